@@ -1,0 +1,57 @@
+"""What the single and the vector environment share: construction, seeding and encoding."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from relay_gym.envs.actions import ActionCodec
+from relay_gym.errors import InputError
+from relay_gym.scenario import Scenario, Source
+from relay_gym.simulator import Simulator
+from relay_gym.state import Decision, State
+
+
+class SimulatorView:
+    """The part of an environment that speaks in states and decisions."""
+
+    scenario: Scenario
+    simulator: Simulator
+    _codec: ActionCodec
+    _batch: tuple[int, ...]
+    _started = False
+
+    def _build(self, source: Source, count: int, action_mode: str, reward: str, overrides: Mapping[str, Any]) -> None:
+        self.scenario = Scenario.load(source, **{key: value for key, value in overrides.items() if value is not None})
+        self._codec = ActionCodec(self.scenario, action_mode)
+        self.simulator = Simulator(self.scenario, count, action_mode, reward)
+
+    def _require_reset(self) -> None:
+        if not self._started:
+            raise ResetNeeded("call reset() first")
+
+    @property
+    def state(self) -> State:
+        """What the gateway knows now."""
+        self._require_reset()
+        return self.simulator.state() if self._batch else self.simulator.state()[0]
+
+    def encode(self, decision: Decision) -> Any:
+        """The action that carries out a decision in the present state.
+
+        Actions spend the whole budget unless there is a bank, and cannot silence a relay: it gets its
+        first operation. To carry out any decision exactly, pass it to `step` instead of an action.
+        """
+        self._require_reset()
+        return self._codec.encode(decision, self.simulator.level.reshape(self._batch))
+
+    def decode(self, action: Any) -> Decision:
+        """The decision that an action stands for in the present state."""
+        return self._codec.decode(action, self.state)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)

@@ -1,0 +1,101 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from relay_gym.envs.common import SimulatorView
+from relay_gym.envs.observation import observation_space
+from relay_gym.errors import InputError
+from relay_gym.model.draws import streams
+from relay_gym.scenario import Source
+
+
+class RelayKFEnv(SimulatorView, gym.Env):
+    """Schedule relays and transmit powers so that a remote Kalman filter's error stays small.
+
+    Each step the agent sees P_k and the gains, and decides. Packets are drawn, the gateway decodes
+    and filters, the plant moves, and the links fade anew. Episodes truncate at the scenario's horizon
+    and never terminate.
+
+    Args:
+        scenario: a preset's name, a TOML or JSON file, a mapping or a `Scenario`.
+        action_mode: "flat", a Box in [-1, 1] of one score per operation of each relay (the highest
+            wins), one weight per transmitter, and with a bank the share of its level to spend;
+            "hybrid", a Dict of "configuration", "power" and with a bank "spend"; or "configuration",
+            a discrete choice at equal power. `step` also takes a `Decision`.
+        reward: "trace" is -Tr P_{k+1}; "expected" is its mean over the packet draws; "log" is
+            -ln Tr P_{k+1}.
+        render_mode: "rgb_array", "human" or "ansi".
+        **overrides: scenario keys, such as `power_budget` and `horizon`.
+
+    The observation is a float32 Box, laid out in `relay_gym.envs.observation`. `info` holds `trace`,
+    `squared_error`, `recovered` (a bool per sensor), `configuration`, `power` and `diverged`.
+    `reset` takes the options `power_budget` and `covariance`.
+    """
+
+    metadata = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 4}  # noqa: RUF012
+    _batch = ()
+
+    def __init__(
+        self,
+        scenario: Source = "paper-one-relay",
+        *,
+        action_mode: str = "flat",
+        reward: str = "trace",
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise InputError(f"unknown render_mode {render_mode!r}; use rgb_array, human or ansi")
+        self._build(scenario, 1, action_mode, reward, overrides)
+        self.observation_space = observation_space(self.scenario)
+        self.action_space = self._codec.space()
+        self.render_mode = render_mode
+        self._viewer: Any = None
+        if render_mode:
+            from relay_gym.render import Viewer
+
+            self._viewer = Viewer(self.scenario, render_mode, self.metadata["render_fps"])
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        self.simulator.configure(options)
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        if seed is not None or not self._started:
+            self.simulator.seed(streams(int(self.np_random.integers(2**63) if seed is None else seed), 1))
+        self._started = True
+        self.simulator.restart()
+        if self._viewer:
+            self._viewer.start(self.simulator)
+        return self.simulator.observation[0].copy(), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        self._require_reset()
+        simulator = self.simulator
+        simulator.step(action, ())
+        if self._viewer:
+            self._viewer.record(simulator)
+        batch = simulator.info
+        trace = batch["trace"].item()
+        info = {
+            "trace": trace,
+            "squared_error": batch["squared_error"].item(),
+            "recovered": batch["recovered"].flatten(),
+            "configuration": batch["configuration"].flatten(),
+            "power": batch["power"].flatten(),
+            "diverged": batch["diverged"].item(),
+        }
+        reward = -trace if simulator.reward_kind == "trace" else simulator.reward().item()
+        return simulator.observation.flatten(), reward, False, simulator.time >= self.scenario.horizon, info
+
+    def render(self) -> Any:
+        if self._viewer is None:
+            gym.logger.warn('render() needs a render_mode, such as gym.make(..., render_mode="rgb_array")')
+            return None
+        self._require_reset()
+        return self._viewer.render()
+
+    def close(self) -> None:
+        if self._viewer:
+            self._viewer.close()

@@ -1,0 +1,95 @@
+"""How the project compiles with Numba, and where the compiled code is cached."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import types
+from numba.experimental import structref
+
+F = TypeVar("F", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _cache_folder(package: Path) -> str | None:
+    """A writable folder named after all the compiled source, or None to run uncached.
+
+    Numba notices a change only in a function's own file, so after an edit to a fading law it would
+    go on serving the old transition.
+    """
+    digest = hashlib.sha256()
+    for root in sorted({Path(__file__).parent, package}):
+        for path in sorted(root.rglob("*.py")):
+            source = path.read_bytes()
+            if b"relay_gym.jit" in source or b"NamedTuple" in source:
+                digest.update(source)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for parent in (numba.config.CACHE_DIR, package / "__pycache__", os.path.join(home, "relay-gym")):
+        if not os.path.isabs(parent) and parent != numba.config.CACHE_DIR:
+            continue
+        try:
+            if parent:
+                folder = Path(parent, f"numba-{digest.hexdigest()[:16]}").absolute()
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                return str(folder)
+        except OSError:
+            continue
+    return None
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It may allocate, releases the GIL, and is cached on disk."""
+    package = Path(sys.modules[function.__module__.partition(".")[0]].__file__ or "").parent
+    folder, previous = _cache_folder(package), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or previous
+    try:
+        return numba.njit(cache=folder is not None, _nrt=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def compiled(function: F) -> F:
+    """Compile a function that only compiled code calls. It must not allocate or return an array.
+
+    That spares it reference counting, which would cost more than its arithmetic.
+    """
+    return numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+def inlined(function: F) -> F:
+    """Like `compiled`, for a function in an inner loop."""
+    return numba.extending.register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+
+
+@inlined
+def span(start: int, stop: int) -> range:
+    """A range of unsigned indices. They cannot wrap around, so loops over them vectorise."""
+    return range(np.uint64(start), np.uint64(stop))
+
+
+@structref.register
+class _HandleType(types.StructRef):
+    pass
+
+
+class Handle(structref.StructRefProxy):
+    """Named tuples of arrays behind one pointer, which is far quicker to pass than the arrays."""
+
+    content: Any
+
+
+structref.define_proxy(Handle, _HandleType, ["content"])
+
+
+@entry
+def handle(content: Any) -> Handle:
+    return Handle(content)

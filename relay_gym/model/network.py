@@ -1,0 +1,73 @@
+"""A scenario as arrays, built once."""
+
+import weakref
+
+import numpy as np
+
+from relay_gym.model.coding import Links
+from relay_gym.model.fading import build_fading
+from relay_gym.model.kalman import build_plant
+from relay_gym.model.power import build_supply
+from relay_gym.model.reception import reception_curve
+from relay_gym.scenario import Scenario
+
+
+def as_masks(masks: object) -> np.ndarray:
+    """Python integers below 2^64 as the int64 masks of compiled code."""
+    return np.array(masks, dtype=np.uint64).view(np.int64)
+
+
+class Network:
+    def __init__(self, scenario: Scenario) -> None:
+        self.states, self.sensors, self.relays = scenario.num_states, scenario.num_sensors, scenario.num_relays
+        self.transmitters = self.sensors + self.relays
+        self.heard = [sorted(relay.listens) for relay in scenario.relays]
+        self.operation_counts = [2 ** len(heard) - 1 for heard in self.heard]
+        self.listen_masks = as_masks([sum(1 << i for i in heard) for heard in self.heard])
+        # The ends of each listening link.
+        self.listener = np.array([r for r, heard in enumerate(self.heard) for _ in heard], dtype=np.int64)
+        self.speaker = np.array([i for heard in self.heard for i in heard], dtype=np.int64)
+        peaks = [s.peak_power for s in scenario.sensors] + [r.peak_power for r in scenario.relays]
+        self.links = Links(
+            self.sensors,
+            np.concatenate([np.arange(self.transmitters), self.speaker]),
+            np.cumsum([self.transmitters, *map(len, self.heard)]),
+            np.array([0.0] * self.sensors + [relay.failure_probability for relay in scenario.relays]),
+            np.array([np.inf if peak is None else peak for peak in peaks]),
+        )
+        self.plant = build_plant(scenario)
+        self.fading = build_fading(scenario)
+        self.curves = reception_curve(scenario.link)
+        self.supply = build_supply(scenario)
+        self.delay = scenario.channel.delay if scenario.channel.knowledge == "delayed" else 0
+
+    def operations(self, relay: int) -> np.ndarray:
+        """The masks of a relay's operations, in the order of its actions."""
+        masks = np.zeros(1, dtype=np.int64)
+        for bit in as_masks([1 << i for i in self.heard[relay]]):
+            masks = np.concatenate([masks, masks | bit])
+        return masks[1:]
+
+    def operation_indices(self, configuration: np.ndarray) -> np.ndarray:
+        """Where (states, relays) masks stand in `operations`; -1 for a silent relay."""
+        indices = np.full(configuration.shape, -1, dtype=np.int64)
+        for relay, heard in enumerate(self.heard):
+            for place, sensor in enumerate(heard):
+                indices[:, relay] += (configuration[:, relay] >> sensor & 1) << place
+        return indices
+
+    def fade(self, gain: np.ndarray) -> np.ndarray:
+        """(states, links) gains over their means; 1 where the mean is zero or infinite."""
+        mean = self.fading.mean
+        return np.divide(gain, mean, out=np.ones(gain.shape), where=(mean > 0) & (mean < np.inf))
+
+
+_built: dict[int, Network] = {}
+
+
+def network(scenario: Scenario) -> Network:
+    key = id(scenario)  # hashing a scenario takes longer than most calls that need its arrays
+    if key not in _built:
+        _built[key] = Network(scenario)
+        weakref.finalize(scenario, _built.pop, key, None)
+    return _built[key]

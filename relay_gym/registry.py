@@ -1,0 +1,23 @@
+"""The environment ids and the presets behind them."""
+
+import gymnasium as gym
+
+ENVIRONMENTS = {
+    "RelayKF-v0": "paper-one-relay",
+    "RelayKF-TwoRelay-v0": "paper-two-relay",
+    "RelayKF-Bank-v0": "bank",
+    "RelayKF-Tracking-v0": "tracking",
+    "RelayKF-Mesh-v0": "mesh",
+    "RelayKF-Large-v0": "large",
+}
+
+
+def register() -> None:
+    for name, preset in ENVIRONMENTS.items():
+        if name not in gym.registry:
+            gym.register(
+                name,
+                entry_point="relay_gym.envs.single:RelayKFEnv",
+                vector_entry_point="relay_gym.envs.vector:RelayKFVectorEnv",
+                kwargs={"scenario": preset},
+            )

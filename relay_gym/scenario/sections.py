@@ -1,0 +1,221 @@
+"""The tables of a scenario file, each valid on its own. docs/scenarios.md lists every key."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+
+from relay_gym.scenario import values
+
+MAX_STATES = 64
+MAX_MAGNITUDE = 1e30
+
+Number = Annotated[float, BeforeValidator(values.number), Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Amount = Annotated[float, BeforeValidator(values.number), Field(ge=0, le=MAX_MAGNITUDE)]
+Whole = Annotated[int, BeforeValidator(values.whole)]
+Gain = Annotated[
+    float, BeforeValidator(values.gain), PlainSerializer(lambda g: "perfect" if g == math.inf else g)
+]
+Row = Annotated[tuple[Number, ...], BeforeValidator(values.row)]
+Matrix = Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(values.matrix)]
+Position = Annotated[Row, Field(min_length=2, max_length=2)]
+Choice = BeforeValidator(values.keyword)
+Unit = Annotated[Literal["linear", "db"], Choice]
+
+
+class Section(BaseModel):
+    """A frozen table whose keys may come in any case."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def spell(cls, content: Mapping[Any, Any]) -> dict[str, Any]:
+        """The same content under the keys' own spelling; an unknown or repeated key is an error."""
+        names = {name.lower().replace("_", ""): name for name in cls.model_fields}
+        result: dict[str, Any] = {}
+        for key, value in content.items():
+            folded = re.sub(r"[\s_-]", "", str(key).lower())
+            if folded not in names:
+                close = difflib.get_close_matches(folded, names, n=1)
+                fix = f"did you mean {names[close[0]]!r}?" if close else f"use {', '.join(names.values())}"
+                raise ValueError(f"unknown key {key!r}; {fix}")
+            if names[folded] in result:
+                raise ValueError(f"the key {names[folded]!r} is given twice; keep one")
+            result[names[folded]] = value
+        return result
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell(cls, content: Any) -> Any:
+        return cls.spell(content) if isinstance(content, Mapping) else content
+
+    def _only_with(self, choice: str, **keys: str) -> None:
+        """Refuse a key that the chosen model would ignore."""
+        for key, needed in keys.items():
+            if getattr(self, key) != type(self).model_fields[key].default and getattr(self, choice) != needed:
+                raise ValueError(f'{key} applies only with {choice} = "{needed}"; set that, or remove {key}')
+
+
+def covariance_problem(matrix: np.ndarray) -> str | None:
+    """Why these (..., n, n) matrices are not covariances, if they are not."""
+    if not np.isfinite(matrix).all():
+        return "must be finite"
+    tolerance = 1e-9 * np.abs(matrix).max(axis=(-2, -1))
+    if (np.abs(matrix - np.swapaxes(matrix, -1, -2)).max(axis=(-2, -1)) > tolerance).any():
+        return "must be symmetric; make the entries across the diagonal equal"
+    lowest = np.linalg.eigvalsh(matrix)[..., 0]
+    if (lowest < -tolerance).any():
+        return (
+            f"must be positive semi-definite, but has the eigenvalue {lowest.min():.3g}; "
+            "raise its diagonal or shrink the other entries"
+        )
+    return None
+
+
+class Process(Section):
+    """x' = A x + w with w ~ N(0, Q). A number for Q or P0 stands for that multiple of the identity."""
+
+    A: Matrix
+    Q: Matrix
+    P0: Matrix | None = None
+
+    def covariance(self, key: Literal["Q", "P0"]) -> np.ndarray:
+        matrix = np.array(getattr(self, key) or self.Q)
+        return matrix * np.eye(len(self.A)) if matrix.size == 1 else (matrix + matrix.T) / 2
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        n = len(self.A)
+        if len(self.A[0]) != n:
+            raise ValueError(f"A is {n} x {len(self.A[0])} but must be square; give rows, with decimal points")
+        if n > MAX_STATES:
+            raise ValueError(f"A has {n} states, above the limit of {MAX_STATES}; reduce the model")
+        for key, given in (("Q", self.Q), ("P0", self.P0 or self.Q)):
+            matrix = np.array(given)
+            if matrix.shape not in ((1, 1), (n, n)):
+                raise ValueError(f"{key} has shape {matrix.shape}; give a number or {n} x {n}, like A")
+            if problem := covariance_problem(matrix):
+                raise ValueError(f"{key} {problem}")
+        return self
+
+
+class Link(Section):
+    """How a measurement becomes a packet, and how likely the packet is to survive."""
+
+    bits: Annotated[Whole, Field(ge=1, le=4096)] = 6
+    quantizer: Annotated[Literal["auto", "stationary", "innovation", "none"], Choice] = "auto"
+    reception: Annotated[Literal["bpsk", "qpsk", "finite-blocklength", "table"], Choice] = "bpsk"
+    blocklength: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
+    table: Matrix | None = None
+    table_unit: Unit = "db"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with("reception", blocklength="finite-blocklength", table="table", table_unit="table")
+        if self.reception != "table":
+            return self
+        table = np.array(self.table or [[]])
+        if table.shape[1] != 2 or len(table) < 2:
+            raise ValueError("table needs two or more rows of [SNR, success probability], or a file name")
+        snr, success = table.T
+        if (np.diff(snr) <= 0).any() or (np.diff(success) < 0).any():
+            raise ValueError("table must have rising SNR and success that never falls; sort or smooth it")
+        if success[0] < 0 or success[-1] > 1:
+            raise ValueError("table must give success between 0 and 1; divide percentages by 100")
+        if self.table_unit == "linear" and snr[0] < 0:
+            raise ValueError('table has a negative SNR; for decibels set table_unit = "dB"')
+        if self.table_unit == "db" and np.abs(snr).max() > 300:
+            raise ValueError('table has an SNR beyond 300 dB; for ratios set table_unit = "linear"')
+        return self
+
+
+class Recording:
+    """Measured linear power gains, (steps, fading links); equal to another with the same numbers."""
+
+    def __init__(self, gains: np.ndarray) -> None:
+        self.gains = np.array(gains, dtype=float, order="C")
+        self.gains.flags.writeable = False
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recording) and np.array_equal(self.gains, other.gains)
+
+    def __hash__(self) -> int:
+        return hash(self.gains.shape)
+
+
+class Channel(Section):
+    """How gains vary, and what the gateway knows of them."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    fading: Annotated[Literal["rayleigh", "rician", "nakagami", "constant", "replay"], Choice] = "rayleigh"
+    k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=1e4)] = 1.0
+    m: Annotated[Number, Field(ge=0.5, le=100)] = 1.0
+    correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    file: Recording | None = None
+    unit: Unit = "linear"
+    knowledge: Annotated[Literal["current", "delayed", "statistics"], Choice] = "current"
+    delay: Annotated[Whole, Field(ge=1, le=64)] = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with("fading", k_factor="rician", m="nakagami", file="replay", unit="replay")
+        self._only_with("knowledge", delay="delayed")
+        if self.fading == "replay" and self.file is None:
+            raise ValueError('fading = "replay" needs file = "gains.csv"')
+        if self.fading in ("constant", "replay") and self.correlation:
+            raise ValueError(f'correlation does not apply to fading = "{self.fading}"; remove it')
+        return self
+
+
+class Bank(Section):
+    """A store of unspent power, refilled by `power_budget` a step on average."""
+
+    capacity: Annotated[Amount, Field(gt=0)]
+    refill: Annotated[Literal["constant", "exponential", "bernoulli"], Choice] = "constant"
+    probability: Annotated[Number, Field(gt=0, le=1)] = 0.5
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with("refill", probability="bernoulli")
+        return self
+
+
+class Sensor(Section):
+    """y = C x + v with v ~ N(0, R)."""
+
+    C: Row
+    R: Amount
+    gain: Gain = 1.0
+    peak_power: Amount | None = None
+    position: Position | None = None
+
+
+class Relay(Section):
+    listens: Annotated[tuple[Whole, ...], BeforeValidator(values.items)]
+    listen_gain: Annotated[tuple[Gain, ...], BeforeValidator(values.items)] = (1.0,)
+    gain: Gain = 1.0
+    peak_power: Amount | None = None
+    failure_probability: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    position: Position | None = None
+
+    @property
+    def heard(self) -> list[tuple[int, float]]:
+        """(sensor, mean gain) in order of sensor."""
+        gains = self.listen_gain * len(self.listens) if len(self.listen_gain) == 1 else self.listen_gain
+        return sorted(zip(self.listens, gains, strict=True))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.listens or len(set(self.listens)) != len(self.listens):
+            raise ValueError("listens must name one or more sensors, each once, such as [0, 1]")
+        if len(self.listen_gain) not in (1, len(self.listens)):
+            raise ValueError(
+                f"listen_gain has {len(self.listen_gain)} entries; "
+                f"give one, or {len(self.listens)} to match listens"
+            )
+        return self

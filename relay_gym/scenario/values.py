@@ -1,0 +1,104 @@
+"""Numbers, gains and matrices as people type them."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+Matrix = tuple[tuple[float, ...], ...]
+
+DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+
+
+def plain(text: str) -> str:
+    """Undo a word processor's minus signs and no-break spaces."""
+    return re.sub(r"\s+", " ", re.sub("[\u2212\u2013]", "-", text)).strip()
+
+
+def keyword(value: Any) -> Any:
+    """A choice in any case, with spaces or underscores for hyphens."""
+    return re.sub("[ _]", "-", plain(value).lower()) if isinstance(value, str) else value
+
+
+def number(value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, str):
+        value = plain(value)
+        if DECIMAL_COMMA.fullmatch(value):
+            raise ValueError(
+                f"the comma in {value!r} is ambiguous; write {value.replace(',', '.')} "
+                "with a decimal point, and no thousands separator"
+            )
+    try:
+        if isinstance(value, bool | np.bool_ | np.complexfloating):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError, OverflowError):
+        shown = repr(value[:40]) if isinstance(value, str) else f"a {type(value).__name__}"
+        raise ValueError(f"expected a number such as 0.95, got {shown}") from None
+    if not math.isfinite(result):
+        raise ValueError(f"expected a finite number, got {result}")
+    return result
+
+
+def whole(value: Any) -> int:
+    result = number(value)
+    if not result.is_integer():
+        raise ValueError(f"expected a whole number, got {result}")
+    return int(result)
+
+
+def ratio(value: Any) -> float:
+    """A linear power ratio, from a number or a text such as "6 dB"."""
+    if isinstance(value, str) and plain(value).lower().endswith("db"):
+        decibels = number(plain(value)[:-2])
+        if decibels > 300:
+            raise ValueError(f"{decibels:g} dB is out of range; the limit is 300 dB")
+        return 10 ** (decibels / 10)
+    result = number(value)
+    if result < 0:
+        raise ValueError(f'must not be negative; for decibels write "{result:g} dB"')
+    return result
+
+
+def gain(value: Any) -> float:
+    """A mean power gain; a perfect link has an infinite one."""
+    perfect = keyword(value) in ("perfect", "inf") if isinstance(value, str) else np.isscalar(value) and value == math.inf
+    return math.inf if perfect else ratio(value)
+
+
+def items(value: Any) -> list[Any]:
+    """The entries of a list, of a single value, or of a text such as "[1 0.5]"."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return list(value)
+    if not isinstance(value, str):
+        return [value]
+    text = plain(value)
+    words = re.sub(r"(?i) db", "dB", text).strip("[]() ").split()
+    if (len(words) > 1 or text[:1] not in "[(") and any(DECIMAL_COMMA.fullmatch(w) for w in words):
+        raise ValueError(f"the comma in {text[:40]!r} is ambiguous; use decimal points, and ', ' between entries")
+    return [entry for word in words for entry in word.split(",") if entry]
+
+
+def row(value: Any) -> tuple[float, ...]:
+    entries = items(value)
+    if len(entries) == 1 and isinstance(entries[0], list | tuple):
+        entries = list(entries[0])
+    return tuple(number(entry) for entry in entries)
+
+
+def matrix(value: Any) -> Matrix:
+    """A number, a list of rows, or a text such as "[1.1 0.2; 0.2 0.8]"."""
+    if isinstance(value, Mapping):
+        raise ValueError("expected a number or a list of rows, got a table")
+    if isinstance(value, str):
+        value = [line for line in re.split(r";|\n|\]\s*,?\s*(?=\[)", value) if line.strip("[] \t\r")]
+    rows = tuple(row(line) for line in items(value))
+    if not rows or len({len(line) for line in rows}) != 1:
+        raise ValueError("give a number, or rows of equal length such as [[1.1, 0.2], [0.2, 0.8]]")
+    return rows
