@@ -22,8 +22,6 @@ MAX_RELAYS = 256
 PRESETS = Path(__file__).with_name("presets")
 _TABLES: dict[str, type[Section]] = {"process": Process, "link": Link, "channel": Channel, "bank": Bank}
 
-Source: TypeAlias = "Scenario | str | os.PathLike[str] | Mapping[str, Any]"
-
 
 class Scenario(Section):
     """Build one with `Scenario.load`. The attributes are the keys of the file (docs/scenarios.md)."""
@@ -40,7 +38,7 @@ class Scenario(Section):
     relays: tuple[Relay, ...] = ()
 
     @classmethod
-    def load(cls, source: Source, **overrides: Any) -> "Scenario":
+    def load(cls, source: "Source", **overrides: Any) -> "Scenario":
         """A scenario from a preset's name, a TOML or JSON file, a mapping or another scenario.
 
         Overrides replace top-level keys. One that is a mapping is merged into its table:
@@ -94,6 +92,9 @@ class Scenario(Section):
         _check_network(self)
         _check_plant(self)
         return self
+
+
+Source: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def presets() -> list[str]:

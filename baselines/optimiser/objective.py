@@ -1,0 +1,118 @@
+"""The exact objective for one state and configuration, and its derivatives.
+
+It is multilinear in the packets' loss probabilities, so averaging out one packet at a time evaluates
+it in 2^transmitters steps, and the partial sums give every derivative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.jit import compiled, inlined, span
+from relay_gym.model.coding import Links, packet_losses, recovery_table
+from relay_gym.model.knowledge import Belief
+from relay_gym.model.network import Network
+from relay_gym.model.reception import link_loss
+
+
+class Problem(NamedTuple):
+    """A batch of one-step problems."""
+
+    belief: Belief
+    covariance: np.ndarray  # (states, n, n)
+    cost: np.ndarray  # (states, 2^M) table; on a sampled network (states, n * n), W in Tr(W P')
+    spend: np.ndarray  # (states,)
+
+
+class Solution(NamedTuple):
+    configuration: np.ndarray  # (states, relays)
+    power: np.ndarray  # (states, transmitters)
+    value: np.ndarray  # (states,)
+
+
+class Losses(NamedTuple):
+    """Loss probabilities at the powers last tried, and how the objective depends on them."""
+
+    link: np.ndarray  # (links,)
+    slope: np.ndarray  # (links,) in the sender's amplitude
+    bend: np.ndarray  # (links,) second derivative
+    packet: np.ndarray  # (transmitters,)
+    packet_weight: np.ndarray  # (transmitters,) d objective / d packet loss
+    link_weight: np.ndarray  # (links,) d objective / d link loss
+
+
+class Patterns(NamedTuple):
+    """Tables over the arrival patterns."""
+
+    recovered: np.ndarray  # (2^transmitters,)
+    partial: np.ndarray  # from index 2^t: the mean cost given the fates of the first t packets
+    chance: np.ndarray  # (2^transmitters,)
+
+
+def loss_space(net: Network) -> Losses:
+    links, packets = len(net.links.sender), net.transmitters
+    return Losses(*(np.zeros(size) for size in (links, links, links, packets, packets, links)))
+
+
+def pattern_space(net: Network) -> Patterns:
+    size = 2**net.transmitters
+    return Patterns(np.zeros(size, np.uint16), np.zeros(2 * size), np.zeros(size))
+
+
+@compiled
+def load_costs(sensors: int, configuration: np.ndarray, cost: np.ndarray, patterns: Patterns) -> None:
+    recovery_table(sensors, configuration, patterns.recovered)
+    leaves = patterns.partial[len(patterns.recovered) :]
+    for x in span(0, len(leaves)):
+        leaves[x] = cost[patterns.recovered[x]]
+
+
+@inlined
+def set_amplitudes(links: Links, belief: Belief, s: int, amplitude: np.ndarray, losses: Losses) -> None:
+    for k in span(0, len(links.sender)):
+        found = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude[links.sender[k]])
+        losses.link[k], losses.slope[k], losses.bend[k] = found
+
+
+@inlined
+def mean_cost(links: Links, configuration: np.ndarray, losses: Losses, patterns: Patterns) -> float:
+    packet_losses(links, losses.link, configuration, losses.packet)
+    partial = patterns.partial
+    for t in range(len(losses.packet) - 1, -1, -1):
+        size, loss = np.uint64(1 << t), losses.packet[t]
+        for x in span(1 << t, 2 << t):
+            partial[x] = loss * partial[x + size] + (1 - loss) * partial[x + size + size]
+    return partial[1]
+
+
+@inlined
+def weigh_packets(losses: Losses, patterns: Patterns) -> None:
+    """Fill `packet_weight`, after `mean_cost`."""
+    partial, chance = patterns.partial, patterns.chance
+    chance[0] = 1.0
+    for t in range(len(losses.packet)):
+        size, loss, weight = np.uint64(1 << t), losses.packet[t], 0.0
+        for x in span(0, 1 << t):
+            weight += chance[x] * (partial[x + size + size] - partial[x + size + size + size])
+            chance[x + size] = chance[x] * (1 - loss)
+            chance[x] *= loss
+        losses.packet_weight[t] = weight
+
+
+@inlined
+def weigh_links(links: Links, configuration: np.ndarray, losses: Losses) -> None:
+    """Fill `link_weight` from `packet_weight`: a relay's packet needs every link on its way."""
+    weight, loss = losses.link_weight, losses.link
+    for i in range(links.sensors):
+        weight[i] = losses.packet_weight[i]
+    for relay in range(len(configuration)):
+        t, first, last = links.sensors + relay, links.first[relay], links.first[relay + 1]
+        before = losses.packet_weight[t] * (1 - links.failure[t]) * (configuration[relay] != 0)
+        for k in range(first, last):
+            used = configuration[relay] >> links.sender[k] & 1
+            weight[k] = before * used
+            before *= 1 - used * loss[k]
+        weight[t], after = before, 1 - loss[t]
+        for k in range(last - 1, first - 1, -1):
+            weight[k] *= after
+            after *= 1 - (configuration[relay] >> links.sender[k] & 1) * loss[k]

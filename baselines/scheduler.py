@@ -1,0 +1,26 @@
+"""The base class of the schedulers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from relay_gym.model.network import network
+from relay_gym.scenario import Scenario
+from relay_gym.state import Decision, State, States, unpack
+
+
+class Scheduler(ABC):
+    """A Policy that computes its decision. The constructor refuses a scenario that it cannot serve."""
+
+    scheme = "coded"
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.net = scenario, network(scenario)
+
+    @abstractmethod
+    def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        """(states, relays) operation masks and (states, transmitters) powers."""
+
+    def decide(self, state: State) -> Decision:
+        states = unpack(self.scenario, state)
+        return states.decision(*self.schedule(states), self.scheme)
