@@ -1,5 +1,7 @@
-"""Schedulers that compute their decision, and the paper's analysis."""
+"""Schedulers that compute their decision, and in `baselines.analysis` the paper's analysis."""
 
+from baselines import analysis
+from baselines.analysis import lower_bound, stability
 from baselines.registry import make, names
 
-__all__ = ["make", "names"]
+__all__ = ["analysis", "lower_bound", "make", "names", "stability"]

@@ -1,5 +1,7 @@
 """Schedulers without power control."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from baselines.optimiser.local import equal_power
@@ -10,7 +12,7 @@ from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import as_masks
 from relay_gym.model.power import shared
 from relay_gym.scenario import Scenario
-from relay_gym.state import States
+from relay_gym.state import Decision, States, unpack_decision
 
 
 class Exhaustive(Scheduler):
@@ -64,7 +66,9 @@ class Retransmit(NoRelay):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         if scenario.bank:
-            raise UnsupportedError("retransmit spends beyond the budget, which a bank does not allow; use no-relay")
+            raise UnsupportedError(
+                "retransmit spends beyond the budget, which a bank does not allow; use no-relay"
+            )
 
 
 class HalfBits(Scheduler):
@@ -75,7 +79,9 @@ class HalfBits(Scheduler):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         if scenario.link.bits < 2 or not any(len(heard) > 1 for heard in self.net.heard):
-            raise UnsupportedError("half-bits needs 2 or more bits and a relay that hears two sensors; use per-relay")
+            raise UnsupportedError(
+                "half-bits needs 2 or more bits and a relay that hears two sensors; use per-relay"
+            )
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         net, power = self.net, equal_power(self.net, states.allowance)
@@ -86,6 +92,25 @@ class HalfBits(Scheduler):
             pair = np.argsort(-need, axis=1, kind="stable")[:, :2]
             configuration[:, relay] = np.bitwise_or.reduce(as_masks([1 << i for i in heard])[pair], axis=1)
         return configuration, power
+
+
+class Fixed(Scheduler):
+    """One configuration at all times, with the budget split equally or in proportion to `weights`."""
+
+    def __init__(
+        self, scenario: Scenario, configuration: Sequence[int], weights: Sequence[float] | None = None
+    ) -> None:
+        super().__init__(scenario)
+        shares = (
+            [1.0] * self.net.sensors + [float(mask != 0) for mask in configuration]
+            if weights is None
+            else weights
+        )
+        self._configuration, self._weights = unpack_decision(scenario, Decision(configuration, shares), 1)
+
+    def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.zeros(len(states.gain), int)
+        return self._configuration[rows], shared(self._weights[rows], states.allowance, self.net.links.peak)
 
 
 class Random(Scheduler):
@@ -102,6 +127,10 @@ class Random(Scheduler):
         net, count = self.net, len(states.gain)
         configuration = np.zeros((count, net.relays), np.int64)
         while (silent := configuration == 0).any():
-            drawn = self._rng.integers(0, 2**64, configuration.shape, np.uint64).view(np.int64) & net.listen_masks
+            drawn = (
+                self._rng.integers(0, 2**64, configuration.shape, np.uint64).view(np.int64) & net.listen_masks
+            )
             configuration[silent] = drawn[silent]
-        return configuration, shared(self._rng.exponential(size=(count, net.transmitters)), states.allowance, net.links.peak)
+        return configuration, shared(
+            self._rng.exponential(size=(count, net.transmitters)), states.allowance, net.links.peak
+        )

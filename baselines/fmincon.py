@@ -44,10 +44,17 @@ class Fmincon(Scheduler):
         for s in np.flatnonzero(problem.spend > 0).tolist():
             spend, start, best = problem.spend[s], power[s].copy(), math.inf
             most = np.minimum(net.links.peak, spend)
-            budget = {"type": "ineq", "fun": lambda u, total: total - u.sum(), "jac": lambda u, _: -np.ones(len(u)), "args": (spend,)}
+            budget = {
+                "type": "ineq",
+                "fun": lambda u, total: total - u.sum(),
+                "jac": lambda u, _: -np.ones(len(u)),
+                "args": (spend,),
+            }
             for index, configuration in enumerate(self._configurations):
                 args = (context, s, configuration)
-                found = minimize(_objective, start, args, "SLSQP", bounds=[(0, u) for u in most], constraints=budget).x
+                found = minimize(
+                    _objective, start, args, "SLSQP", bounds=[(0, u) for u in most], constraints=budget
+                ).x
                 found = np.clip(found, 0, most)
                 found *= spend / max(found.sum(), spend)  # the solver may end just outside the budget
                 if (value := _objective(found, *args)) < best:

@@ -17,9 +17,9 @@ from baselines.optimiser.joint import all_configurations, count_starts, is_small
 from baselines.optimiser.objective import Problem
 from baselines.planner import Planner
 from relay_gym.errors import UnsupportedError
-from relay_gym.expectation import all_packet_losses, exact_recovery, next_traces
+from relay_gym.expectation import decision_losses, exact_recovery, next_traces
 from relay_gym.jit import entry
-from relay_gym.model.knowledge import belief, link_losses
+from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, network
 from relay_gym.model.power import refill_law
 from relay_gym.scenario import Scenario
@@ -49,8 +49,14 @@ class ValueTable(NamedTuple):
 
     def at(self, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """Bilinear inside the grid; beyond the largest P, in proportion to P."""
-        (i, u), (j, v), cost = _locate(self.covariance, covariance), _locate(self.leftover, leftover), self.cost
-        inside = (1 - u) * ((1 - v) * cost[i, j] + v * cost[i, j + 1]) + u * ((1 - v) * cost[i + 1, j] + v * cost[i + 1, j + 1])
+        (i, u), (j, v), cost = (
+            _locate(self.covariance, covariance),
+            _locate(self.leftover, leftover),
+            self.cost,
+        )
+        inside = (1 - u) * ((1 - v) * cost[i, j] + v * cost[i, j + 1]) + u * (
+            (1 - v) * cost[i + 1, j] + v * cost[i + 1, j + 1]
+        )
         return inside * np.maximum(covariance / self.covariance[-1], 1)
 
 
@@ -70,7 +76,9 @@ def _spread(grid: np.ndarray, x: np.ndarray) -> np.ndarray:
 def _refilled(net: Network, budget: float, levels: np.ndarray, leftover: np.ndarray) -> np.ndarray:
     """The law of the next level on its grid, (..., levels)."""
     amounts, chances = refill_law(net.supply, budget)
-    return sum(chance * _spread(levels, leftover + amount) for amount, chance in zip(amounts, chances, strict=True))  # type: ignore[return-value]
+    return sum(
+        chance * _spread(levels, leftover + amount) for amount, chance in zip(amounts, chances, strict=True)
+    )  # type: ignore[return-value]
 
 
 def _candidates(scenario: Scenario, gain: np.ndarray, spends: np.ndarray, tables: np.ndarray) -> np.ndarray:
@@ -79,9 +87,11 @@ def _candidates(scenario: Scenario, gain: np.ndarray, spends: np.ndarray, tables
     configurations = all_configurations(net, "optimal")[None]
     result = np.empty((len(spends), *tables.shape, count))
     for j, k in np.ndindex(result.shape[:2]):
-        problem = Problem(known, np.ones((count, 1, 1)), np.tile(tables[k], (count, 1)), np.full(count, spends[j]))
+        problem = Problem(
+            known, np.ones((count, 1, 1)), np.tile(tables[k], (count, 1)), np.full(count, spends[j])
+        )
         configuration, power, _ = solve_globally(net, problem, configurations)
-        loss = all_packet_losses(net.links, link_losses(known, net.links.sender, power), configuration)
+        loss = decision_losses(net, known, configuration, power)
         result[j, k] = exact_recovery(net, loss, configuration).T
     return result
 
@@ -123,21 +133,35 @@ def _solve(scenario: Scenario, resolution: Resolution, guess: ValueTable | None)
     # Without a bank there is one level, and the time goes into more covariances and gains.
     more = 1 if scenario.bank else 8
     grid = q * reach ** np.linspace(0, 1, resolution.covariances * min(more, 4)) ** 2
-    levels = net.supply.capacity * np.linspace(0, 1, resolution.levels) ** 1.5 if scenario.bank else np.array([budget])
+    levels = (
+        net.supply.capacity * np.linspace(0, 1, resolution.levels) ** 1.5
+        if scenario.bank
+        else np.array([budget])
+    )
     successor = next_traces(net, grid[:, None, None])
     onto_grid = _spread(grid, successor)
     onto_levels = _refilled(net, budget, levels, np.maximum(levels[:, None] - levels, 0))
 
-    tables = next_traces(net, q * np.geomspace(min(reach, 1.3), min(reach, 40), resolution.tables)[:, None, None])
+    tables = next_traces(
+        net, q * np.geomspace(min(reach, 1.3), min(reach, 40), resolution.tables)[:, None, None]
+    )
     tables = tables if guess is None else guess.at(tables, guess.leftover[-1:] / 2)
-    candidates = _candidates(scenario, known_gains(scenario, resolution.gains * more, resolution.gains), levels, tables)
+    candidates = _candidates(
+        scenario, known_gains(scenario, resolution.gains * more, resolution.gains), levels, tables
+    )
 
-    relative = np.zeros((len(grid), len(levels))) if guess is None else guess.at(grid[:, None], np.maximum(levels - budget, 0))
+    relative = (
+        np.zeros((len(grid), len(levels)))
+        if guess is None
+        else guess.at(grid[:, None], np.maximum(levels - budget, 0))
+    )
     mean, size = math.inf, relative.size
     for _ in range(50):
         ahead = np.einsum("isp,pm,bjm->ibjs", onto_grid, relative, onto_levels, optimize=True)
         flow = _greedy_flow(candidates, ahead + successor[:, None, None, :])
-        moves = np.einsum("ibjs,isp,bjm->ibpm", flow, onto_grid, onto_levels, optimize=True).reshape(size, size)
+        moves = np.einsum("ibjs,isp,bjm->ibpm", flow, onto_grid, onto_levels, optimize=True).reshape(
+            size, size
+        )
         # relative + mean = step cost + moves @ relative, with the mean in the place of relative[0] = 0.
         # A trace of leakage keeps that solvable when an empty budget leaves the levels unconnected.
         system = np.eye(size) - (1 - 1e-10) * moves
@@ -148,7 +172,9 @@ def _solve(scenario: Scenario, resolution: Resolution, guess: ValueTable | None)
         if abs(previous - mean) < 1e-7 * mean:
             break
     leftover = np.linspace(0, net.supply.capacity if scenario.bank else 1, 201)
-    return ValueTable(mean, grid, leftover, grid[:, None] + relative @ _refilled(net, budget, levels, leftover).T)
+    return ValueTable(
+        mean, grid, leftover, grid[:, None] + relative @ _refilled(net, budget, levels, leftover).T
+    )
 
 
 @functools.lru_cache(maxsize=8)
@@ -167,10 +193,14 @@ class Optimal(Planner):
     def __init__(self, scenario: Scenario) -> None:
         net, instead = network(scenario), "see baselines.lower_bound"
         if net.states != 1 or not is_independent(scenario) or net.plant.Q.item() == 0:
-            raise UnsupportedError(f"optimal needs a scalar plant with Q > 0 and fading that is independent in time; {instead}")
+            raise UnsupportedError(
+                f"optimal needs a scalar plant with Q > 0 and fading that is independent in time; {instead}"
+            )
         limit = MAX_STARTS_WITH_BANK if scenario.bank else MAX_STARTS
         if not is_small(net) or count_starts(net) > limit:
-            raise UnsupportedError(f"optimal has a limit of {limit} for configurations times (2^transmitters - 1); {instead}")
+            raise UnsupportedError(
+                f"optimal has a limit of {limit} for configurations times (2^transmitters - 1); {instead}"
+            )
         super().__init__(scenario)
 
     @functools.cached_property

@@ -39,6 +39,10 @@ class Planner(Scheduler):
         """
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        return self.plan(states)[:2]
+
+    def plan(self, states: States) -> Solution:
+        """The decisions, and their expected costs as (states, 1)."""
         exact = is_exact(self.net)
         outcomes = next_covariances(self.net, states.covariance) if exact else _probes(states.covariance)
         known = belief(self.scenario, states.gain)
@@ -50,7 +54,9 @@ class Planner(Scheduler):
             cost = self.cost(states, outcomes, states.level[:, None] - spend).reshape(len(rows), -1)
             cost, offset = (cost, 0.0) if exact else _linearise(cost, states.covariance[rows])
             each = Belief(known.curves, known.curve[rows], known.scale[rows])
-            problem = Problem(each, states.covariance[rows], np.ascontiguousarray(cost, dtype=float), spend.flatten())
+            problem = Problem(
+                each, states.covariance[rows], np.ascontiguousarray(cost, dtype=float), spend.flatten()
+            )
             if start is None:
                 found = solve_globally(self.net, problem, self._configurations, thorough)
             else:
@@ -59,7 +65,7 @@ class Planner(Scheduler):
 
         most = np.minimum(states.level, self.net.links.peak.sum())[:, None]
         if self.scenario.bank is None:
-            return solve(most, True)[:2]
+            return solve(most, True)
         # Search the amplitude's fraction on a grid, then halve the step around the best.
         tried = np.tile(np.linspace(0, 1, _SPENDS + 1), (len(most), 1))
         values = solve(most * tried**2, False).value
@@ -67,7 +73,7 @@ class Planner(Scheduler):
             best = np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1)
             near = np.clip(best + np.array([-1, 1]) / (_SPENDS * 2**halving), 0, 1)
             tried, values = np.hstack([tried, near]), np.hstack([values, solve(most * near**2, False).value])
-        return solve(most * np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1) ** 2, True)[:2]
+        return solve(most * np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1) ** 2, True)
 
 
 def _probe_size(covariance: np.ndarray) -> np.ndarray:
@@ -79,7 +85,10 @@ def _probes(covariance: np.ndarray) -> np.ndarray:
     n = covariance.shape[1]
     a, b = np.triu_indices(n)
     axes = np.vstack([np.zeros(n), np.eye(n)[a] + np.eye(n)[b]])
-    return covariance[:, None] + _probe_size(covariance)[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
+    return (
+        covariance[:, None]
+        + _probe_size(covariance)[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
+    )
 
 
 def _linearise(cost: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

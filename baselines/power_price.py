@@ -21,7 +21,12 @@ class PowerPrice(Planner):
     `price` and `decay` are tuned by simulation on first use, unless both are given.
     """
 
-    def __init__(self, scenario: Scenario, price: float | np.ndarray | None = None, decay: float | np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        price: float | np.ndarray | None = None,
+        decay: float | np.ndarray | None = None,
+    ) -> None:
         if scenario.bank is None:
             raise UnsupportedError("power-price needs a bank, as unspent power is otherwise lost; use joint")
         if (price is None) != (decay is None):
@@ -70,6 +75,8 @@ def _tune(scenario: Scenario, episodes: int) -> tuple[float, float]:
         return np.column_stack([np.ones(len(x)), x, x**2, x.prod(axis=1)])
 
     for count in (episodes, 3 * episodes):
-        fit = np.linalg.lstsq(terms(coarse), np.log(_simulate(scenario, centre + reach * coarse, count) + 1e-300))[0]
+        fit = np.linalg.lstsq(
+            terms(coarse), np.log(_simulate(scenario, centre + reach * coarse, count) + 1e-300)
+        )[0]
         centre, reach = centre + reach * fine[(terms(fine) @ fit).argmin()], 0.6 * reach
     return float(np.exp(centre[0])), float(centre[1])

@@ -12,6 +12,7 @@ from relay_gym.state import Decision, State, States, unpack
 class Scheduler(ABC):
     """A Policy that computes its decision. The constructor refuses a scenario that it cannot serve."""
 
+    batched = True
     scheme = "coded"
 
     def __init__(self, scenario: Scenario) -> None:

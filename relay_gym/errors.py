@@ -1,5 +1,8 @@
 """Errors that are the user's to fix. The command line prints them without a traceback."""
 
+from numbers import Integral
+from typing import Any
+
 
 class InputError(ValueError):
     """A scenario, file, action or argument is invalid; the message names the cause."""
@@ -7,3 +10,9 @@ class InputError(ValueError):
 
 class UnsupportedError(InputError):
     """A method does not apply to this scenario, or is past its size limit; the message names another."""
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)

@@ -9,7 +9,7 @@ from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.jit import compiled, entry, span
 from relay_gym.model.coding import Links, decode_all, packet_losses, pattern_probabilities, recovery_table
 from relay_gym.model.kalman import Plant, Workspace, measurement_variance, predict, update, workspace
-from relay_gym.model.knowledge import belief, link_losses
+from relay_gym.model.knowledge import Belief, belief, link_losses
 from relay_gym.model.network import Network, network
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, State, unpack, unpack_decision
@@ -31,7 +31,12 @@ class Posterior(NamedTuple):
 
 def posterior_space(net: Network, lanes: int) -> Posterior:
     n = net.states
-    return Posterior(np.zeros((n, n, lanes)), np.zeros(lanes, np.int64), np.zeros((net.sensors, lanes)), workspace(n, lanes))
+    return Posterior(
+        np.zeros((n, n, lanes)),
+        np.zeros(lanes, np.int64),
+        np.zeros((net.sensors, lanes)),
+        workspace(n, lanes),
+    )
 
 
 @compiled
@@ -47,7 +52,13 @@ def update_all(plant: Plant, block: Posterior, wanted: int, lanes: range) -> Non
 
 @entry
 def _advance(
-    plant: Plant, prior: np.ndarray, recovered: np.ndarray, block: Posterior, out: np.ndarray, start: int, stop: int
+    plant: Plant,
+    prior: np.ndarray,
+    recovered: np.ndarray,
+    block: Posterior,
+    out: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Fill the rows of `out`, one per (state, set), with P' or, if they are 1 x 1, with its trace."""
     n, sets, P = len(plant.A), recovered.shape[1], block.covariance
@@ -93,11 +104,16 @@ def next_traces(net: Network, prior: np.ndarray, recovered: np.ndarray | None = 
 
 
 @entry
-def all_packet_losses(links: Links, loss: np.ndarray, configuration: np.ndarray) -> np.ndarray:
+def _all_packet_losses(links: Links, loss: np.ndarray, configuration: np.ndarray) -> np.ndarray:
     result = np.empty((len(loss), len(links.peak)))
     for s in range(len(loss)):
         packet_losses(links, loss[s], configuration[s], result[s])
     return result
+
+
+def decision_losses(net: Network, known: Belief, configuration: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The (states, transmitters) probabilities that each packet is lost."""
+    return _all_packet_losses(net.links, link_losses(known, net.links.sender, power), configuration)
 
 
 @compiled
@@ -164,7 +180,9 @@ def sampled_recovery(packet_loss: np.ndarray, configuration: np.ndarray, uniform
     return decode_all(direct.ravel(), np.ascontiguousarray(relayed)).reshape(states, samples)
 
 
-def _prepare(scenario: Scenario, state: State, decision: Decision) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+def _prepare(
+    scenario: Scenario, state: State, decision: Decision
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     """Covariances, packet losses and configurations of one length, and whether the answer is a batch."""
     net, states = network(scenario), unpack(scenario, state)
     configuration, power = unpack_decision(scenario, decision, len(states.gain) if states.batched else None)
@@ -173,8 +191,13 @@ def _prepare(scenario: Scenario, state: State, decision: Decision) -> tuple[np.n
     covariance, gain = states.covariance, states.gain
     if len(power) != len(gain):
         covariance, gain = np.repeat(covariance, len(power), axis=0), np.repeat(gain, len(power), axis=0)
-    loss = all_packet_losses(net.links, link_losses(belief(scenario, gain), net.links.sender, power), configuration)
-    return covariance, loss, configuration, states.batched or max(decision.power.ndim, decision.configuration.ndim) > 1
+    loss = decision_losses(net, belief(scenario, gain), configuration, power)
+    return (
+        covariance,
+        loss,
+        configuration,
+        states.batched or max(decision.power.ndim, decision.configuration.ndim) > 1,
+    )
 
 
 def recovery_probabilities(scenario: Scenario, state: State, decision: Decision) -> np.ndarray:
@@ -201,10 +224,14 @@ def expected_covariance(
         result = np.zeros(covariance.shape)
         for first in range(0, chance.shape[1], 4096):
             part = chance[:, first : first + 4096]
-            result += np.einsum("sk,skab->sab", part, next_covariances(net, covariance, first + np.arange(part.shape[1])))
+            result += np.einsum(
+                "sk,skab->sab", part, next_covariances(net, covariance, first + np.arange(part.shape[1]))
+            )
     elif samples < 1:
         raise InputError(f"samples must be 1 or more, not {samples}")
     else:
-        recovered = sampled_recovery(loss, configuration, stratified_uniforms(net.transmitters, samples, seed))
+        recovered = sampled_recovery(
+            loss, configuration, stratified_uniforms(net.transmitters, samples, seed)
+        )
         result = next_covariances(net, covariance, recovered).mean(axis=1)
     return result if batched else result[0]

@@ -7,15 +7,21 @@ import numpy as np
 
 from relay_gym import expectation
 from relay_gym.envs.actions import ActionCodec, Actions, Plan, read_actions
-from relay_gym.envs.observation import Known, ObservationLayout, observation_layout, observation_size, write_observation
+from relay_gym.envs.observation import (
+    Known,
+    ObservationLayout,
+    observation_layout,
+    observation_size,
+    write_observation,
+)
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.jit import Handle, compiled, entry, handle, span
 from relay_gym.model.draws import fill_normal, side_uniforms
 from relay_gym.model.fading import start_fades
 from relay_gym.model.kalman import square_root
-from relay_gym.model.knowledge import certain, link_losses
+from relay_gym.model.knowledge import certain
 from relay_gym.model.network import network
-from relay_gym.model.transition import CODED, SCHEMES, Copies, Model, advance, allocate
+from relay_gym.model.transition import SCHEMES, Copies, Model, advance, allocate
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.state import Decision, State, States, check_affordable, pack, real_array, unpack_decision
@@ -43,7 +49,9 @@ def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
         start_fades(model.fading, copies.fades, copies.stream, lanes)
         fill_normal(copies.stream, copies.estimate.error, lanes)
     if stages & _READ:
-        plan = Plan(copies.budget, copies.level, copies.air.configuration, copies.air.power, copies.work.scalar)
+        plan = Plan(
+            copies.budget, copies.level, copies.air.configuration, copies.air.power, copies.work.scalar
+        )
         read_actions(model.links, batch.actions, plan, lanes)
     if stages & _ADVANCE:
         advance(model, copies, scheme, lanes)
@@ -64,7 +72,9 @@ def _run(batch: Handle, stages: int, scheme: int, start: int, stop: int) -> None
 class Simulator:
     """`count` copies of a scenario. Results are views that the next step overwrites."""
 
-    def __init__(self, scenario: Scenario, count: int, action_mode: str | None = None, reward: str = "trace") -> None:
+    def __init__(
+        self, scenario: Scenario, count: int, action_mode: str | None = None, reward: str = "trace"
+    ) -> None:
         if reward not in REWARDS:
             raise InputError(f"unknown reward {reward!r}; use one of {', '.join(REWARDS)}")
         net = network(scenario)
@@ -76,12 +86,14 @@ class Simulator:
         self._batch = _Batch(
             Model(net.plant, net.links, net.fading, net.curves, net.supply),
             self.copies,
-            self.codec.allocate(count) if self.codec else Actions(False, False, np.zeros((0, 0), np.float32), np.zeros((0, 0), np.int64)),
+            self.codec.allocate(count)
+            if self.codec
+            else Actions(False, False, np.zeros((0, 0), np.float32), np.zeros((0, 0), np.int64)),
             observation_layout(scenario),
             np.zeros((observation_size(scenario), width), np.float32),
             np.zeros((net.sensors, width), bool),
         )
-        self.expected = np.zeros(count)
+        self.expected, self.scheme = np.zeros(count), "coded"
         self.configure(None)
         self._connect()
 
@@ -100,17 +112,22 @@ class Simulator:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_handle", "observation", "info")}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_handle", "observation", "info")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._connect()
 
-    def _run(self, stages: int, scheme: int = CODED) -> None:
+    def _run(self, stages: int) -> None:
+        scheme = SCHEMES[self.scheme]
         if self.count < 8 * _BLOCK:
             _run(self._handle, stages, scheme, 0, self.count)
         else:
-            in_parallel(lambda start, stop: _run(self._handle, stages, scheme, start, stop), self.count, 4 * _BLOCK)
+            in_parallel(
+                lambda start, stop: _run(self._handle, stages, scheme, start, stop), self.count, 4 * _BLOCK
+            )
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
         """Set the budget and the initial covariance of the episodes to come."""
@@ -125,7 +142,9 @@ class Simulator:
             raise InputError(f"power_budget must be a number from 0 to {most:g}, or one for each copy")
         P0 = P0 * np.eye(n) if P0.ndim == 0 else P0
         if P0.shape not in ((n, n), (self.count, n, n)):
-            raise InputError(f"covariance has shape {P0.shape}; give a number, {(n, n)}, or one for each copy")
+            raise InputError(
+                f"covariance has shape {P0.shape}; give a number, {(n, n)}, or one for each copy"
+            )
         if problem := covariance_problem(P0):
             raise InputError(f"covariance {problem}")
         self._budget, self._initial, self._initial_root = budget.copy(), P0.copy(), square_root(P0)
@@ -165,32 +184,31 @@ class Simulator:
     def step(self, action: Any, batch: tuple[int, ...]) -> None:
         """Advance by an action with the leading shape `batch`, or by a Decision."""
         if self.codec is None or isinstance(action, Decision):
-            stages, scheme = _ADVANCE | _OBSERVE, self._load_decision(action)
+            self._load_decision(action)
+            stages, self.scheme = _ADVANCE | _OBSERVE, action.scheme
         else:
             self.codec.load(action, batch, self._batch.actions)
-            stages, scheme = _READ | _ADVANCE | _OBSERVE, CODED
+            stages, self.scheme = _READ | _ADVANCE | _OBSERVE, "coded"
         if self.reward_kind == "expected":
             self._run(stages & _READ)
             self.expected = self._expected_trace()
             stages &= ~_READ
-        self._run(stages, scheme)
+        self._run(stages)
         self.time += 1
 
-    def _load_decision(self, decision: Decision) -> int:
+    def _load_decision(self, decision: Decision) -> None:
         configuration, power = unpack_decision(self.scenario, decision, self.count)
         check_affordable(self.scenario, power, self.level)
         if decision.scheme != "coded" and self.reward_kind == "expected":
             raise UnsupportedError(f'{decision.scheme} has no "expected" reward; use reward="trace"')
         self.copies.air.configuration.T[: self.count] = configuration
         self.copies.air.power.T[: self.count] = power
-        return SCHEMES[decision.scheme]
 
     def _expected_trace(self) -> np.ndarray:
         """Tr f_k(P_k) under the true gains; on a large network, an unbiased sample of it."""
         net, air, count = network(self.scenario), self.copies.air, self.count
         configuration, power = air.configuration.T[:count].copy(), air.power.T[:count].copy()
-        loss = link_losses(certain(self.scenario, self.gains()), net.links.sender, power)
-        loss = expectation.all_packet_losses(net.links, loss, configuration)
+        loss = expectation.decision_losses(net, certain(self.scenario, self.gains()), configuration, power)
         if expectation.distinct_packets(net) <= expectation.ROUTINE_EXACT_PACKETS:
             chance = expectation.exact_recovery(net, loss, configuration)
             trace = (chance * expectation.next_traces(net, self.covariance)).sum(axis=1)

@@ -70,7 +70,9 @@ class Decision:
         masks = configuration
         if not (isinstance(masks, np.ndarray) and masks.dtype.kind in "iu"):
             masks = np.array(masks, dtype=object)  # as floats, masks of many sensors would lose bits
-            if not all(isinstance(m, int | float | np.number) and 0 <= m < 2**64 and m == int(m) for m in masks.flat):
+            if not all(
+                isinstance(m, int | float | np.number) and 0 <= m < 2**64 and m == int(m) for m in masks.flat
+            ):
                 raise InputError(f"configuration must hold bit masks of sensors, got {configuration!r:.60}")
         masks = masks.astype(np.uint64)
         if scheme not in SCHEMES:
@@ -102,10 +104,16 @@ class States(NamedTuple):
 
     def decision(self, configuration: np.ndarray, power: np.ndarray, scheme: str = "coded") -> Decision:
         """A batch of decisions in the shape that the state came in."""
-        return Decision(configuration, power, scheme) if self.batched else Decision(configuration[0], power[0], scheme)
+        return (
+            Decision(configuration, power, scheme)
+            if self.batched
+            else Decision(configuration[0], power[0], scheme)
+        )
 
 
-def _batch(arrays: dict[str, tuple[np.ndarray, tuple[int, ...]]], size: int | None = None) -> tuple[list[np.ndarray], bool]:
+def _batch(
+    arrays: dict[str, tuple[np.ndarray, tuple[int, ...]]], size: int | None = None
+) -> tuple[list[np.ndarray], bool]:
     """Fresh copies of named (array, shape) pairs with one common batch axis, and whether any had one."""
     for name, (array, shape) in arrays.items():
         if array.shape == shape or (array.size == 0 and 0 in shape):
@@ -136,7 +144,9 @@ def unpack(scenario: Scenario, state: State) -> States:
             "power_budget": (budget, ()),
         }
     )
-    gain = np.ascontiguousarray(np.concatenate([direct, uplink, listen[:, net.listener, net.speaker]], axis=1))
+    gain = np.ascontiguousarray(
+        np.concatenate([direct, uplink, listen[:, net.listener, net.speaker]], axis=1)
+    )
     if not (gain >= 0).all():
         raise InputError("the state's gains must be linear, not negative and not NaN")
     if not ((np.minimum(level, budget) >= 0) & (np.maximum(level, budget) <= MAX_MAGNITUDE)).all():
@@ -157,7 +167,9 @@ def pack(scenario: Scenario, states: States) -> State:
     return state if states.batched else state[0]
 
 
-def unpack_decision(scenario: Scenario, decision: Decision, size: int | None) -> tuple[np.ndarray, np.ndarray]:
+def unpack_decision(
+    scenario: Scenario, decision: Decision, size: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """(size, relays) masks and (size, transmitters) powers, checked against the network."""
     if not isinstance(decision, Decision):
         raise InputError(f"expected a relay_gym.Decision, got a {type(decision).__name__}")

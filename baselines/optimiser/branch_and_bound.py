@@ -21,7 +21,9 @@ class Lattice(NamedTuple):
     """The subspaces that a group of relays can span; number 0 is the empty one."""
 
     first: np.ndarray  # (relays + 1,) relay r has operations first[r] to first[r + 1] - 1
-    successor: np.ndarray  # (subspaces, operations + relays) after an operation, or after all that relay r hears
+    successor: (
+        np.ndarray
+    )  # (subspaces, operations + relays) after an operation, or after all that relay r hears
     recovered: np.ndarray  # (subspaces, 2^sensors) given the directly received set
 
 
@@ -122,7 +124,15 @@ def _bound(lattice: Lattice, cost: np.ndarray, depth: int, f: Frontier) -> float
 
 
 @compiled
-def _search(lattice: Lattice, loss: np.ndarray, cost: np.ndarray, f: Frontier, bounds: np.ndarray, path: np.ndarray, best_path: np.ndarray) -> None:
+def _search(
+    lattice: Lattice,
+    loss: np.ndarray,
+    cost: np.ndarray,
+    f: Frontier,
+    bounds: np.ndarray,
+    path: np.ndarray,
+    best_path: np.ndarray,
+) -> None:
     """Depth first, always into the untried operation with the lowest bound."""
     depth, best, entered = 0, math.inf, True
     while depth >= 0:
@@ -146,7 +156,14 @@ def _search(lattice: Lattice, loss: np.ndarray, cost: np.ndarray, f: Frontier, b
 
 
 @entry
-def _search_all(lattice: Lattice, direct_loss: np.ndarray, loss: np.ndarray, cost: np.ndarray, f: Frontier, out: np.ndarray) -> None:
+def _search_all(
+    lattice: Lattice,
+    direct_loss: np.ndarray,
+    loss: np.ndarray,
+    cost: np.ndarray,
+    f: Frontier,
+    out: np.ndarray,
+) -> None:
     bounds, path = np.empty(loss.shape[1]), np.empty(out.shape[1], np.int64)
     for s in range(len(out)):
         pattern_probabilities(direct_loss[s], f.direct)
@@ -158,7 +175,9 @@ def _search_all(lattice: Lattice, direct_loss: np.ndarray, loss: np.ndarray, cos
         _search(lattice, loss[s], cost[s], f, bounds, path, out[s])
 
 
-def best_operations(lattice: Lattice, direct_loss: np.ndarray, loss: np.ndarray, cost: np.ndarray) -> np.ndarray:
+def best_operations(
+    lattice: Lattice, direct_loss: np.ndarray, loss: np.ndarray, cost: np.ndarray
+) -> np.ndarray:
     """(states, relays) operation indices, for a cost that never rises as more is recovered.
 
     Takes (states, sensors) direct losses, (states, operations) packet losses and (states, 2^sensors) costs.
@@ -170,8 +189,13 @@ def best_operations(lattice: Lattice, direct_loss: np.ndarray, loss: np.ndarray,
     def work(start: int, stop: int) -> None:
         rows, part = (relays + 1, min(2**relays, subspaces)), slice(start, stop)
         f = Frontier(
-            np.zeros(rows, np.int64), np.ones(rows), np.ones(relays + 1, np.int64),
-            np.zeros(subspaces, np.int64), np.empty(subspaces), np.empty(sets), np.empty(relays),
+            np.zeros(rows, np.int64),
+            np.ones(rows),
+            np.ones(relays + 1, np.int64),
+            np.zeros(subspaces, np.int64),
+            np.empty(subspaces),
+            np.empty(sets),
+            np.empty(relays),
         )
         _search_all(lattice, direct_loss[part], loss[part], cost[part], f, out[part])
 

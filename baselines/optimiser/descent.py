@@ -5,14 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.objective import Losses, Patterns, Problem, loss_space, mean_cost, pattern_space, set_amplitudes, weigh_links, weigh_packets
+from baselines.optimiser.objective import (
+    Losses,
+    Patterns,
+    Problem,
+    loss_space,
+    mean_cost,
+    pattern_space,
+    set_amplitudes,
+    weigh_links,
+    weigh_packets,
+)
 from relay_gym.jit import compiled, inlined
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.model.power import share
 
 TOLERANCE = 1e-11  # relative decrease still to come at which a descent has converged
-_OPTIMISM = 8.0  # a descent is dropped once this many times its predicted decrease cannot win
+# A descent is dropped once this many times its predicted decrease, and a margin on top, cannot win.
+_OPTIMISM, _MARGIN = 12.0, 1e-3
 
 
 class Descent(NamedTuple):
@@ -31,7 +42,18 @@ class Descent(NamedTuple):
 def descent_space(net: Network) -> Descent:
     size = net.transmitters
     a, trial, gradient, change, step, image, free = np.zeros((7, size))
-    return Descent(a, trial, gradient, change, step, image, free, np.zeros((size, size)), loss_space(net), pattern_space(net))
+    return Descent(
+        a,
+        trial,
+        gradient,
+        change,
+        step,
+        image,
+        free,
+        np.zeros((size, size)),
+        loss_space(net),
+        pattern_space(net),
+    )
 
 
 @inlined
@@ -134,7 +156,9 @@ def _direction(d: Descent) -> float:
 
 
 @compiled
-def descend(links: Links, problem: Problem, s: int, configuration: np.ndarray, to_beat: float, d: Descent) -> float:
+def descend(
+    links: Links, problem: Problem, s: int, configuration: np.ndarray, to_beat: float, d: Descent
+) -> float:
     """Improve `d.amplitude` for the costs in `d.patterns`. Stops early if `to_beat` is out of reach."""
     a, spend = d.amplitude, problem.spend[s]
     set_amplitudes(links, problem.belief, s, a, d.losses)
@@ -146,13 +170,16 @@ def descend(links: Links, problem: Problem, s: int, configuration: np.ndarray, t
         if not convex:
             _reset_inverse(links, multiplier, spend, d)
         slope = _direction(d)
-        if not -slope > TOLERANCE * abs(value) or (convex and value + _OPTIMISM * slope / 2 > to_beat):
+        hopeless = convex and value + _OPTIMISM * slope / 2 - _MARGIN * abs(value) > to_beat
+        if hopeless or not -slope > TOLERANCE * abs(value):
             break
         length, found = min(1.0, 0.4 * math.sqrt(spend / _dot(d.step, d.step))), value
         for _ in range(20):
             for t in range(len(a)):
                 held = d.free[t] == 0 and _at_peak(a[t], links.peak[t])
-                d.trial[t] = 1e20 * spend if held else max(a[t] + length * d.step[t], 0.0) ** 2 + 1e-30 * spend
+                d.trial[t] = (
+                    1e20 * spend if held else max(a[t] + length * d.step[t], 0.0) ** 2 + 1e-30 * spend
+                )
             to_amplitudes(d.trial, spend, links.peak)
             set_amplitudes(links, problem.belief, s, d.trial, d.losses)
             found = mean_cost(links, configuration, d.losses, d.patterns)

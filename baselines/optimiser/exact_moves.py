@@ -6,7 +6,15 @@ import numpy as np
 
 from baselines.optimiser.descent import Descent, descend, descent_space
 from baselines.optimiser.joint import solve_globally
-from baselines.optimiser.objective import Problem, Solution, load_costs, mean_cost, set_amplitudes, weigh_links, weigh_packets
+from baselines.optimiser.objective import (
+    Problem,
+    Solution,
+    load_costs,
+    mean_cost,
+    set_amplitudes,
+    weigh_links,
+    weigh_packets,
+)
 from baselines.optimiser.rebalance import Menu, fill_menu, menu_space, rebalance
 from relay_gym.jit import entry
 from relay_gym.model.coding import Links, operation_mask
@@ -38,7 +46,9 @@ def _improve_relays(links: Links, problem: Problem, d: Descent, now: Solution, s
 
 
 @entry
-def _improve_power(links: Links, problem: Problem, d: Descent, menu: Menu, now: Solution, start: int, stop: int) -> None:
+def _improve_power(
+    links: Links, problem: Problem, d: Descent, menu: Menu, now: Solution, start: int, stop: int
+) -> None:
     amplitude = np.empty(len(d.amplitude))
     for s in range(start, stop):
         configuration, power, best = now.configuration[s], now.power[s], math.inf
@@ -63,7 +73,9 @@ def _improve_power(links: Links, problem: Problem, d: Descent, menu: Menu, now: 
 
 def improve_relays(net: Network, problem: Problem, now: Solution) -> None:
     """Give each relay in turn its best operation, the others and the powers held."""
-    in_parallel(lambda a, b: _improve_relays(net.links, problem, descent_space(net), now, a, b), len(now.value), 2)
+    in_parallel(
+        lambda a, b: _improve_relays(net.links, problem, descent_space(net), now, a, b), len(now.value), 2
+    )
 
 
 def improve_power(net: Network, problem: Problem, now: Solution) -> None:

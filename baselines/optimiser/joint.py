@@ -65,7 +65,14 @@ def _best_start(links: Links, problem: Problem, s: int, configuration: np.ndarra
 
 @entry
 def _solve(
-    links: Links, problem: Problem, candidates: np.ndarray, thorough: bool, d: Descent, out: Solution, start: int, stop: int
+    links: Links,
+    problem: Problem,
+    candidates: np.ndarray,
+    thorough: bool,
+    d: Descent,
+    out: Solution,
+    start: int,
+    stop: int,
 ) -> None:
     favourite = np.zeros(candidates.shape[1], np.int64)
     for s in range(start, stop):
@@ -77,7 +84,9 @@ def _solve(
                 if not others:
                     favourite[c] = _best_start(links, problem, s, configuration, d)
                 for on in range(1, 1 << len(d.amplitude)):
-                    if (on != favourite[c]) != others or not _start(links, configuration, on, problem.spend[s], d.amplitude):
+                    if (on != favourite[c]) != others or not _start(
+                        links, configuration, on, problem.spend[s], d.amplitude
+                    ):
                         continue
                     value = descend(links, problem, s, configuration, out.value[s], d)
                     if value < out.value[s]:
@@ -94,7 +103,13 @@ def solve_globally(net: Network, problem: Problem, candidates: np.ndarray, thoro
     Without `thorough`, each configuration gets only its best-looking start.
     """
     count = len(problem.spend)
-    out = Solution(np.zeros((count, net.relays), np.int64), np.zeros((count, net.transmitters)), np.full(count, np.inf))
+    out = Solution(
+        np.zeros((count, net.relays), np.int64), np.zeros((count, net.transmitters)), np.full(count, np.inf)
+    )
     candidates = np.ascontiguousarray(candidates)
-    in_parallel(lambda a, b: _solve(net.links, problem, candidates, thorough, descent_space(net), out, a, b), count, 16)
+    in_parallel(
+        lambda a, b: _solve(net.links, problem, candidates, thorough, descent_space(net), out, a, b),
+        count,
+        16,
+    )
     return out

@@ -21,8 +21,14 @@ def is_exact(net: Network) -> bool:
 def trace_problem(scenario: Scenario, states: States) -> Problem:
     """The paper's problem: spend the budget for the least expected Tr P'."""
     net = network(scenario)
-    cost = next_traces(net, states.covariance) if is_exact(net) else np.tile(np.eye(net.states).ravel(), (len(states.gain), 1))
-    return Problem(belief(scenario, states.gain), states.covariance, np.ascontiguousarray(cost), states.allowance)
+    cost = (
+        next_traces(net, states.covariance)
+        if is_exact(net)
+        else np.tile(np.eye(net.states).ravel(), (len(states.gain), 1))
+    )
+    return Problem(
+        belief(scenario, states.gain), states.covariance, np.ascontiguousarray(cost), states.allowance
+    )
 
 
 def equal_power(net: Network, spend: np.ndarray, relays: bool = True) -> np.ndarray:

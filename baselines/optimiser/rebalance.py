@@ -28,7 +28,9 @@ class Menu(NamedTuple):
 
 def menu_space(net: Network) -> Menu:
     shape = (net.transmitters, LEVELS)
-    return Menu(np.zeros(shape), np.zeros((len(net.links.sender), LEVELS)), np.zeros(shape), np.zeros(shape[0]))
+    return Menu(
+        np.zeros(shape), np.zeros((len(net.links.sender), LEVELS)), np.zeros(shape), np.zeros(shape[0])
+    )
 
 
 @compiled
@@ -41,7 +43,9 @@ def fill_menu(links: Links, belief: Belief, s: int, spend: float, menu: Menu) ->
     for k in range(len(links.sender)):
         for level in range(LEVELS):
             amplitude = math.sqrt(menu.power[links.sender[k], level])
-            menu.loss[k, level] = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude)[0]
+            menu.loss[k, level] = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude)[
+                0
+            ]
 
 
 @compiled
@@ -59,7 +63,9 @@ def _demand(menu: Menu, price: float) -> float:
 
 
 @compiled
-def rebalance(links: Links, link_weight: np.ndarray, spend: float, step: float, menu: Menu, power: np.ndarray) -> None:
+def rebalance(
+    links: Links, link_weight: np.ndarray, spend: float, step: float, menu: Menu, power: np.ndarray
+) -> None:
     """Move `power` the fraction `step` of the way to the best powers for these sensitivities."""
     menu.cost[:] = 0.0
     worth = 1e-200

@@ -102,7 +102,9 @@ def _value_measurements(plant: Plant, samples: Samples) -> None:
 
 
 @compiled
-def _sample(plant: Plant, links: Links, problem: Problem, s: int, now: Solution, turn: int, samples: Samples) -> float:
+def _sample(
+    plant: Plant, links: Links, problem: Problem, s: int, now: Solution, turn: int, samples: Samples
+) -> float:
     """Draw the patterns of one round, value their measurements, and return the mean of Tr(W P')."""
     block, n, lanes = samples.posterior, len(plant.A), span(0, SAMPLES)
     for t in range(len(samples.amplitude)):
@@ -151,12 +153,23 @@ def _weigh_packets(configuration: np.ndarray, samples: Samples) -> None:
                 samples.arrived[t, j] ^= 1
             if flip == 0:
                 _recover(configuration, samples, samples.sets[0])
-        samples.losses.packet_weight[t] = _mean_worth(samples.worth, samples.sets[0], samples.posterior.recovered)
+        samples.losses.packet_weight[t] = _mean_worth(
+            samples.worth, samples.sets[0], samples.posterior.recovered
+        )
 
 
 @entry
 def _improve(
-    plant: Plant, links: Links, problem: Problem, weight: np.ndarray, relays: bool, samples: Samples, menu: Menu, now: Solution, start: int, stop: int
+    plant: Plant,
+    links: Links,
+    problem: Problem,
+    weight: np.ndarray,
+    relays: bool,
+    samples: Samples,
+    menu: Menu,
+    now: Solution,
+    start: int,
+    stop: int,
 ) -> None:
     for s in range(start, stop):
         configuration = now.configuration[s]
@@ -175,7 +188,9 @@ def _improve(
             else:
                 _weigh_packets(configuration, samples)
                 weigh_links(links, configuration, samples.losses)
-                rebalance(links, samples.losses.link_weight, problem.spend[s], 2 / (turn + 4), menu, now.power[s])
+                rebalance(
+                    links, samples.losses.link_weight, problem.spend[s], 2 / (turn + 4), menu, now.power[s]
+                )
 
 
 def improve(net: Network, problem: Problem, now: Solution, relays: bool, seed: int) -> None:
@@ -184,6 +199,17 @@ def improve(net: Network, problem: Problem, now: Solution, relays: bool, seed: i
     weight = A.T @ problem.cost.reshape(-1, *A.shape) @ A
 
     def work(start: int, stop: int) -> None:
-        _improve(net.plant, net.links, problem, weight, relays, _sample_space(net, seed), menu_space(net), now, start, stop)
+        _improve(
+            net.plant,
+            net.links,
+            problem,
+            weight,
+            relays,
+            _sample_space(net, seed),
+            menu_space(net),
+            now,
+            start,
+            stop,
+        )
 
     in_parallel(work, len(now.value), 1)

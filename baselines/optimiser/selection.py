@@ -31,7 +31,9 @@ def _operation_losses(links: Links, loss: np.ndarray, relays: np.ndarray, masks:
 class Group:
     """Some relays, scored on what is recovered of some sensors as if there were no others."""
 
-    def __init__(self, net: Network, relays: Sequence[int], sensors: Sequence[int], method: str, instead: str) -> None:
+    def __init__(
+        self, net: Network, relays: Sequence[int], sensors: Sequence[int], method: str, instead: str
+    ) -> None:
         links = len(sensors) + sum(len(net.heard[relay]) for relay in relays)
         if len(sensors) > MAX_SENSORS or links > MAX_LINKS:
             raise UnsupportedError(
@@ -46,14 +48,18 @@ class Group:
         self.sets = np.zeros(1, np.int64)  # the group's subsets, as masks over all sensors
         for bit in as_masks([1 << i for i in sensors]):
             self.sets = np.concatenate([self.sets, self.sets | bit])
-        local = (sum((masks >> i & 1) << place for place, i in enumerate(sensors)) for masks in self.operations)
+        local = (
+            sum((masks >> i & 1) << place for place, i in enumerate(sensors)) for masks in self.operations
+        )
         self._local = tuple(tuple(np.asarray(masks).tolist()) for masks in local)
 
     def choose(self, loss: np.ndarray, cost: np.ndarray) -> np.ndarray:
         """The (states, group's relays) best masks, from (states, links) losses and a table over `sets`."""
         packet_loss = _operation_losses(self.net.links, loss, self._owner, self._masks)
         lattice = build_lattice(len(self.sensors), self._local)
-        return self._masks[best_operations(lattice, loss[:, self.sensors], packet_loss, cost) + lattice.first[:-1]]
+        return self._masks[
+            best_operations(lattice, loss[:, self.sensors], packet_loss, cost) + lattice.first[:-1]
+        ]
 
 
 def single_relays(net: Network) -> list[Group]:
@@ -71,8 +77,13 @@ def independent_groups(net: Network, coupled: np.ndarray) -> list[Group]:
     graph[n : n + m, :n] = net.plant.C != 0
     graph[n + m + net.listener, n + net.speaker] = True
     label = connected_components(graph, directed=False)[1][n:]
-    members = ([np.flatnonzero(part == one).tolist() for part in (label[m:], label[:m])] for one in np.unique(label[m:]))
-    return [Group(net, relays, sensors, "exhaustive", "local-search or per-relay") for relays, sensors in members]
+    members = (
+        [np.flatnonzero(part == one).tolist() for part in (label[m:], label[:m])]
+        for one in np.unique(label[m:])
+    )
+    return [
+        Group(net, relays, sensors, "exhaustive", "local-search or per-relay") for relays, sensors in members
+    ]
 
 
 def select(scenario: Scenario, groups: Sequence[Group], states: States, power: np.ndarray) -> np.ndarray:

@@ -118,7 +118,9 @@ class ActionCodec:
         most, limit = max(map(len, net.heard), default=0), MAX_SCORED_SENSORS if mode == "flat" else 63
         if most > limit:
             instead = 'use action_mode="hybrid"' if most <= 63 else "split the relay in two"
-            raise UnsupportedError(f"a relay hears {most} sensors, above the {mode} action's limit of {limit}; {instead}")
+            raise UnsupportedError(
+                f"a relay hears {most} sensors, above the {mode} action's limit of {limit}; {instead}"
+            )
         self.scores = sum(self.counts) if mode == "flat" else 0
         self.transmitters = net.transmitters
         self.banked = scenario.bank is not None and mode != "configuration"
@@ -129,7 +131,11 @@ class ActionCodec:
         if self.mode == "flat":
             return spaces.Box(-1, 1, (self.size,), np.float32)
         if self.mode == "configuration":
-            return spaces.Discrete(math.prod(self.counts)) if self.discrete else spaces.MultiDiscrete(self.counts)
+            return (
+                spaces.Discrete(math.prod(self.counts))
+                if self.discrete
+                else spaces.MultiDiscrete(self.counts)
+            )
         parts: dict[str, spaces.Space] = {"power": spaces.Box(-1, 1, (self.transmitters,), np.float32)}
         if self.counts:
             parts["configuration"] = spaces.MultiDiscrete(self.counts)
@@ -138,7 +144,10 @@ class ActionCodec:
         return spaces.Dict(parts)
 
     def allocate(self, copies: int) -> Actions:
-        values, choice = np.zeros((copies, self.size), np.float32), np.zeros((len(self.counts), copies), np.int64)
+        values, choice = (
+            np.zeros((copies, self.size), np.float32),
+            np.zeros((len(self.counts), copies), np.int64),
+        )
         return Actions(self.mode == "flat", self.banked, values, choice)
 
     def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> None:
@@ -158,12 +167,16 @@ class ActionCodec:
         keys = ["configuration"] * bool(self.counts) + ["power"] + ["spend"] * self.banked
         if not isinstance(action, Mapping) or set(action) != set(keys):
             raise InputError(f"a hybrid action is a dict with the keys {', '.join(keys)}; got {action!r:.60}")
-        into.values[:, : self.transmitters] = _numbers(action["power"], (*batch, self.transmitters), "action['power']")
+        into.values[:, : self.transmitters] = _numbers(
+            action["power"], (*batch, self.transmitters), "action['power']"
+        )
         if self.banked:
             into.values[:, -1:] = _numbers(action["spend"], (*batch, 1), "action['spend']")
         if self.counts:
             shape = (*batch, len(self.counts))
-            into.choice.T[...] = _indices(action["configuration"], shape, self.counts, "action['configuration']")
+            into.choice.T[...] = _indices(
+                action["configuration"], shape, self.counts, "action['configuration']"
+            )
 
     def decode(self, action: Any, state: State) -> Decision:
         net, states = network(self.scenario), unpack(self.scenario, state)
@@ -185,7 +198,11 @@ class ActionCodec:
         spend = 2 * np.minimum(power.sum(axis=1) / np.maximum(level, 1e-300), 1)[:, None] - 1
         pick = slice(None) if level.ndim else 0
         if self.discrete:
-            return (np.ravel_multi_index(tuple(choice.T), self.counts) if self.counts else np.zeros(level.size, int))[pick]
+            return (
+                np.ravel_multi_index(tuple(choice.T), self.counts)
+                if self.counts
+                else np.zeros(level.size, int)
+            )[pick]
         if self.mode == "configuration":
             return choice[pick]
         if self.mode == "flat":
@@ -210,7 +227,9 @@ def _numbers(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     # On a handful of numbers, Python's sum is several times quicker than any NumPy reduction.
     probe = sum(array.tolist()) if array.ndim == 1 and array.size < 64 else array.min()
     if probe != probe and np.isnan(array).any():
-        raise InputError(f"{name} contains NaN at index {np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()}")
+        raise InputError(
+            f"{name} contains NaN at index {np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()}"
+        )
     return array
 
 

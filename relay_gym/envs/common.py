@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from gymnasium.error import ResetNeeded
 
 from relay_gym.envs.actions import ActionCodec
-from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, State
@@ -22,8 +20,12 @@ class SimulatorView:
     _batch: tuple[int, ...]
     _started = False
 
-    def _build(self, source: Source, count: int, action_mode: str, reward: str, overrides: Mapping[str, Any]) -> None:
-        self.scenario = Scenario.load(source, **{key: value for key, value in overrides.items() if value is not None})
+    def _build(
+        self, source: Source, count: int, action_mode: str, reward: str, overrides: Mapping[str, Any]
+    ) -> None:
+        self.scenario = Scenario.load(
+            source, **{key: value for key, value in overrides.items() if value is not None}
+        )
         self._codec = ActionCodec(self.scenario, action_mode)
         self.simulator = Simulator(self.scenario, count, action_mode, reward)
 
@@ -49,9 +51,3 @@ class SimulatorView:
     def decode(self, action: Any) -> Decision:
         """The decision that an action stands for in the present state."""
         return self._codec.decode(action, self.state)
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
-    return int(value)

@@ -39,7 +39,9 @@ def observation_layout(scenario: Scenario) -> ObservationLayout:
     noise = np.diag(net.plant.Q)
     scale = np.where(noise > 0, noise, noise.max() or 1.0)
     blind = scenario.channel.knowledge == "statistics"
-    return ObservationLayout(1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, net.supply.capacity)
+    return ObservationLayout(
+        1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, net.supply.capacity
+    )
 
 
 def covariance_features(scenario: Scenario) -> int:
@@ -67,7 +69,9 @@ def write_observation(layout: ObservationLayout, known: Known, out: np.ndarray, 
     for a in range(n):
         for b in range(a):
             for j in lanes:
-                out[row, j] = min(max(P[a, b, j] / math.sqrt(max(P[a, a, j] * P[b, b, j], 1e-300)), -1.0), 1.0)
+                out[row, j] = min(
+                    max(P[a, b, j] / math.sqrt(max(P[a, a, j] * P[b, b, j], 1e-300)), -1.0), 1.0
+                )
             row += 1
     for k in layout.links:
         for j in lanes:

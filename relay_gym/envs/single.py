@@ -59,7 +59,9 @@ class RelayKFEnv(SimulatorView, gym.Env):
 
             self._viewer = Viewer(self.scenario, render_mode, self.metadata["render_fps"])
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         self.simulator.configure(options)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if seed is not None or not self._started:

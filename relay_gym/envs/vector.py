@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from relay_gym.envs.common import SimulatorView, check_count
+from relay_gym.envs.common import SimulatorView
 from relay_gym.envs.observation import observation_space
-from relay_gym.errors import InputError
+from relay_gym.errors import InputError, check_count
 from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
 

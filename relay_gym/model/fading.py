@@ -50,7 +50,13 @@ def _rayleigh(fade: np.ndarray, stream: np.ndarray, lanes: range) -> None:
 
 @compiled
 def _rician(
-    k: float, rho: float, fade: np.ndarray, real: np.ndarray, imag: np.ndarray, stream: np.ndarray, lanes: range
+    k: float,
+    rho: float,
+    fade: np.ndarray,
+    real: np.ndarray,
+    imag: np.ndarray,
+    stream: np.ndarray,
+    lanes: range,
 ) -> None:
     """|line of sight + scatter|^2, with K times as much power in the first."""
     sight, spread = math.sqrt(k / (k + 1)), math.sqrt((1 - rho * rho) / (2 * k + 2))

@@ -74,7 +74,9 @@ def build_plant(scenario: Scenario) -> Plant:
 
 
 @compiled
-def measurement_variance(plant: Plant, i: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range) -> None:
+def measurement_variance(
+    plant: Plant, i: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range
+) -> None:
     """R + delta E[y^2] for sensor i, where E[y^2] is stationary or the innovation's C P C' + R."""
     c, fixed = plant.C[i], plant.R[i] + delta * plant.signal[i]
     for j in lanes:
@@ -104,7 +106,13 @@ def multiply(matrix: np.ndarray, c: np.ndarray, out: np.ndarray, lanes: range) -
 
 @compiled
 def update(
-    c: np.ndarray, variance: np.ndarray, recovered: np.ndarray, i: int, P: np.ndarray, work: Workspace, lanes: range
+    c: np.ndarray,
+    variance: np.ndarray,
+    recovered: np.ndarray,
+    i: int,
+    P: np.ndarray,
+    work: Workspace,
+    lanes: range,
 ) -> None:
     """P <- (I - k c) P (I - k c)' + k r k' where sensor i is recovered. Leaves k in work.gain."""
     k, h, s, n = work.gain, work.vector, work.scalar, len(c)

@@ -60,7 +60,11 @@ def _rician_log_density(channel: Channel, rho: float, known: np.ndarray) -> np.n
 
 
 # The log density of sqrt(fade) at AMPLITUDES, up to a constant, given a column of earlier values.
-DENSITIES = {"rayleigh": _nakagami_log_density, "nakagami": _nakagami_log_density, "rician": _rician_log_density}
+DENSITIES = {
+    "rayleigh": _nakagami_log_density,
+    "nakagami": _nakagami_log_density,
+    "rician": _rician_log_density,
+}
 
 
 def amplitude_weights(channel: Channel, rho: float = 0.0) -> np.ndarray:

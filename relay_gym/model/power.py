@@ -28,7 +28,9 @@ def build_supply(scenario: Scenario) -> Supply:
 def refill_law(supply: Supply, budget: float) -> tuple[np.ndarray, np.ndarray]:
     """The amounts that `settle` adds and their probabilities; a continuous law as 256 equal slices."""
     if supply.refill == BERNOULLI:
-        return np.array([0, budget / supply.probability]), np.array([1 - supply.probability, supply.probability])
+        return np.array([0, budget / supply.probability]), np.array(
+            [1 - supply.probability, supply.probability]
+        )
     if supply.refill == EXPONENTIAL:
         above = np.linspace(1, 0, 257)
         tail_mean = above * (1 - np.log(np.maximum(above, 1e-300)))

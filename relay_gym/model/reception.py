@@ -51,7 +51,10 @@ def table(link: Link, snr: np.ndarray) -> np.ndarray:
     points, success = np.array(link.table).T
     lowest = points[0]
     if link.table_unit == "db":
-        inside, lowest = np.interp(10 * np.log10(np.maximum(snr, 1e-300)), points, success), 10 ** (lowest / 10)
+        inside, lowest = (
+            np.interp(10 * np.log10(np.maximum(snr, 1e-300)), points, success),
+            10 ** (lowest / 10),
+        )
     else:
         inside = np.interp(snr, points, success)
     return 1 - inside * (np.minimum(snr / lowest, 1) if lowest > 0 else 1)
@@ -92,7 +95,11 @@ def loss_at(curves: Curves, curve: int, position: float) -> tuple[float, float, 
     whole = int(position)
     f, piece, c = position - whole, np.uint64(whole), curves.pieces
     c1, c2, c3 = c[curve, piece, 1], c[curve, piece, 2], c[curve, piece, 3]
-    return c[curve, piece, 0] + f * (c1 + f * (c2 + f * c3)), c1 + f * (2 * c2 + 3 * f * c3), 2 * c2 + 6 * f * c3
+    return (
+        c[curve, piece, 0] + f * (c1 + f * (c2 + f * c3)),
+        c1 + f * (2 * c2 + 3 * f * c3),
+        2 * c2 + 6 * f * c3,
+    )
 
 
 @inlined
@@ -108,7 +115,11 @@ def link_loss(curves: Curves, curve: float, scale: float, amplitude: float) -> t
     loss, slope, bend = loss_at(curves, below, position)
     if curve > below:
         above, w = loss_at(curves, below + 1, position), curve - below
-        loss, slope, bend = loss + w * (above[0] - loss), slope + w * (above[1] - slope), bend + w * (above[2] - bend)
+        loss, slope, bend = (
+            loss + w * (above[0] - loss),
+            slope + w * (above[1] - slope),
+            bend + w * (above[2] - bend),
+        )
     inverse = 1 / (x + curves.knee)
     rate = curves.pieces.shape[1] * curves.knee * scale * inverse * inverse
     return min(max(loss, 0.0), 1.0), slope * rate, (bend * rate - 2 * scale * inverse * slope) * rate

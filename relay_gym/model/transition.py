@@ -93,7 +93,13 @@ def allocate(net: Network, width: int) -> Copies:
         reals(),
         estimate(),
         Fades(reals(net.delay + 1, links) + 1, reals(2, links), masks()),
-        Air(masks(net.relays), reals(net.transmitters), np.zeros((links, width), np.uint8), masks(net.relays), masks()),
+        Air(
+            masks(net.relays),
+            reals(net.transmitters),
+            np.zeros((links, width), np.uint8),
+            masks(net.relays),
+            masks(),
+        ),
         measurements(),
         Buffer(np.zeros(width, dtype=bool), estimate(), measurements(), reals(net.sensors)),
         Outcome(reals(), reals(), np.zeros(width, dtype=bool)),
@@ -102,7 +108,9 @@ def allocate(net: Network, width: int) -> Copies:
 
 
 @compiled
-def _losses(curves: Curves, mean: float, fade: np.ndarray, power: np.ndarray, out: np.ndarray, lanes: range) -> None:
+def _losses(
+    curves: Curves, mean: float, fade: np.ndarray, power: np.ndarray, out: np.ndarray, lanes: range
+) -> None:
     if mean == math.inf:
         for j in lanes:
             out[j] = 0.0

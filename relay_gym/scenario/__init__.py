@@ -149,7 +149,9 @@ def _spell_tables(content: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_measurements(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     readers = {"link": load_reception_table, "channel": load_recording}
-    return content | {k: read(content[k], folder) for k, read in readers.items() if isinstance(content.get(k), dict)}
+    return content | {
+        k: read(content[k], folder) for k, read in readers.items() if isinstance(content.get(k), dict)
+    }
 
 
 def _explain(error: ValidationError) -> str:
@@ -195,7 +197,10 @@ def _check_plant(scenario: Scenario) -> None:
     C = C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-300)
     for mode in np.linalg.eigvals(A):
         # The Popov-Belevitch-Hautus test: a mode that does not decay must show in some measurement.
-        if abs(mode) >= 1 - 1e-9 and np.linalg.matrix_rank(np.vstack([A - mode * np.eye(n), C]), tol=1e-9) < n:
+        if (
+            abs(mode) >= 1 - 1e-9
+            and np.linalg.matrix_rank(np.vstack([A - mode * np.eye(n), C]), tol=1e-9) < n
+        ):
             raise ValueError(
                 f"process.A: the plant is not detectable, as no sensor sees its mode of size {abs(mode):.4g}; "
                 "add a sensor whose C does"

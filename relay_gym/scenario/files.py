@@ -68,8 +68,7 @@ def _refuse_deep_nesting(path: Path, text: str) -> None:
             break
     if depth > MAX_DEPTH or re.search(rf"(?:\.[\w' \t-]+){{{MAX_DEPTH}}}", re.sub(r"'[^'\n]*'", "s", code)):
         raise InputError(
-            f"{path}: nested deeper than the limit of {MAX_DEPTH} levels; "
-            "start from `relay-gym scenario new`"
+            f"{path}: nested deeper than the limit of {MAX_DEPTH} levels; start from `relay-gym scenario new`"
         )
 
 

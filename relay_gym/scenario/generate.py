@@ -11,7 +11,9 @@ from relay_gym.scenario.sections import MAX_STATES
 NEAR_FIELD = 0.05  # nodes closer than this have the gain of this distance
 
 
-def _positions(nodes: Any, name: str, most: int, radii: tuple[float, float], rng: np.random.Generator) -> np.ndarray:
+def _positions(
+    nodes: Any, name: str, most: int, radii: tuple[float, float], rng: np.random.Generator
+) -> np.ndarray:
     """Given (x, y) rows, or a number of nodes, one at random in each equal sector of a ring."""
     if isinstance(nodes, int | np.integer):
         if not 0 <= nodes <= most:
@@ -29,7 +31,14 @@ def _rounded(array: np.ndarray) -> Any:
 
 
 def generate_scenario(
-    sensors: Any, relays: Any, states: int = 1, *, listens: int = 3, path_loss: float = 3.0, seed: int = 0, **overrides: Any
+    sensors: Any,
+    relays: Any,
+    states: int = 1,
+    *,
+    listens: int = 3,
+    path_loss: float = 3.0,
+    seed: int = 0,
+    **overrides: Any,
 ) -> Scenario:
     """A network around a gateway at the origin. `sensors` and `relays` are counts or (x, y) rows.
 
@@ -39,7 +48,9 @@ def generate_scenario(
     A sensor reads the two nearest cells, interpolated, with R = 1. The budget is 1 per transmitter.
     """
     if not 1 <= states <= MAX_STATES or listens < 1 or not 0 <= path_loss <= 10 or seed < 0:
-        raise InputError(f"need states from 1 to {MAX_STATES}, listens >= 1, path_loss from 0 to 10, and seed >= 0")
+        raise InputError(
+            f"need states from 1 to {MAX_STATES}, listens >= 1, path_loss from 0 to 10, and seed >= 0"
+        )
     rng = np.random.default_rng(seed)
     sensor_at = _positions(sensors, "sensors", MAX_SENSORS, (0.8, 1.2), rng)
     relay_at = _positions(relays, "relays", MAX_RELAYS, (0.4, 0.6), rng)

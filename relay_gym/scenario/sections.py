@@ -91,7 +91,9 @@ class Process(Section):
     def _check(self) -> Self:
         n = len(self.A)
         if len(self.A[0]) != n:
-            raise ValueError(f"A is {n} x {len(self.A[0])} but must be square; give rows, with decimal points")
+            raise ValueError(
+                f"A is {n} x {len(self.A[0])} but must be square; give rows, with decimal points"
+            )
         if n > MAX_STATES:
             raise ValueError(f"A has {n} states, above the limit of {MAX_STATES}; reduce the model")
         for key, given in (("Q", self.Q), ("P0", self.P0 or self.Q)):

@@ -60,7 +60,9 @@ def _read_csv(path: Path, text: str) -> tuple[np.ndarray, list[str]]:
         rows.append((number, cells))
 
     # Titles and the header are the lines above the first one that is mostly numbers.
-    first = next((i for i, (_, c) in enumerate(rows) if c and 2 * sum(map(_is_number, c)) >= sum(map(bool, c))), None)
+    first = next(
+        (i for i, (_, c) in enumerate(rows) if c and 2 * sum(map(_is_number, c)) >= sum(map(bool, c))), None
+    )
     if first is None:
         raise InputError(f"{path}: no rows of numbers found; give one row per line")
     margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows[first:])

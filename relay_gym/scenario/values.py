@@ -66,7 +66,11 @@ def ratio(value: Any) -> float:
 
 def gain(value: Any) -> float:
     """A mean power gain; a perfect link has an infinite one."""
-    perfect = keyword(value) in ("perfect", "inf") if isinstance(value, str) else np.isscalar(value) and value == math.inf
+    perfect = (
+        keyword(value) in ("perfect", "inf")
+        if isinstance(value, str)
+        else np.isscalar(value) and value == math.inf
+    )
     return math.inf if perfect else ratio(value)
 
 
@@ -81,7 +85,9 @@ def items(value: Any) -> list[Any]:
     text = plain(value)
     words = re.sub(r"(?i) db", "dB", text).strip("[]() ").split()
     if (len(words) > 1 or text[:1] not in "[(") and any(DECIMAL_COMMA.fullmatch(w) for w in words):
-        raise ValueError(f"the comma in {text[:40]!r} is ambiguous; use decimal points, and ', ' between entries")
+        raise ValueError(
+            f"the comma in {text[:40]!r} is ambiguous; use decimal points, and ', ' between entries"
+        )
     return [entry for word in words for entry in word.split(",") if entry]
 
 

@@ -1,0 +1,56 @@
+"""The command line. Each command is a module with `add_arguments(parser)` and `run(args)`."""
+
+import argparse
+import difflib
+import importlib
+import sys
+from collections.abc import Sequence
+
+import relay_gym
+from relay_gym.errors import InputError
+
+COMMANDS = {
+    "train": "train an agent and compare it with the schedulers (the default)",
+    "evaluate": "compare a run's agent with the schedulers",
+    "compare": "compare any schedulers, agents and policies of your own",
+    "scenario": "write a scenario file to start from, or check one",
+    "stability": "check the paper's stability condition",
+    "watch": "save an episode as a GIF",
+    "paper": "redraw the paper's figures and check its claims",
+    "leaderboard": "regenerate the results table",
+    "sweep": "train algorithms x scenarios x budgets x seeds",
+    "report": "write an HTML report, tables and figures for a folder of runs",
+}
+
+
+def _dispatch(words: list[str]) -> int | None:
+    named = bool(words) and not words[0].startswith("-")
+    name = words.pop(0) if named else "train"
+    if name not in COMMANDS:
+        close = difflib.get_close_matches(name, COMMANDS, n=1)
+        raise InputError(
+            f"unknown command {name!r}; " + (f"did you mean {close[0]!r}?" if close else "see --help")
+        )
+    parser = argparse.ArgumentParser(
+        description=COMMANDS[name], formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+    )
+    parser.prog += f" {name}" * named
+    if not named:
+        parser.epilog = "commands:\n" + "".join(f"  {key:<13}{about}\n" for key, about in COMMANDS.items())
+        parser.add_argument("--version", action="version", version=f"relay-gym {relay_gym.__version__}")
+    command = importlib.import_module(f"agents.cli.{name}")
+    command.add_arguments(parser)
+    return command.run(parser.parse_args(words))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit code: 2 for bad input, 1 for a failure to write or a failed cell, 130 after Ctrl-C."""
+    try:
+        return _dispatch(list(sys.argv[1:] if argv is None else argv)) or 0
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as stop:
+        folder = getattr(stop, "folder", None)
+        print(f"stopped and saved; go on with --resume {folder}" if folder else "stopped", file=sys.stderr)
+        return 130

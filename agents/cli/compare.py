@@ -1,0 +1,53 @@
+"""train.py compare."""
+
+import argparse
+from collections.abc import Sequence
+
+from agents.cli import options
+from agents.storage import to_json
+from relay_gym.scenario import Scenario
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    parser.add_argument(
+        "--policies",
+        nargs="+",
+        default=[],
+        action="extend",
+        metavar="POLICY",
+        help=f"{options.POLICY_HELP} (default: the main schedulers)",
+    )
+    options.add_episodes(parser)
+    options.add_seed(parser, "of the episodes")
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    scenario = options.chosen_scenario(args, args.policies)
+    show(scenario, args.policies, args.episodes, args.seed, args.json, with_defaults=not args.policies)
+
+
+def show(
+    scenario: Scenario,
+    words: Sequence[str],
+    episodes: int | None,
+    seed: int,
+    as_json: bool,
+    with_defaults: bool,
+) -> str:
+    """Run and print a comparison, and return it as JSON."""
+    from agents import comparison
+    from agents.resolve import resolve
+    from agents.tables import print_comparison
+
+    words = list(dict.fromkeys([*words, *(comparison.default_schedulers(scenario) if with_defaults else [])]))
+    contenders = [resolve(word, scenario) for word in words]
+    episodes = episodes or comparison.default_episodes(scenario, words)
+    options.note(f"evaluating {len(words)} policies on {episodes} episodes")
+    result = comparison.compare(scenario, contenders, episodes, seed)
+    if as_json:
+        print(to_json(result), end="")
+    else:
+        print_comparison(result)
+    return to_json(result)

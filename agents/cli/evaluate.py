@@ -1,0 +1,29 @@
+"""train.py evaluate."""
+
+import argparse
+
+from agents.cli import options
+from agents.cli.compare import show
+from agents.runs import Run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "run", metavar="RUN", help="a run folder; it is evaluated on its own scenario unless one is given"
+    )
+    options.add_scenario(parser)
+    options.add_episodes(parser)
+    options.add_seed(parser, "of the episodes")
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    folder = str(Run.open(args.run).folder)
+    show(
+        options.chosen_scenario(args, [folder]),
+        [folder],
+        args.episodes,
+        args.seed,
+        args.json,
+        with_defaults=True,
+    )

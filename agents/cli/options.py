@@ -1,0 +1,89 @@
+"""Flags that several commands share. Nothing heavy is imported until the input has been checked."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from agents.runs import Run
+from relay_gym.errors import InputError
+from relay_gym.registry import ENVIRONMENTS
+from relay_gym.scenario import Scenario
+
+POLICY_HELP = (
+    "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, or module:ClassOrFunction"
+)
+
+
+def whole_number(least: int) -> Callable[[str], int]:
+    """An argument type that also takes 1e6."""
+
+    def parse(text: str) -> int:
+        try:
+            value = int(text) if text.isdecimal() else float(text)
+        except ValueError:
+            value = math.nan
+        if not least <= value < math.inf or value != int(value):
+            raise argparse.ArgumentTypeError(f"expected a whole number from {least} up, got {text!r}")
+        return int(value)
+
+    return parse
+
+
+def add_scenario(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--env", metavar="ID", help=f"one of {', '.join(ENVIRONMENTS)}; the first by default")
+    parser.add_argument(
+        "--scenario", metavar="NAME_OR_FILE", help="a preset, or a TOML or JSON file; replaces --env"
+    )
+    parser.add_argument("--power-budget", metavar="U", help="replace the scenario's budget")
+
+
+def add_seed(parser: argparse.ArgumentParser, about: str) -> None:
+    parser.add_argument("--seed", type=whole_number(0), default=0, help=f"{about} (default: 0)")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def add_episodes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--episodes", type=whole_number(1), help="default: 200, or 10 where decisions are slow"
+    )
+
+
+def add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-n", "--n-timesteps", type=whole_number(1), help="environment steps (default: as tuned)"
+    )
+    parser.add_argument(
+        "--hyperparams",
+        nargs="+",
+        default=[],
+        action="extend",
+        metavar="KEY=VALUE",
+        help="replace tuned settings",
+    )
+
+
+def preset_of(env_id: str) -> str:
+    if (name := env_id.removeprefix("relay_gym:")) not in ENVIRONMENTS:
+        raise InputError(f"unknown environment {env_id!r}; choose from {', '.join(ENVIRONMENTS)}")
+    return ENVIRONMENTS[name]
+
+
+def chosen_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:
+    """What the flags name; failing that, the scenario of the first run folder among the policies."""
+    source: str | Scenario = preset_of(args.env or "RelayKF-v0")
+    runs = [word for word in policies if Path(word, "run.json").is_file()]
+    if args.scenario:
+        source = args.scenario
+    elif runs and not args.env:
+        source = Run.open(runs[0]).scenario
+    return Scenario.load(source, **({} if args.power_budget is None else {"power_budget": args.power_budget}))
+
+
+def note(message: str) -> None:
+    """Progress goes to standard error, so that standard output holds only the result."""
+    print(message, file=sys.stderr, flush=True)

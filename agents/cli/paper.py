@@ -1,0 +1,47 @@
+"""train.py paper."""
+
+import argparse
+from pathlib import Path
+
+from agents.cli import options
+from agents.storage import fresh_folder, to_json, write_csv, write_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="a new or empty folder (default: under results/)"
+    )
+    parser.add_argument(
+        "--agents", nargs="+", default=[], metavar="POLICY", help="run folders or pretrained:ALGO to overlay"
+    )
+    parser.add_argument(
+        "--episodes",
+        type=options.whole_number(2),
+        default=100,
+        help="of 200 steps, for each point (default: 100)",
+    )
+    options.add_seed(parser, "of the episodes")
+
+
+def run(args: argparse.Namespace) -> None:
+    from agents.paper import claims, experiments, figures
+    from agents.tables import print_table
+
+    overlays = experiments.place_agents(args.agents)
+    folder, curves = fresh_folder(args.out, Path("results", "paper")), {}
+    for experiment in experiments.EXPERIMENTS:
+        options.note(f"running {experiment.name}")
+        curves[experiment.name] = points = experiments.measure(
+            experiment, overlays[experiment.name], args.episodes, args.seed
+        )
+        write_csv(folder / f"{experiment.name}.csv", (point.row() for point in points))
+        figures.draw_experiment(experiment, points, folder)
+    write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
+    checked = claims.check(curves)
+    write_text(
+        folder / "claims.json", to_json({"episodes": args.episodes, "seed": args.seed, "claims": checked})
+    )
+    print_table(
+        [["the paper's claim", "measured", "verdict"], *(list(claim.values()) for claim in checked)], left=3
+    )
+    print(f"\n{claims.READING}\n\nwrote the figures and their data to {folder}")

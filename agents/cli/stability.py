@@ -1,0 +1,58 @@
+"""train.py stability."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from agents.cli import options
+from agents.storage import to_json
+from relay_gym.errors import InputError
+from relay_gym.scenario import Scenario
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    parser.add_argument("--policy", help=f"{options.POLICY_HELP}; it is always shown the initial covariance")
+    parser.add_argument(
+        "--configuration",
+        nargs="*",
+        type=lambda text: int(text, 0),
+        metavar="MASK",
+        help="a fixed policy: each relay's operation, such as 1 or 0b11",
+    )
+    parser.add_argument("--power", nargs="+", type=float, metavar="U", help="its powers (default: equal)")
+    parser.add_argument("--samples", type=options.whole_number(16), help="integration points")
+    options.add_seed(parser, "of the integration points")
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if (args.policy and args.configuration is not None) or (args.power and args.configuration is None):
+        raise InputError("give either --policy, or --configuration with an optional --power")
+    scenario = options.chosen_scenario(args, [args.policy] if args.policy else [])
+    import baselines
+    from agents.resolve import resolve
+    from baselines.equal_power import Fixed
+
+    policy: Any = resolve(args.policy, scenario).policy if args.policy else None
+    if args.configuration is not None:
+        policy = Fixed(scenario, args.configuration, args.power)
+        if args.power and args.power_budget is None:
+            scenario = Scenario.load(scenario, power_budget=sum(args.power))
+    result = baselines.stability(scenario, policy, samples=args.samples, seed=args.seed)
+    print(to_json(as_mapping(result)) if args.json else in_words(result, scenario), end="")
+
+
+def as_mapping(result: Any) -> dict[str, Any]:
+    return dataclasses.asdict(result) | {"verdict": result.verdict}
+
+
+def in_words(result: Any, scenario: Scenario) -> str:
+    least = "none" if result.least_budget is None else f"{result.least_budget:.4g}"
+    return (
+        f"stability at budget {scenario.power_budget:g}: {result.verdict}{f' ({result.note})' * bool(result.note)}\n"
+        f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"
+        f"  condition, to be below 1    {result.condition:.4f} with ||A|| = {result.norm:.5g}\n"
+        f"  largest ||A|| it allows     {result.max_norm:.5g}\n"
+        f"  least budget that meets it  {least}\n"
+    )

@@ -1,0 +1,78 @@
+"""train.py sweep."""
+
+import argparse
+from pathlib import Path
+
+from agents.cli import options
+from agents.settings import ALGORITHMS, parse_pairs
+from relay_gym.errors import InputError
+from relay_gym.registry import ENVIRONMENTS
+from relay_gym.scenario import Scenario
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--algos",
+        "--algo",
+        nargs="+",
+        type=str.lower,
+        default=["ppo"],
+        choices=list(ALGORITHMS),
+        metavar="ALGO",
+        help="default: ppo",
+    )
+    parser.add_argument(
+        "--scenarios",
+        "--scenario",
+        "--env",
+        nargs="+",
+        default=["paper-one-relay"],
+        metavar="SCENARIO",
+        help="presets, files or environment ids",
+    )
+    parser.add_argument(
+        "--budgets", "--power-budget", nargs="+", metavar="U", help="default: each scenario's own"
+    )
+    parser.add_argument(
+        "--seeds",
+        nargs="+",
+        type=options.whole_number(0),
+        default=[0, 1, 2],
+        metavar="SEED",
+        help="default: 0 1 2",
+    )
+    options.add_training(parser)
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs", "sweep"), metavar="DIR", help="default: runs/sweep"
+    )
+    parser.add_argument(
+        "--jobs", type=options.whole_number(1), help="local processes (default: one per core)"
+    )
+    parser.add_argument(
+        "--ray", metavar="ADDRESS", help="train on a running Ray cluster, such as 127.0.0.1:6379"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.ray and args.jobs:
+        raise InputError("--jobs is for local sweeps; with --ray the cluster's cores set the pace")
+    budgets = [{"power_budget": budget} for budget in args.budgets] if args.budgets else [{}]
+    scenarios = [
+        Scenario.load(ENVIRONMENTS.get(name, name), **budget) for name in args.scenarios for budget in budgets
+    ]
+    from agents.sweep import cells, executors
+
+    grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, parse_pairs(args.hyperparams))
+    waiting, failed = [cell for cell in grid if not cell.is_finished(args.out)], 0
+    options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
+    if waiting:
+        outcomes = executors.on_ray(waiting, args.ray) if args.ray else executors.locally(waiting, args.jobs)
+        for cell, outcome in outcomes:
+            error = cell.store(args.out, outcome)
+            failed += error is not None
+            options.note(f"{cell.name}: {f'FAILED: {error}' if error else 'finished'}")
+    print(
+        f"{len(grid) - failed} of {len(grid)} cells are finished in {args.out}"
+        + "; run again to retry the rest" * bool(failed)
+    )
+    return int(failed > 0)

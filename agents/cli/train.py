@@ -1,0 +1,59 @@
+"""train.py with no command."""
+
+import argparse
+from pathlib import Path
+
+from agents.cli import options
+from agents.cli.compare import show
+from agents.runs import Run
+from agents.settings import ALGORITHMS, Settings, parse_pairs
+from agents.storage import write_text
+from relay_gym.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--algo", type=str.lower, choices=list(ALGORITHMS), help="default: ppo")
+    options.add_scenario(parser)
+    options.add_training(parser)
+    parser.add_argument("--seed", type=options.whole_number(0), help="of the training run (default: 0)")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the run folder, new or empty (default: under runs/)"
+    )
+    parser.add_argument("--resume", type=Path, metavar="RUN", help="go on from a run's last checkpoint")
+    parser.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S", help="default: 60")
+    parser.add_argument("--no-compare", action="store_true", help="stop after training")
+    options.add_episodes(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    common = {
+        "n_timesteps": args.n_timesteps,
+        "checkpoint_seconds": args.checkpoint_seconds,
+        "progress": True,
+    }
+    if args.resume:
+        for flag in ("algo", "env", "scenario", "power_budget", "seed", "out", "hyperparams"):
+            if getattr(args, flag) not in (None, []):
+                raise InputError(f"--resume keeps the run's own settings; drop --{flag.replace('_', '-')}")
+        Run.open(args.resume)
+        from agents.training import resume
+
+        folder = resume(args.resume, **common)
+    else:
+        scenario, hyperparams = options.chosen_scenario(args), parse_pairs(args.hyperparams)
+        settings = Settings.choose(
+            args.algo or "ppo", scenario, args.seed or 0, args.n_timesteps, hyperparams
+        )
+        options.note(f"training {settings.algo} on {scenario.name}; the first run compiles the simulator")
+        from agents.training import train
+
+        folder = train(
+            settings.algo, scenario, seed=settings.seed, hyperparams=hyperparams, out=args.out, **common
+        )
+    options.note(f"saved in {folder}")
+    if not args.no_compare:
+        result = show(
+            Run.open(folder).scenario, [str(folder)], args.episodes, 0, args.json, with_defaults=True
+        )
+        write_text(folder / "comparison.json", result)

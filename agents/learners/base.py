@@ -1,0 +1,68 @@
+"""What every learning algorithm offers the training loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger
+
+from agents.settings import Settings
+from relay_gym.errors import InputError
+from relay_gym.scenario import Scenario
+from relay_gym.state import Policy
+
+
+class Learner(ABC):
+    """Built from a scenario and settings; a bad setting is refused at once."""
+
+    network: torch.nn.Module  # all that the trained agent needs
+    steps: int
+
+    def __init__(self, scenario: Scenario, settings: Settings) -> None:
+        self.scenario, self.settings = scenario, settings
+
+    @classmethod
+    @abstractmethod
+    def build_network(cls, scenario: Scenario, settings: Settings) -> torch.nn.Module:
+        """An untrained `network`, to load weights into."""
+
+    @classmethod
+    @abstractmethod
+    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings) -> Policy: ...
+
+    @abstractmethod
+    def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
+        """Go on until `settings.n_timesteps`, calling back whenever it is safe to save or to stop."""
+
+    @abstractmethod
+    def save(self, file: IO[bytes]) -> None: ...
+
+    @abstractmethod
+    def restore(self, path: Path) -> None: ...
+
+    def fresh_seed(self) -> int:
+        """Unrelated between training seeds, and new after a resume, so that no episode comes twice."""
+        return int(np.random.SeedSequence([self.settings.seed, self.steps]).generate_state(1)[0] >> 1)
+
+
+class Schedule:
+    """A number, or "lin_X", which falls from X to 0 as the share of training that remains does."""
+
+    def __init__(self, setting: float | str) -> None:
+        self.falling = isinstance(setting, str) and setting.startswith("lin_")
+        self.start = float(str(setting).removeprefix("lin_"))
+
+    def __call__(self, remaining: float) -> float:
+        return self.start * (max(remaining, 0.0) if self.falling else 1.0)
+
+
+def check_keys(algo: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            close = get_close_matches(key, known, n=1)
+            fix = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(sorted(known))}"
+            raise InputError(f"{algo} has no hyperparameter {key!r}; {fix}")

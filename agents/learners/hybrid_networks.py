@@ -1,0 +1,150 @@
+"""The networks of hybrid-ppo: observations in; a row of logits and a value out."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import relu
+
+from relay_gym.envs.observation import covariance_features, observation_size
+from relay_gym.model.network import network
+from relay_gym.scenario import Scenario
+
+
+class Layout(NamedTuple):
+    """Where things stand in the observation and the action. It holds nothing of the plant."""
+
+    features: int
+    covariance_features: int
+    sensors: int
+    heard: list[list[int]]
+    mean_gain: list[float]  # in link order
+    banked: bool
+
+    @property
+    def transmitters(self) -> int:
+        return self.sensors + len(self.heard)
+
+    @property
+    def operation_counts(self) -> list[int]:
+        return [2 ** len(heard) - 1 for heard in self.heard]
+
+
+def layout_of(scenario: Scenario) -> Layout:
+    net = network(scenario)
+    sizes = observation_size(scenario), covariance_features(scenario), net.sensors
+    return Layout(*sizes, net.heard, net.fading.mean.tolist(), scenario.bank is not None)
+
+
+def perceptron(inputs: int, hidden: Sequence[int], outputs: int, scale: float = 1.0) -> nn.Sequential:
+    """SiLU layers and a linear head, whose first weights are multiplied by `scale`."""
+    sizes = [inputs, *hidden]
+    layers = [layer for a, b in itertools.pairwise(sizes) for layer in (nn.Linear(a, b), nn.SiLU())]
+    head = nn.Linear(sizes[-1], outputs)
+    head.weight.data *= scale
+    head.bias.data.zero_()
+    return nn.Sequential(*layers, head)
+
+
+class DenseNetwork(nn.Module):
+    def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
+        super().__init__()
+        outputs = sum(layout.operation_counts) + layout.transmitters + layout.banked
+        self.actor, self.critic = (
+            perceptron(layout.features, hidden, outputs, 0.01),
+            perceptron(layout.features, hidden, 1),
+        )
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        return self.actor(observation), self.critic(observation)
+
+    def forward_actor(self, observation: Tensor) -> Tensor:
+        return self.actor(observation)
+
+    def forward_critic(self, observation: Tensor) -> Tensor:
+        return self.critic(observation)
+
+
+class SharedNetwork(nn.Module):
+    """One small network for all sensors, one for all relays and one for all listening links.
+
+    Links read their two ends, nodes sum their links, and an operation is scored from the links that
+    it uses. So whatever one node teaches, all learn. Tensors are (nodes, batch, width), which makes
+    each sum over neighbours one matrix product.
+    """
+
+    def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
+        super().__init__()
+        self.layout, width = layout, hidden[0]
+        mean = np.array(layout.mean_gain)
+        fading = np.flatnonzero(np.isfinite(mean))
+        self.gain_columns = slice(layout.covariance_features, layout.covariance_features + len(fading))
+        self.to_links = torch.eye(len(mean))[:, fading]
+        self.perfect = torch.tensor(np.isinf(mean), dtype=torch.float32)[:, None]
+        self.register_buffer(
+            "mean_root", torch.tensor(np.minimum(mean, 1e4) ** 0.25, dtype=torch.float32)[:, None]
+        )
+        self.speaker = torch.tensor([i for heard in layout.heard for i in heard], dtype=torch.long)
+        self.listener = torch.tensor(
+            [r for r, heard in enumerate(layout.heard) for _ in heard], dtype=torch.long
+        )
+        self.to_sensors, self.to_relays = (
+            torch.eye(layout.sensors)[:, self.speaker],
+            torch.eye(len(layout.heard))[:, self.listener],
+        )
+        blocks = [
+            (torch.arange(1, 2 ** len(heard))[:, None] >> torch.arange(len(heard)) & 1).float()
+            for heard in layout.heard
+        ]
+        self.to_operations = torch.block_diag(*blocks) if blocks else torch.zeros(0, 0)
+
+        others = layout.features - len(fading)
+        self.context = perceptron(others, [], layout.transmitters, 0.1)  # how much each node matters now
+        self.sensor_in, self.relay_in, self.link_in = (
+            nn.Linear(3, width),
+            nn.Linear(3, width),
+            nn.Linear(2, width),
+        )
+        self.from_sensor, self.from_relay, self.from_update = (
+            nn.Linear(width, width, bias=False) for _ in range(3)
+        )
+        self.sensor_update, self.relay_update = nn.Linear(2 * width, width), nn.Linear(2 * width, width)
+        self.link_out = perceptron(width, [], 2, 0.1)
+        self.sensor_out, self.relay_out = perceptron(width, [], 2, 0.1), perceptron(width, [], 2, 0.1)
+        self.whole = perceptron(others, [2 * width], 1 + layout.banked)
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        sensors, transmitters, columns = self.layout.sensors, self.layout.transmitters, self.gain_columns
+        rest = torch.cat([observation[:, : columns.start], observation[:, columns.stop :]], dim=1)
+        root = (
+            self.to_links @ (observation[:, columns].T + 3.6) / 4 + self.perfect
+        ) * self.mean_root  # gain^(1/4)
+        gain = torch.stack([2 * root.clamp_max(3) - 2, 2 * (root + 0.05).log()], dim=2)
+        nodes = torch.cat([gain[:transmitters], self.context(rest).T[..., None]], dim=2)
+        sensor, relay = relu(self.sensor_in(nodes[:sensors])), relu(self.relay_in(nodes[sensors:]))
+        link = self.link_in(gain[transmitters:]) + _mix(self.to_sensors.T, self.from_sensor(sensor))
+        link = relu(link + _mix(self.to_relays.T, self.from_relay(relay)))
+        sensor = relu(self.sensor_update(torch.cat([sensor, _mix(self.to_sensors, link)], dim=2)))
+        relay = relu(self.relay_update(torch.cat([relay, _mix(self.to_relays, link)], dim=2)))
+        alone, together = self.link_out(
+            relu(link + _mix(self.to_sensors.T, self.from_update(sensor)))
+        ).unbind(dim=2)
+        is_xor = self.to_operations.sum(dim=1, keepdim=True) > 1
+        scores = 3 * ((self.to_operations * ~is_xor) @ alone + (self.to_operations * is_xor) @ together)
+        power, worth = torch.cat([self.sensor_out(sensor), self.relay_out(relay)]).unbind(dim=2)
+        whole = self.whole(rest)
+        value = whole[:, :1] + worth.sum(dim=0)[:, None] / transmitters**0.5
+        return torch.cat([scores.T, power.T, whole[:, 1:]], dim=1), value
+
+    def forward_actor(self, observation: Tensor) -> Tensor:
+        return self(observation)[0]
+
+    def forward_critic(self, observation: Tensor) -> Tensor:
+        return self(observation)[1]
+
+
+def _mix(matrix: Tensor, nodes: Tensor) -> Tensor:
+    return (matrix @ nodes.flatten(1)).view(len(matrix), *nodes.shape[1:])

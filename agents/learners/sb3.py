@@ -1,0 +1,194 @@
+"""The Stable-Baselines3 algorithms."""
+
+import inspect
+import io
+import pickle
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from agents.learners.base import Learner, Schedule, check_keys
+from agents.learners.hybrid import HybridPolicy
+from agents.learners.hybrid_networks import layout_of
+from agents.policies import ObservationPolicy
+from agents.settings import Settings
+from agents.vec_env import SB3VecEnv
+from relay_gym.envs.actions import MAX_DISCRETE, ActionCodec
+from relay_gym.envs.observation import observation_space
+from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.scenario import Scenario
+from relay_gym.state import Policy
+
+CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
+_OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
+_EXTRA_KEYS = {
+    "ppo": {"log_std_init"},
+    "a2c": {"log_std_init"},
+    "td3": {"noise_std"},
+    "hybrid-ppo": {"share_weights"},
+}
+_RESERVED = {
+    "policy",
+    "env",
+    "seed",
+    "device",
+    "policy_kwargs",
+    "tensorboard_log",
+    "verbose",
+    "use_sde",
+    "_init_setup_model",
+}
+_REPLAY = "replay_buffer.pkl"
+_KNEE = 30.0
+
+
+class StandardRewards(VecEnvWrapper):
+    """Rewards centred and scaled by their quartiles under a neutral action.
+
+    Far below that they grow only logarithmically, or one runaway covariance would swamp the critic.
+    """
+
+    def __init__(self, venv: SB3VecEnv, seed: int) -> None:
+        super().__init__(venv)
+        venv.seed(seed)
+        venv.reset()
+        neutral = np.zeros((venv.num_envs, *(venv.action_space.shape or ())))
+        rewards = [venv.step(neutral)[1] for _ in range(max(8, 512 // venv.num_envs))]
+        low, self.centre, high = np.quantile(rewards[2:], [0.25, 0.5, 0.75]).tolist()
+        self.scale = max(high - low, 0.01 * abs(self.centre), 1e-30)
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observation, reward, done, infos = self.venv.step_wait()
+        reward = (reward - self.centre) / self.scale
+        return (
+            observation,
+            np.maximum(reward, -_KNEE) - _KNEE * np.log(np.maximum(-reward / _KNEE, 1)),
+            done,
+            infos,
+        )
+
+
+class _BetweenUpdates(BaseCallback):
+    def __init__(self, call: Callable[[], None]) -> None:
+        super().__init__()
+        self._call = call
+
+    def _on_rollout_start(self) -> None:
+        self._call()
+
+    def _on_step(self) -> bool:
+        return True
+
+
+def _action_mode(settings: Settings) -> str:
+    return settings.hyperparams.get("action_mode", "flat")
+
+
+def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]]:
+    """The policy's class and keyword arguments."""
+    given = settings.hyperparams
+    arguments = {key: given[key] for key in ("net_arch", "log_std_init", "share_weights") if key in given}
+    if settings.algo == "hybrid-ppo":
+        return HybridPolicy, arguments | {"layout": layout_of(scenario)}
+    return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments
+
+
+class SB3Learner(Learner):
+    def __init__(self, scenario: Scenario, settings: Settings) -> None:
+        super().__init__(scenario, settings)
+        algo, given, mode = settings.algo, settings.hyperparams, _action_mode(settings)
+        accepted = set(inspect.signature(CLASSES[algo]).parameters) - _RESERVED
+        check_keys(algo, given, accepted | _OWN_KEYS | _EXTRA_KEYS.get(algo, set()))
+        modes = {
+            "ppo": ["flat", "configuration"],
+            "a2c": ["flat", "configuration"],
+            "dqn": ["configuration"],
+        }.get(algo, ["flat"])
+        if mode not in modes:
+            raise InputError(f"{algo} takes action_mode {' or '.join(modes)}, not {mode!r}")
+        if algo == "dqn" and not ActionCodec(scenario, mode).discrete:
+            raise UnsupportedError(f"dqn has a limit of {MAX_DISCRETE} configurations; use hybrid-ppo")
+        copies = SB3VecEnv(
+            n_envs=given["n_envs"],
+            scenario=scenario,
+            action_mode=mode,
+            reward=given.get("reward", "expected"),
+        )
+        self.env = StandardRewards(copies, settings.seed)
+        arguments = {key: value for key, value in given.items() if key in accepted}
+        arguments["learning_rate"] = Schedule(given["learning_rate"])
+        if "noise_std" in given:
+            zeros = np.zeros(self.env.action_space.shape or ())
+            arguments["action_noise"] = NormalActionNoise(zeros, zeros + given["noise_std"])
+        policy, policy_kwargs = _policy(scenario, settings)
+        self._adopt(
+            CLASSES[algo](
+                policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device="cpu", **arguments
+            )
+        )
+
+    def _adopt(self, model: Any) -> None:
+        self.model, self.network, self.steps = model, model.policy, model.num_timesteps
+
+    @classmethod
+    def build_network(cls, scenario: Scenario, settings: Settings) -> torch.nn.Module:
+        policy, arguments = _policy(scenario, settings)
+        return policy(
+            observation_space(scenario),
+            ActionCodec(scenario, _action_mode(settings)).space(),
+            Schedule(0),
+            **arguments,
+        )
+
+    @classmethod
+    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings) -> Policy:
+        return ObservationPolicy(Greedy(network), scenario, _action_mode(settings), vectorized=True)
+
+    def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
+        def report() -> None:
+            self.steps = self.model.num_timesteps
+            between_updates()
+
+        self.model.set_logger(logger)
+        self.model.set_random_seed(self.fresh_seed())
+        remaining = self.settings.n_timesteps - self.steps
+        self.model.learn(remaining, _BetweenUpdates(report), log_interval=None, reset_num_timesteps=False)
+        self.steps = self.model.num_timesteps
+
+    def save(self, file: IO[bytes]) -> None:
+        """SB3's own zip, with the replay buffer inside so that the two never disagree."""
+        archive = io.BytesIO()
+        self.model.save(archive)
+        file.write(archive.getvalue())
+        if getattr(self.model, "replay_buffer", None) is not None:
+            with zipfile.ZipFile(file, "a") as zipped, zipped.open(_REPLAY, "w", force_zip64=True) as member:
+                pickle.dump(self.model.replay_buffer, member)
+
+    def restore(self, path: Path) -> None:
+        self._adopt(type(self.model).load(path, self.env, device="cpu"))
+        with zipfile.ZipFile(path) as zipped:
+            if _REPLAY in zipped.namelist():
+                self.model.replay_buffer = pickle.loads(zipped.read(_REPLAY))
+
+
+class Greedy:
+    """An SB3 policy's action without exploration."""
+
+    def __init__(self, network: Any) -> None:
+        self.network = network
+
+    def __call__(self, observation: np.ndarray) -> np.ndarray:
+        return self.network.predict(observation, deterministic=True)[0]

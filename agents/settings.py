@@ -1,0 +1,107 @@
+"""What a training run is asked to do."""
+
+import contextlib
+import shlex
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from relay_gym.errors import InputError, check_count
+from relay_gym.registry import ENVIRONMENTS
+from relay_gym.scenario import Scenario, is_stable
+
+# What each algorithm knows beyond observations and rewards.
+ALGORITHMS = {
+    "ppo": "model-free",
+    "hybrid-ppo": "model-free",
+    "sac": "model-free",
+    "td3": "model-free",
+    "a2c": "model-free",
+    "dqn": "model-free",
+    "lookahead": "model-based",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    algo: str
+    seed: int
+    n_timesteps: int
+    hyperparams: dict[str, Any]  # all of them, so that a run never depends on later defaults
+    command: str  # that trains this agent again
+
+    @classmethod
+    def choose(
+        cls,
+        algo: str,
+        scenario: Scenario,
+        seed: int = 0,
+        n_timesteps: int | None = None,
+        hyperparams: Mapping[str, Any] | None = None,
+    ) -> "Settings":
+        """The tuned settings for the scenario, with the user's on top."""
+        if algo not in ALGORITHMS:
+            raise InputError(f"unknown algorithm {algo!r}; choose from {', '.join(ALGORITHMS)}")
+        if check_count(seed, "seed", 0) >= 2**32:
+            raise InputError(f"seed must be below 2^32, not {seed}")
+        tables = tomllib.loads(Path(__file__).with_name("hyperparams.toml").read_text(encoding="utf-8"))[algo]
+        values = tables["default"] | tables.get(closest_preset(scenario), {}) | dict(hyperparams or {})
+        if n_timesteps is not None:
+            values["n_timesteps"] = n_timesteps
+        steps = values.pop("n_timesteps")
+        steps = check_count(
+            int(steps) if isinstance(steps, float) and steps.is_integer() else steps, "n_timesteps"
+        )
+        words = [
+            "python",
+            "train.py",
+            "--algo",
+            algo,
+            *_scenario_flags(scenario),
+            "-n",
+            str(steps),
+            "--seed",
+            str(seed),
+        ]
+        if hyperparams:
+            words += [
+                "--hyperparams",
+                *(f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in hyperparams.items()),
+            ]
+        return cls(algo, int(seed), steps, values, shlex.join(words))
+
+
+def _scenario_flags(scenario: Scenario) -> list[str]:
+    for env_id, preset in ENVIRONMENTS.items():
+        if scenario.name == preset and scenario == Scenario.load(preset):
+            return ["--env", env_id]
+    return ["--scenario", "scenario.toml"]  # the copy in the run folder
+
+
+def closest_preset(scenario: Scenario) -> str:
+    """The preset whose tuned settings suit a scenario best."""
+    transmitters = scenario.num_sensors + scenario.num_relays
+    if transmitters > 7:
+        return "large" if transmitters > 14 else "mesh"
+    if scenario.bank:
+        return "bank"
+    if scenario.channel.knowledge != "current" or not is_stable(scenario):
+        return "tracking"
+    return "paper-two-relay" if scenario.num_relays > 1 else "paper-one-relay"
+
+
+def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
+    """key=value words as a mapping. A value is read as TOML if it can be, and is otherwise text."""
+    result: dict[str, Any] = {}
+    for pair in pairs:
+        key, found, text = pair.partition("=") if "=" in pair else pair.partition(":")
+        if not found or not key or not text:
+            raise InputError(f"write a hyperparameter as key=value, not {pair!r}")
+        result[key] = text
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            result[key] = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
+                "value"
+            ]
+    return result

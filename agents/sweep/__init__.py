@@ -1,0 +1,1 @@
+"""Studies: a grid of training runs, on local cores or a Ray cluster."""

@@ -1,0 +1,171 @@
+"""The paper's sufficient condition for a bounded mean covariance: ||A||^2 Prob(rank is deficient) < 1."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.equal_power import PerRelay
+from baselines.gains import is_independent, known_gains
+from baselines.optimiser.local import equal_power
+from baselines.optimiser.selection import Group
+from relay_gym import expectation
+from relay_gym.errors import UnsupportedError, check_count
+from relay_gym.evaluation import Batched, mean_interval
+from relay_gym.model.kalman import Plant
+from relay_gym.model.knowledge import belief, link_losses
+from relay_gym.model.network import network
+from relay_gym.model.power import CONSTANT, NO_BANK, shared
+from relay_gym.scenario import Scenario, Source, is_stable
+from relay_gym.state import Policy, States, pack, unpack_decision
+
+_REPLICATES = 8
+_MOST_BUDGET = 1e9
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The condition is sufficient only: where it fails, the filter may still be stable."""
+
+    failure_probability: float  # that the recovered rows of C lack full column rank
+    error: float  # 95% half-width of that, from independent scramblings of the integration points
+    norm: float  # ||A||
+    condition: float  # norm^2 * failure_probability, with the innovation quantiser's share added
+    max_norm: float  # 1 / sqrt(failure_probability)
+    guaranteed: bool  # the theorem applies, and the condition is below 1 by more than its error
+    least_budget: float | None  # at which it is guaranteed; None if there is none
+    note: str
+
+    @property
+    def verdict(self) -> str:
+        return "guaranteed" if self.guaranteed else "not guaranteed"
+
+
+def _set_costs(plant: Plant, sets: np.ndarray) -> np.ndarray:
+    """For each recovered set: whether its rank is deficient, and the share of Tr P that may survive it.
+
+    With full rank a least-squares estimate leaves a bounded error, but for the innovation quantiser's
+    noise, which grows with P. The paper's quantiser has no such term.
+    """
+    rows = (sets[:, None] >> np.arange(len(plant.C)) & 1)[..., None] * plant.C
+    deficient = np.linalg.matrix_rank(rows) < len(plant.A)
+    spread = (np.linalg.pinv(rows) ** 2).sum(axis=1)
+    leak = (
+        plant.innovation
+        * plant.delta
+        * np.linalg.eigvalsh(np.einsum("si,ia,ib->sab", spread, plant.C, plant.C))[:, -1]
+    )
+    return np.column_stack([deficient, np.where(deficient, 1, np.minimum(leak, 1))])
+
+
+class _Integrand:
+    """The mean of `_set_costs` over the gains, as a function of the budget, on fixed points."""
+
+    def __init__(self, scenario: Scenario, policy: Policy | None, samples: int, seed: int) -> None:
+        self.scenario, self.net, self.seed = scenario, network(scenario), seed
+        net = self.net
+        self.exact = expectation.distinct_packets(net) <= 10
+        self.table = _set_costs(net.plant, np.arange(2**net.sensors)) if self.exact else None
+        self.gain = np.vstack(
+            [
+                known_gains(scenario, samples // _REPLICATES, seed * _REPLICATES + r)
+                for r in range(_REPLICATES)
+            ]
+        )
+        self.known = belief(scenario, self.gain)
+        searchable = (
+            self.exact and net.relays and math.prod(net.operation_counts) <= 1000 and len(net.speaker) <= 12
+        )
+        self.policy = None if policy is None and searchable else Batched(policy or PerRelay(scenario))
+        self.nominal = self._decide(scenario.power_budget)
+
+    def _decide(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
+        net, count = self.net, len(self.gain)
+        spend = np.full(count, budget)
+        if self.policy is None:
+            assert self.table is not None
+            power = equal_power(net, spend)
+            group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
+            return group.choose(
+                link_losses(self.known, net.links.sender, power), np.tile(self.table[:, 1], (count, 1))
+            ), power
+        covariance = np.tile(self.scenario.process.covariance("P0"), (count, 1, 1))
+        decision = self.policy.decide(pack(self.scenario, States(covariance, self.gain, spend, spend, True)))
+        if decision.scheme != "coded":
+            raise UnsupportedError(
+                f"the theorem covers forwarding and XOR, not {decision.scheme}; use relay_gym.evaluate"
+            )
+        return unpack_decision(self.scenario, decision, count)
+
+    def __call__(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
+        """The two means, and their errors."""
+        net, (configuration, power) = self.net, self.nominal
+        if budget != self.scenario.power_budget:
+            configuration, power = self._decide(budget)
+            if np.array_equal(power, self.nominal[1]):  # a policy with fixed powers: keep their proportions
+                power = shared(power, np.full(len(power), budget), net.links.peak)
+        loss = expectation.decision_losses(net, self.known, configuration, power)
+        if self.table is not None:
+            costs = expectation.exact_recovery(net, loss, configuration) @ self.table
+        else:
+            uniforms = np.random.default_rng(self.seed).random((*loss.shape, max(1, 8192 // len(loss))))
+            sets, where = np.unique(
+                expectation.sampled_recovery(loss, configuration, uniforms), return_inverse=True
+            )
+            costs = _set_costs(net.plant, sets)[where.reshape(len(loss), -1)].mean(axis=1)
+        means = costs.reshape(_REPLICATES, -1, 2).mean(axis=1)
+        error = np.array([np.ptp(mean_interval(column)) / 2 for column in means.T])
+        # An event that no sample met may still have this probability: the rule of three.
+        return means.mean(axis=0), error if self.exact else np.maximum(error, 3 / uniforms[:, 0].size)
+
+
+def _objection(scenario: Scenario) -> str:
+    if not is_independent(scenario):
+        return "the theorem needs fading that is independent in time"
+    if network(scenario).supply.refill not in (NO_BANK, CONSTANT):
+        return "the theorem needs the budget at every step, which a random harvest does not supply"
+    return ""
+
+
+def stability(
+    scenario: Source, policy: Policy | None = None, *, samples: int | None = None, seed: int = 0
+) -> Stability:
+    """Check the condition for a policy that depends on the gains alone.
+
+    Any other policy is made one by always showing it the initial covariance. The default is equal
+    power with the configuration least likely to lose rank, or on a large network the per-relay rule.
+    A guarantee covers that policy, and the exhaustive search at the same powers.
+    """
+    scenario = Scenario.load(scenario)
+    net = network(scenario)
+    samples = (
+        (2**15 if net.transmitters <= 7 else 2**10)
+        if samples is None
+        else check_count(samples, "samples", 2 * _REPLICATES)
+    )
+    integrand = _Integrand(scenario, policy, samples, check_count(seed, "seed", 0))
+    norm = float(np.linalg.norm(net.plant.A, 2))
+    objection = "" if norm < 1 else _objection(scenario)
+
+    def holds(budget: float) -> bool:
+        if norm < 1 or objection:
+            return norm < 1
+        mean, error = integrand(budget)
+        return bool(norm**2 * (mean[1] + error[1]) < 1)
+
+    least = 0.0 if holds(0.0) else None
+    if least is None and holds(_MOST_BUDGET):
+        low, least = 1 / _MOST_BUDGET, _MOST_BUDGET
+        for _ in range(18):
+            middle = math.sqrt(low * least)
+            low, least = (low, middle) if holds(middle) else (middle, least)
+    (failure, surviving), (error, _) = (part.tolist() for part in integrand(scenario.power_budget))
+    note = (
+        "the plant is stable, so the mean covariance is bounded under every policy"
+        if is_stable(scenario)
+        else objection
+    )
+    max_norm = 1 / math.sqrt(failure) if failure else math.inf
+    return Stability(
+        failure, error, norm, norm**2 * surviving, max_norm, holds(scenario.power_budget), least, note
+    )

@@ -1,0 +1,49 @@
+"""Pictures and text of an episode as it runs."""
+
+from collections import deque
+from typing import Any
+
+from relay_gym.render.frame import Frame
+from relay_gym.render.text import describe
+from relay_gym.scenario import Scenario
+from relay_gym.simulator import Simulator
+
+HISTORY = 200  # steps of the covariance on show
+
+
+class Viewer:
+    """Remembers the last step, with the true gains, and draws it on request."""
+
+    def __init__(self, scenario: Scenario, mode: str, fps: int) -> None:
+        self.scenario, self.mode, self.fps = scenario, mode, fps
+        self._history: deque[tuple[int, float, float]] = deque(maxlen=HISTORY)
+        self._picture: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_picture": None}
+
+    def start(self, simulator: Simulator) -> None:
+        self._history.clear()
+        self._gain = simulator.gains()[0]
+        self.record(simulator)
+
+    def record(self, simulator: Simulator) -> None:
+        self._frame, self._gain = Frame.of(simulator, self._gain), simulator.gains()[0]
+        self._history.append((simulator.time, self._frame.trace, self._frame.squared_error))
+        if self.mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        if self.mode == "ansi":
+            return describe(self.scenario, self._frame, [trace for _, trace, _ in self._history])
+        if self._picture is None:
+            from relay_gym.render.picture import Picture
+
+            self._picture = Picture(self.scenario, window=self.mode == "human")
+        self._picture.draw(self._frame, list(self._history))
+        return self._picture.show(1 / self.fps) if self.mode == "human" else self._picture.pixels()
+
+    def close(self) -> None:
+        if self._picture:
+            self._picture.close()
+        self._picture = None

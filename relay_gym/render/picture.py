@@ -1,0 +1,126 @@
+"""A frame as a picture: the network, the powers, and the covariance over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from relay_gym.render.frame import Frame
+from relay_gym.scenario import Scenario
+
+BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#C4C4C4"
+FATES = {"arrived": (GREEN, "solid"), "lost": (RED, "dashed"), "idle": (GREY, "dotted")}
+
+
+def _positions(scenario: Scenario) -> np.ndarray:
+    """Of the transmitters, then the gateway: as in the scenario, or else in three columns."""
+    given = [sensor.position for sensor in scenario.sensors] + [relay.position for relay in scenario.relays]
+    if all(given):
+        return np.array([*given, (0.0, 0.0)])
+
+    def column(x: float, count: int, height: float) -> list[tuple[float, float]]:
+        return [
+            (x, height * (1 - 2 * i / (count - 1)) if count > 1 else height / 4 * (x < -1))
+            for i in range(count)
+        ]
+
+    reach = 0.3 if scenario.num_relays <= 2 else 1.0
+    return np.array(
+        column(-2, scenario.num_sensors, 1.0) + column(-1, scenario.num_relays, reach) + [(0.3, 0.0)]
+    )
+
+
+class Picture:
+    def __init__(self, scenario: Scenario, window: bool) -> None:
+        self.scenario, self.at, self.window = scenario, _positions(scenario), window
+        if window:
+            import matplotlib.pyplot as plt
+
+            self.figure = plt.figure(figsize=(9.6, 4.8), dpi=100)
+        else:
+            self.figure = Figure(figsize=(9.6, 4.8), dpi=100)
+            FigureCanvasAgg(self.figure)
+        boxes = (0.01, 0.08, 0.55, 0.84), (0.65, 0.62, 0.33, 0.3), (0.65, 0.11, 0.33, 0.37)
+        self.network, self.powers, self.history = map(self.figure.add_axes, boxes)
+        keys = [
+            Line2D([], [], color=colour, linestyle=style, label=fate)
+            for fate, (colour, style) in FATES.items()
+        ]
+        keys.append(Line2D([], [], color=BLUE, marker="o", linestyle="", label="recovered"))
+        keys.append(Line2D([], [], color="none", label="width: gain"))
+        self.figure.legend(handles=keys, loc="lower left", ncols=5, frameon=False, fontsize=9)
+
+    def draw(self, frame: Frame, history: list[tuple[int, float, float]]) -> None:
+        for axes in self.figure.axes:
+            axes.clear()
+            axes.spines[["top", "right"]].set_visible(False)
+        self._draw_network(frame)
+        sensors, count = self.scenario.num_sensors, len(frame.names)
+        self.powers.bar(range(count), frame.power, color=[BLUE] * sensors + [ORANGE] * (count - sensors))
+        every = -(-count // 10)
+        self.powers.set_xticks(range(0, count, every), frame.names[::every])
+        top = max(self.scenario.power_budget * min(1, 5 / count), frame.power.max(), 1e-9)
+        self.powers.set(ylabel="power", ylim=(0, 1.05 * top))
+        if self.scenario.bank:
+            self.powers.set_title(f"bank {frame.level:.2f} of {self.scenario.bank.capacity:g}", fontsize=10)
+        time, trace, error = np.array(history).T
+        self.history.plot(time, error, ".", color=GREY, markersize=4, label="squared error")
+        self.history.plot(time, trace, color=BLUE, label="Tr P")
+        self.history.set(
+            xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, max(2 * trace.max(), 1e-9))
+        )
+        self.history.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        self.history.legend(loc="upper left", ncols=2, frameon=False, fontsize=9)
+
+    def _draw_network(self, frame: Frame) -> None:
+        axes, at, sensors = self.network, self.at, self.scenario.num_sensors
+        size = min(1.0, 14 / len(frame.names)) ** 0.5
+        ends = np.array(
+            [[at[link.sender], at[-1 if link.receiver is None else link.receiver]] for link in frame.links]
+        )
+        widths = size * np.clip([1.6 * link.gain**0.35 for link in frame.links], 0.4, 4)
+        colours, styles = zip(*(FATES[link.fate] for link in frame.links), strict=True)
+        axes.add_collection(
+            LineCollection(list(ends), colors=colours, linestyles=styles, linewidths=widths, zorder=1)
+        )
+        label: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9 * size**0.8}
+        backed = label | {"bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.85}}
+        if len(frame.links) <= 12:
+            for link, (start, end) in zip(frame.links, ends, strict=True):
+                axes.text(*(0.6 * start + 0.4 * end), link.quality, **backed)
+        filled = [BLUE if ok else "white" for ok in frame.recovered]
+        axes.scatter(*at[:sensors].T, s=560 * size**2, c=filled, edgecolors=BLUE, linewidths=1.5, zorder=2)
+        axes.scatter(*at[sensors:-1].T, s=520 * size**2, c=ORANGE, marker="s", zorder=2)
+        axes.scatter(*at[-1], s=900 * size**2, c="black", marker="h", zorder=2)
+        dark = [*frame.recovered, *[False] * len(frame.operations), True]
+        for place, name, on_dark in zip(at, [*frame.names, "GW"], dark, strict=True):
+            axes.annotate(name, place, color="white" if on_dark else "black", **label)
+        for place, operation in zip(at[sensors:-1], frame.operations, strict=True):
+            axes.annotate(operation, place, (0, -20 * size), textcoords="offset points", **backed)
+        axes.set_title(
+            f"{self.scenario.name}    step {frame.time}    Tr P = {frame.trace:.4g}",
+            fontsize=11,
+            parse_math=False,
+        )
+        axes.margins(0.08)
+        axes.set_axis_off()
+
+    def pixels(self) -> np.ndarray:
+        canvas: Any = self.figure.canvas
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    def show(self, seconds: float) -> None:
+        import matplotlib.pyplot as plt
+
+        plt.pause(seconds)
+
+    def close(self) -> None:
+        if self.window:
+            import matplotlib.pyplot as plt
+
+            plt.close(self.figure)
