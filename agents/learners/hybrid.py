@@ -5,7 +5,9 @@ Each relay's operation is categorical, the split of power is Dirichlet, and the 
 
 from typing import Any
 
+import numpy as np
 import torch
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.distributions import Categorical, Dirichlet
@@ -39,7 +41,11 @@ class JointDistribution:
         return table
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
-        power, *spend = self.modes if deterministic else [split.sample() for split in self.splits]
+        if deterministic:
+            # A bank drains at the mean rate of spending, so that is the one that training has tuned.
+            power, spend = self.modes[0], [split.mean for split in self.splits[1:]]
+        else:
+            power, *spend = (split.sample() for split in self.splits)
         parts = [power.sqrt(), *(split[:, :1] for split in spend)]
         if self.scores:
             chosen = self.operations.logits.argmax(dim=2) if deterministic else self.operations.sample()
@@ -65,7 +71,32 @@ class JointDistribution:
         )
 
 
+def error_size(observation: Tensor, states: int) -> Tensor:
+    """About 1 while P is near Q, and in proportion to P beyond; shaped (..., 1)."""
+    return 0.8 + 0.2 * observation[..., :states].exp().mean(dim=-1, keepdim=True)
+
+
+class RelativeBuffer(RolloutBuffer):
+    """Hands PPO its advantages and value targets in units of `error_size`.
+
+    Both grow with P, so on an unstable plant a few bad steps would drown all the others. Weighting
+    states differently leaves each state's best action, and its value, as they are.
+    """
+
+    def __init__(self, *args: Any, states: int, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.states = states
+
+    def compute_returns_and_advantage(self, last_values: Tensor, dones: np.ndarray) -> None:
+        super().compute_returns_and_advantage(last_values, dones)
+        size = error_size(torch.from_numpy(self.observations), self.states)[..., 0].numpy()
+        for table in (self.advantages, self.returns, self.values):
+            table /= size
+
+
 class HybridPolicy(ActorCriticPolicy):
+    """Its critic works in units of `error_size`, so it trains with a `RelativeBuffer`."""
+
     def __init__(self, *args: Any, layout: Layout, share_weights: bool = False, **kwargs: Any) -> None:
         self.layout, self.share_weights = layout, share_weights
         super().__init__(*args, **kwargs)
@@ -77,6 +108,13 @@ class HybridPolicy(ActorCriticPolicy):
         self.mlp_extractor, self.value_net = network(self.layout, self.net_arch), nn.Identity()  # type: ignore[assignment]
         self.log_concentration = nn.Parameter(torch.tensor([3.0 * self.layout.transmitters, 8.0]).log())
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        actions, values, log_prob = super().forward(obs, deterministic)
+        return actions, values * error_size(obs, self.layout.states), log_prob
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return super().predict_values(obs) * error_size(obs, self.layout.states)
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
         return JointDistribution(latent_pi, self.log_concentration, self.slots, self.layout.transmitters)

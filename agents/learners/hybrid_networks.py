@@ -17,6 +17,7 @@ from relay_gym.scenario import Scenario
 class Layout(NamedTuple):
     """Where things stand in the observation and the action. It holds nothing of the plant."""
 
+    states: int
     features: int
     covariance_features: int
     sensors: int
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
 def layout_of(scenario: Scenario) -> Layout:
     net = network(scenario)
     sizes = observation_size(scenario), covariance_features(scenario), net.sensors
-    return Layout(*sizes, net.heard, net.fading.mean.tolist(), scenario.bank is not None)
+    return Layout(net.states, *sizes, net.heard, net.fading.mean.tolist(), scenario.bank is not None)
 
 
 def perceptron(inputs: int, hidden: Sequence[int], outputs: int, scale: float = 1.0) -> nn.Sequential:

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.learners.base import Learner, Schedule, check_keys
-from agents.learners.hybrid import HybridPolicy
+from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
 from agents.policies import ObservationPolicy
 from agents.settings import Settings
@@ -133,6 +133,9 @@ class SB3Learner(Learner):
         if "noise_std" in given:
             zeros = np.zeros(self.env.action_space.shape or ())
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + given["noise_std"])
+        if algo == "hybrid-ppo":
+            arguments["rollout_buffer_class"] = RelativeBuffer
+            arguments["rollout_buffer_kwargs"] = {"states": scenario.num_states}
         policy, policy_kwargs = _policy(scenario, settings)
         self._adopt(
             CLASSES[algo](
