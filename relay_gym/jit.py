@@ -1,5 +1,6 @@
 """How the project compiles with Numba, and where the compiled code is cached."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -33,16 +34,12 @@ def _cache_folder(package: Path) -> str | None:
                 digest.update(source)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for parent in (numba.config.CACHE_DIR, package / "__pycache__", os.path.join(home, "relay-gym")):
-        if not os.path.isabs(parent) and parent != numba.config.CACHE_DIR:
-            continue
-        try:
-            if parent:
+        if parent and not str(parent).startswith("~"):  # with no home, "~" stays as it is
+            with contextlib.suppress(OSError):
                 folder = Path(parent, f"numba-{digest.hexdigest()[:16]}").absolute()
                 folder.mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
                 return str(folder)
-        except OSError:
-            continue
     return None
 
 
@@ -55,6 +52,11 @@ def entry(function: F) -> F:
         return numba.njit(cache=folder is not None, _nrt=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = previous
+
+
+def bind(function: Any, *example: Any) -> Callable[..., Any]:
+    """An `entry` for arguments of exactly these types, which spares each call the look-up by type."""
+    return function.compile(tuple(map(numba.typeof, example)))
 
 
 def compiled(function: F) -> F:

@@ -20,4 +20,7 @@ def register() -> None:
                 entry_point="relay_gym.envs.single:RelayKFEnv",
                 vector_entry_point="relay_gym.envs.vector:RelayKFVectorEnv",
                 kwargs={"scenario": preset},
+                # The environment checks its own input and call order, in less time than these wrappers.
+                order_enforce=False,
+                disable_env_checker=True,
             )

@@ -1,11 +1,13 @@
 """A batch of networks in step with each other. Environments and the evaluator are views of it."""
 
+import functools
 from collections.abc import Mapping
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from relay_gym import expectation
+from relay_gym import crew, expectation
 from relay_gym.envs.actions import ActionCodec, Actions, Plan, read_actions
 from relay_gym.envs.observation import (
     Known,
@@ -15,7 +17,7 @@ from relay_gym.envs.observation import (
     write_observation,
 )
 from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.jit import Handle, compiled, entry, handle, span
+from relay_gym.jit import Handle, bind, entry, handle, inlined, span
 from relay_gym.model.draws import fill_normal, side_uniforms
 from relay_gym.model.fading import start_fades
 from relay_gym.model.kalman import square_root
@@ -25,11 +27,12 @@ from relay_gym.model.transition import SCHEMES, Copies, Model, advance, allocate
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.state import Decision, State, States, check_affordable, pack, real_array, unpack_decision
-from relay_gym.threads import in_parallel
+from relay_gym.threads import in_background, thread_count
 
 REWARDS = ("trace", "expected", "log")
 REWARD_SAMPLES = 32
 _BLOCK = 256  # copies that go through all stages together, and so stay in the cache
+_SHARE = 1024  # the fewest copies that are worth a thread
 _START, _READ, _ADVANCE, _OBSERVE = 1, 2, 4, 8
 
 
@@ -40,9 +43,11 @@ class _Batch(NamedTuple):
     layout: ObservationLayout
     observation: np.ndarray  # (features, copies) float32
     recovered: np.ndarray  # (sensors, copies) bool
+    size: int  # copies in use
+    crew: crew.Crew
 
 
-@compiled
+@inlined
 def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
     model, copies = batch.model, batch.copies
     if stages & _START:
@@ -64,9 +69,18 @@ def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
 
 
 @entry
-def _run(batch: Handle, stages: int, scheme: int, start: int, stop: int) -> None:
-    for first in range(start, stop, _BLOCK):
-        _run_block(batch.content, stages, scheme, span(first, min(first + _BLOCK, stop)))
+def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) -> None:
+    batch = handle.content
+    order = batch.crew.order
+    if member == crew.LEADER:
+        order[0], order[1] = stages, scheme
+        crew.offer(batch.crew)
+    while True:
+        block = crew.take(batch.crew, member, members)
+        if block < 0:
+            return
+        _run_block(batch, order[0], order[1], span(block * _BLOCK, min((block + 1) * _BLOCK, batch.size)))
+        crew.finish(batch.crew, block)
 
 
 class Simulator:
@@ -92,14 +106,19 @@ class Simulator:
             observation_layout(scenario),
             np.zeros((observation_size(scenario), width), np.float32),
             np.zeros((net.sensors, width), bool),
+            count,
+            crew.crew(-(-count // _BLOCK)),
         )
         self.expected, self.scheme = np.zeros(count), "coded"
+        self._plain = False  # whether episodes start as the scenario says
         self.configure(None)
         self._connect()
 
     def _connect(self) -> None:
         copies, count = self.copies, self.count
         self._handle = handle(self._batch)
+        self._kernel = bind(_run, self._handle, 0, 0, 0, 0)
+        self._helpers: SimpleQueue | None = None
         masks = copies.air.configuration.view(np.uint64 if self.scenario.num_sensors == 64 else np.int64)
         self.observation = self._batch.observation.T[:count]
         self.info = {
@@ -112,27 +131,25 @@ class Simulator:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key not in ("_handle", "observation", "info")
-        }
+        connections = ("_handle", "_kernel", "_helpers", "observation", "info")
+        return {key: value for key, value in vars(self).items() if key not in connections}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._connect()
 
     def _run(self, stages: int) -> None:
-        scheme = SCHEMES[self.scheme]
-        if self.count < 8 * _BLOCK:
-            _run(self._handle, stages, scheme, 0, self.count)
-        else:
-            in_parallel(
-                lambda start, stop: _run(self._handle, stages, scheme, start, stop), self.count, 4 * _BLOCK
-            )
+        if self.count >= 2 * _SHARE and not (self._helpers and self._helpers.empty()):
+            members = min(thread_count(), self.count // _SHARE)
+            self._helpers = in_background(functools.partial(self._kernel, self._handle, 0, 0), members)
+        self._kernel(self._handle, stages, SCHEMES[self.scheme], crew.LEADER, 1)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
         """Set the budget and the initial covariance of the episodes to come."""
+        if not options and self._plain:
+            return
         scenario, n = self.scenario, self.scenario.num_states
-        options = dict(options or {})
+        options, plain = dict(options or {}), not options
         budget = real_array(options.pop("power_budget", scenario.power_budget), "power_budget")
         P0 = real_array(options.pop("covariance", scenario.process.covariance("P0")), "covariance")
         if options:
@@ -148,6 +165,7 @@ class Simulator:
         if problem := covariance_problem(P0):
             raise InputError(f"covariance {problem}")
         self._budget, self._initial, self._initial_root = budget.copy(), P0.copy(), square_root(P0)
+        self._plain = plain
 
     def seed(self, streams: np.ndarray) -> None:
         self.copies.stream[: self.count] = streams

@@ -34,12 +34,23 @@ def _serve(jobs: SimpleQueue) -> None:
         _run(*jobs.get())
 
 
-def _run(work: Callable[[int, int], None], start: int, stop: int, done: SimpleQueue) -> None:
+def _run(work: Callable[[int, int], None], first: int, second: int, done: SimpleQueue) -> None:
     try:
-        work(start, stop)
+        work(first, second)
         done.put(None)
     except Exception as error:
         done.put(error)
+
+
+def in_background(work: Callable[[int, int], None], parts: int) -> SimpleQueue:
+    """Have idle threads call work(part, parts) for parts 1 and up. Each puts None or its error in the queue."""
+    while len(_workers) < parts - 1:
+        _workers.append(threading.Thread(target=_serve, args=(_jobs,), daemon=True, name="relay-gym"))
+        _workers[-1].start()
+    done: SimpleQueue = SimpleQueue()
+    for part in range(1, parts):
+        _jobs.put((work, part, parts, done))
+    return done
 
 
 def in_parallel(work: Callable[[int, int], None], count: int, grain: int) -> None:
@@ -48,13 +59,8 @@ def in_parallel(work: Callable[[int, int], None], count: int, grain: int) -> Non
     parts = min(thread_count(), grains) if grains > 1 else 1
     if parts == 1:
         return work(0, count)
-    while len(_workers) < parts - 1:
-        _workers.append(threading.Thread(target=_serve, args=(_jobs,), daemon=True, name="relay-gym"))
-        _workers[-1].start()
     cuts = [grain * (grains * part // parts) for part in range(parts)] + [count]
-    done: SimpleQueue = SimpleQueue()
-    for part in range(1, parts):
-        _jobs.put((work, cuts[part], cuts[part + 1], done))
+    done = in_background(lambda part, _: work(cuts[part], cuts[part + 1]), parts)
     _run(work, 0, cuts[1], done)
     for error in [done.get() for _ in range(parts)]:
         if error is not None:

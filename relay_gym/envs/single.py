@@ -73,7 +73,8 @@ class RelayKFEnv(SimulatorView, gym.Env):
         return self.simulator.observation[0].copy(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        self._require_reset()
+        if not self._started:
+            self._require_reset()
         simulator = self.simulator
         simulator.step(action, ())
         if self._viewer:

@@ -68,7 +68,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         return self._restart(), {}
 
     def _observation(self) -> np.ndarray:
-        return self.simulator.observation.copy()
+        return self.simulator.observation.copy(order="K")
 
     def _restart(self) -> np.ndarray:
         self.simulator.restart()
