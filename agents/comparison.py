@@ -108,14 +108,14 @@ def summarise_seeds(
     """One row for an agent's training seeds. Its intervals cover the seeds and the episodes alike."""
     rows = [summarise(name, kind, result, best, limit) for result in results]
     means = np.mean([result.episode_means for result in results], axis=0)
-    averages = {
+    averages: dict[str, Any] = {
         key: float(np.mean([row[key] for row in rows]))
         for key in ("mean", "mean_power", "squared_error", "seconds_per_decision")
     }
     diverged = sum(row["diverged"] for row in rows)
     pooled = replace(
         results[0], episode_means=means, interval=mean_interval(means), diverged=diverged, **averages
-    )  # type: ignore[arg-type]
+    )
     row = summarise(name, kind, pooled, best, limit)
     if len(rows) > 1 and not diverged:
         for part, each in [

@@ -1,4 +1,4 @@
-"""The look of every figure. Figures are made without pyplot, so they need no screen and touch no global state."""
+"""The look of every figure. Made without pyplot, they need no screen and touch no global state."""
 
 import contextlib
 from collections.abc import Iterator

@@ -12,6 +12,8 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gymnasium import spaces
+
 import baselines
 from agents.loading import load, pretrained
 from agents.policies import ObservationPolicy
@@ -69,14 +71,15 @@ def _import(name: str) -> Any:
 
 def _user_policy(word: str, scenario: Scenario) -> Policy:
     module, _, attribute = word.rpartition(":")
-    found = getattr(_import(module), attribute, None)
-    if inspect.isclass(found):
-        found = found(scenario) if inspect.signature(found).parameters else found()
+    found: Any = getattr(_import(module), attribute, None)
+    if isinstance(found, type):
+        found = found(*[scenario][: len(inspect.signature(found).parameters)])
     if isinstance(found, Policy):
         return found
     if not callable(found):
         raise InputError(
-            f"{module} needs {attribute} to be a class with decide(state), or a function from observation to action"
+            f"{module} needs {attribute} to be a class with decide(state), "
+            "or a function from observation to action"
         )
     return ObservationPolicy(found, scenario, getattr(found, "action_mode", "flat"))
 
@@ -97,7 +100,7 @@ def _sb3_model(path: Path, scenario: Scenario) -> Policy:
         "exploration_rate": sb3.DQN,
     }
     model = next((kind for key, kind in marks.items() if key in saved), sb3.A2C).load(path, device="cpu")
-    mode = "flat" if model.action_space.dtype.kind == "f" else "configuration"
+    mode = "flat" if isinstance(model.action_space, spaces.Box) else "configuration"
     needed = observation_space(scenario), ActionCodec(scenario, mode).space()
     if model.observation_space.shape != needed[0].shape or model.action_space != needed[1]:
         raise InputError(

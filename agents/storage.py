@@ -55,7 +55,8 @@ def from_json(text: str | bytes, where: Path) -> dict[str, Any]:
         raise InputError(f"{where} is cut short or damaged") from None
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{where} has format version {version}, but this release reads {FORMAT_VERSION}; upgrade relay-gym"
+            f"{where} has format version {version}, but this release reads {FORMAT_VERSION}; "
+            "upgrade relay-gym"
         )
     return content
 

@@ -101,7 +101,8 @@ def print_table(cells: Cells, left: int = 1) -> None:
 def print_comparison(comparison: Mapping[str, Any]) -> None:
     episodes = max(row["episodes"] for row in comparison["policies"])
     print(
-        f"{comparison['scenario']}, budget {comparison['power_budget']:g}: {limit_in_words(comparison['limit'])}\n"
+        f"{comparison['scenario']}, budget {comparison['power_budget']:g}: "
+        f"{limit_in_words(comparison['limit'])}\n"
         f"{episodes} episodes of {comparison['horizon']} steps after {comparison['warmup']} of warm-up, "
         f"seed {comparison['seed']}; ± is a 95% interval; gaps between policies are paired\n"
     )

@@ -54,7 +54,7 @@ def train(
     with _one_thread():
         learner = _build(scenario, settings)
         run = Run.create(None if out is None else Path(out), scenario, settings)
-        _Session(run, learner, checkpoint_seconds).finish(progress)
+        _Stretch(run, learner, checkpoint_seconds).finish(progress)
     return run.folder
 
 
@@ -94,7 +94,7 @@ def resume(
             if n_timesteps <= learner.steps:
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
             run.describe()
-        _Session(run, learner, checkpoint_seconds).finish(progress)
+        _Stretch(run, learner, checkpoint_seconds).finish(progress)
     return run.folder
 
 
@@ -121,7 +121,8 @@ def _one_thread() -> Iterator[None]:
 @contextlib.contextmanager
 def _deferred_stop() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C or SIGTERM into a flag, so that no update is cut in half."""
-    stop, before = threading.Event(), {}
+    stop = threading.Event()
+    before: dict[int, Any] = {}
 
     def restore() -> None:
         for number, handler in before.items():
@@ -139,7 +140,7 @@ def _deferred_stop() -> Iterator[threading.Event]:
         restore()
 
 
-class _Session:
+class _Stretch:
     """One stretch of a run, from its start or a checkpoint."""
 
     def __init__(self, run: Run, learner: Learner, checkpoint_seconds: float) -> None:

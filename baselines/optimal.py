@@ -49,15 +49,9 @@ class ValueTable(NamedTuple):
 
     def at(self, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """Bilinear inside the grid; beyond the largest P, in proportion to P."""
-        (i, u), (j, v), cost = (
-            _locate(self.covariance, covariance),
-            _locate(self.leftover, leftover),
-            self.cost,
-        )
-        inside = (1 - u) * ((1 - v) * cost[i, j] + v * cost[i, j + 1]) + u * (
-            (1 - v) * cost[i + 1, j] + v * cost[i + 1, j + 1]
-        )
-        return inside * np.maximum(covariance / self.covariance[-1], 1)
+        (i, u), (j, v) = _locate(self.covariance, covariance), _locate(self.leftover, leftover)
+        below, above = ((1 - v) * self.cost[row, j] + v * self.cost[row, j + 1] for row in (i, i + 1))
+        return ((1 - u) * below + u * above) * np.maximum(covariance / self.covariance[-1], 1)
 
 
 def _locate(grid: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -208,7 +202,8 @@ class Optimal(Planner):
         table, error = _solve_twice(self.scenario.model_copy(update={"name": "", "horizon": 1}))
         if not error < 0.1 * table.mean:
             raise UnsupportedError(
-                "the optimal mean does not settle as the grid grows, so it may be unbounded; raise power_budget"
+                "the optimal mean does not settle as the grid grows, so it may be unbounded; "
+                "raise power_budget"
             )
         return table, error
 

@@ -1,5 +1,6 @@
 """Errors that are the user's to fix. The command line prints them without a traceback."""
 
+import math
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +11,11 @@ class InputError(ValueError):
 
 class UnsupportedError(InputError):
     """A method does not apply to this scenario, or is past its size limit; the message names another."""
+
+
+def rounded_count(count: int) -> str:
+    """For messages. A count of configurations can be too large for a float."""
+    return f"{count:,}" if count < 10**9 else f"10^{math.log10(count):.1f}"
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.jit import compiled, entry, span
 from relay_gym.model.coding import Links, decode_all, packet_losses, pattern_probabilities, recovery_table
 from relay_gym.model.kalman import Plant, Workspace, measurement_variance, predict, update, workspace
@@ -156,8 +156,8 @@ def exact_recovery(net: Network, packet_loss: np.ndarray, configuration: np.ndar
     packets = distinct_packets(net)
     if packets > MAX_EXACT_PACKETS:
         raise UnsupportedError(
-            f"exact probabilities need 2^{packets} arrival patterns, above the limit of 2^{MAX_EXACT_PACKETS}; "
-            "use expected_covariance(..., samples=4096)"
+            f"exact probabilities need 2^{packets} arrival patterns, above the limit of "
+            f"2^{MAX_EXACT_PACKETS}; use expected_covariance(..., samples=4096)"
         )
     return _recovery(net.sensors, packets, packet_loss, configuration)
 
@@ -192,12 +192,8 @@ def _prepare(
     if len(power) != len(gain):
         covariance, gain = np.repeat(covariance, len(power), axis=0), np.repeat(gain, len(power), axis=0)
     loss = decision_losses(net, belief(scenario, gain), configuration, power)
-    return (
-        covariance,
-        loss,
-        configuration,
-        states.batched or max(decision.power.ndim, decision.configuration.ndim) > 1,
-    )
+    batched = states.batched or max(decision.power.ndim, decision.configuration.ndim) > 1
+    return covariance, loss, configuration, batched
 
 
 def recovery_probabilities(scenario: Scenario, state: State, decision: Decision) -> np.ndarray:
@@ -227,11 +223,8 @@ def expected_covariance(
             result += np.einsum(
                 "sk,skab->sab", part, next_covariances(net, covariance, first + np.arange(part.shape[1]))
             )
-    elif samples < 1:
-        raise InputError(f"samples must be 1 or more, not {samples}")
     else:
-        recovered = sampled_recovery(
-            loss, configuration, stratified_uniforms(net.transmitters, samples, seed)
-        )
+        uniforms = stratified_uniforms(net.transmitters, check_count(samples, "samples"), seed)
+        recovered = sampled_recovery(loss, configuration, uniforms)
         result = next_covariances(net, covariance, recovered).mean(axis=1)
     return result if batched else result[0]

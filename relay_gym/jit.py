@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import types
+from numba.core.types.containers import StructRef
 from numba.experimental import structref
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,7 +79,7 @@ def span(start: int, stop: int) -> range:
 
 
 @structref.register
-class _HandleType(types.StructRef):
+class _HandleType(StructRef):
     pass
 
 

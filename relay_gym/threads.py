@@ -43,7 +43,7 @@ def _run(work: Callable[[int, int], None], first: int, second: int, done: Simple
 
 
 def in_background(work: Callable[[int, int], None], parts: int) -> SimpleQueue:
-    """Have idle threads call work(part, parts) for parts 1 and up. Each puts None or its error in the queue."""
+    """Have threads call work(part, parts) for parts 1 and up. Each puts None or its error in the queue."""
     while len(_workers) < parts - 1:
         _workers.append(threading.Thread(target=_serve, args=(_jobs,), daemon=True, name="relay-gym"))
         _workers[-1].start()

@@ -1,12 +1,11 @@
 """train.py scenario new, and scenario check."""
 
 import argparse
-import math
 from pathlib import Path
 
 from agents.cli import options, stability
 from agents.storage import to_json
-from relay_gym.errors import InputError
+from relay_gym.errors import InputError, rounded_count
 from relay_gym.scenario import PRESETS, Scenario, link_gains, presets
 
 
@@ -60,12 +59,7 @@ def _check(scenario: Scenario, as_json: bool) -> None:
         print(to_json(found | {"stability": stability.as_mapping(result)}), end="")
         return
     print(f"{scenario.name} is valid")
-    print(
-        "size: "
-        + ", ".join(
-            f"{key} {f'{n:,}' if n < 10**15 else f'10^{math.log10(n):.1f}'}" for key, n in size.items()
-        )
-    )
+    print("size: " + ", ".join(f"{key} {rounded_count(count)}" for key, count in size.items()))
     if scenario.channel.file:
         means = ", ".join(f"{mean:.4g}" for mean in scenario.channel.file.gains.mean(axis=0))
         print(f"measured gains: {len(scenario.channel.file.gains)} steps, with the linear means {means}")

@@ -49,8 +49,9 @@ def as_mapping(result: Any) -> dict[str, Any]:
 
 def in_words(result: Any, scenario: Scenario) -> str:
     least = "none" if result.least_budget is None else f"{result.least_budget:.4g}"
+    note = f" ({result.note})" if result.note else ""
     return (
-        f"stability at budget {scenario.power_budget:g}: {result.verdict}{f' ({result.note})' * bool(result.note)}\n"
+        f"stability at budget {scenario.power_budget:g}: {result.verdict}{note}\n"
         f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"
         f"  condition, to be below 1    {result.condition:.4f} with ||A|| = {result.norm:.5g}\n"
         f"  largest ||A|| it allows     {result.max_norm:.5g}\n"

@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-import gymnasium as gym
-
 from agents.cli import options
 from agents.storage import atomic
 from relay_gym.errors import InputError
@@ -32,15 +30,14 @@ def run(args: argparse.Namespace) -> None:
     from PIL import Image
 
     from agents.resolve import resolve
+    from relay_gym.envs.single import RelayKFEnv
 
     policy, frames = resolve(args.policy, scenario).policy, []
-    with gym.make(
-        "RelayKF-v0", scenario=scenario, action_mode="configuration", render_mode="rgb_array"
-    ).unwrapped as env:
+    with RelayKFEnv(scenario, action_mode="configuration", render_mode="rgb_array") as env:
         env.reset(seed=args.seed)
         for _ in range(args.steps):
-            env.step(policy.decide(env.state))  # type: ignore[attr-defined]
-            frames.append(Image.fromarray(env.render()).quantize(128))  # type: ignore[arg-type]
+            env.step(policy.decide(env.state))
+            frames.append(Image.fromarray(env.render()).quantize(128))
     args.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic(args.out) as file:
         frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=500, loop=0)

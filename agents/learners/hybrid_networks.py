@@ -77,6 +77,8 @@ class SharedNetwork(nn.Module):
     each sum over neighbours one matrix product.
     """
 
+    mean_root: Tensor
+
     def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
         super().__init__()
         self.layout, width = layout, hidden[0]
@@ -120,9 +122,8 @@ class SharedNetwork(nn.Module):
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         sensors, transmitters, columns = self.layout.sensors, self.layout.transmitters, self.gain_columns
         rest = torch.cat([observation[:, : columns.start], observation[:, columns.stop :]], dim=1)
-        root = (
-            self.to_links @ (observation[:, columns].T + 3.6) / 4 + self.perfect
-        ) * self.mean_root  # gain^(1/4)
+        fade_root = self.to_links @ (observation[:, columns].T + 3.6) / 4 + self.perfect
+        root = fade_root * self.mean_root  # gain^(1/4)
         gain = torch.stack([2 * root.clamp_max(3) - 2, 2 * (root + 0.05).log()], dim=2)
         nodes = torch.cat([gain[:transmitters], self.context(rest).T[..., None]], dim=2)
         sensor, relay = relu(self.sensor_in(nodes[:sensors])), relu(self.relay_in(nodes[sensors:]))

@@ -31,6 +31,7 @@ from relay_gym.state import Policy
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
+_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights"}
 _EXTRA_KEYS = {
     "ppo": {"log_std_init"},
     "a2c": {"log_std_init"},
@@ -100,7 +101,7 @@ def _action_mode(settings: Settings) -> str:
 def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]]:
     """The policy's class and keyword arguments."""
     given = settings.hyperparams
-    arguments = {key: given[key] for key in ("net_arch", "log_std_init", "share_weights") if key in given}
+    arguments = {key: value for key, value in given.items() if key in _POLICY_KEYS}
     if settings.algo == "hybrid-ppo":
         return HybridPolicy, arguments | {"layout": layout_of(scenario)}
     return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments

@@ -22,7 +22,7 @@ def draw_study(study: Study, stem: Path) -> dict[str, Path]:
             "learning",
             _learning,
             3.2,
-            "Learning curves: each seed, their mean, and its 95% band. All lines share the same few episodes.",
+            "Learning curves: each seed, their mean, and its 95% band. All on the same few episodes.",
         ),
         ("tail", _tail, 3.2, "The tail of Tr P over all steps."),
         (

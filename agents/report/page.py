@@ -27,12 +27,14 @@ def _table(cells: Cells) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line) + "</tr>"
 
     body = "\n".join(row("td", line) for line in cells[1:])
-    return f'<div class="scroll"><table><thead>{row("th", cells[0])}</thead><tbody>{body}</tbody></table></div>\n'
+    head = row("th", cells[0])
+    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>\n'
 
 
 def _figures(figures: Mapping[str, Path]) -> str:
     return "".join(
-        f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
+        f'<figure><img alt="{escape(caption)}" '
+        f'src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>\n"
         for caption, path in figures.items()
     )
@@ -47,8 +49,8 @@ def section(study: Study, tables: Mapping[str, Cells], figures: Mapping[str, Pat
     ]
     return (
         f"<h2>{escape(about['scenario'])}, budget {about['power_budget']:g}</h2>\n"
-        f"<p>{about['policies'][0]['episodes']} episodes of {about['horizon']} steps after {about['warmup']} of "
-        f"warm-up, seed {about['seed']}; {limit_in_words(about['limit'])}.</p>\n"
+        f"<p>{about['policies'][0]['episodes']} episodes of {about['horizon']} steps after "
+        f"{about['warmup']} of warm-up, seed {about['seed']}; {limit_in_words(about['limit'])}.</p>\n"
         f"{''.join(map(_table, tables.values()))}{_figures(figures)}"
         f"<details><summary>The runs</summary>{_table(runs)}</details>\n"
     )
@@ -61,7 +63,7 @@ def whole(title: str, sections: Sequence[str], trade_off: Mapping[str, Path], sk
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(title)}: relay-gym report</title><style>{_STYLE}</style></head><body>\n"
         f"<h1>{escape(title)}</h1>\n"
-        "<p>Lower is better. All policies meet the same episodes, so gaps between them are paired. ± is a 95% "
-        "interval over episodes and, for an agent with several training seeds, over those too.</p>\n"
+        "<p>Lower is better. All policies meet the same episodes, so gaps between them are paired. ± is a "
+        "95% interval over episodes and, for an agent with several training seeds, over those too.</p>\n"
         f"{left_out}{''.join(sections)}<h2>Power against error</h2>\n{_figures(trade_off)}</body></html>\n"
     )

@@ -85,7 +85,7 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
 
 
 def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """Runs that differ only in their seed, under the algorithm's name and the settings that set them apart."""
+    """Runs that differ only in their seed, named by algorithm and the settings that set them apart."""
     groups = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.settings.algo, run.settings.seed)):
         mine, *peers = (

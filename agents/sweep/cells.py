@@ -28,7 +28,8 @@ class Cell:
     @property
     def name(self) -> str:
         scenario, settings = self.scenario, self.settings
-        return f"{settings.algo}-{file_name(scenario.name)}-budget{scenario.power_budget:.12g}-seed{settings.seed}"
+        problem = f"{file_name(scenario.name)}-budget{scenario.power_budget:.12g}"
+        return f"{settings.algo}-{problem}-seed{settings.seed}"
 
     def is_finished(self, out: Path) -> bool:
         """A cell's folder appears only when it is complete. One made with other settings is an error."""

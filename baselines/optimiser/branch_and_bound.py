@@ -21,9 +21,7 @@ class Lattice(NamedTuple):
     """The subspaces that a group of relays can span; number 0 is the empty one."""
 
     first: np.ndarray  # (relays + 1,) relay r has operations first[r] to first[r + 1] - 1
-    successor: (
-        np.ndarray
-    )  # (subspaces, operations + relays) after an operation, or after all that relay r hears
+    successor: np.ndarray  # (subspaces, operations + relays) after an operation, or all that a relay hears
     recovered: np.ndarray  # (subspaces, 2^sensors) given the directly received set
 
 
@@ -71,7 +69,8 @@ def _extend(bases: np.ndarray, masks: list[int]) -> np.ndarray:
 def build_lattice(sensors: int, operations: tuple[tuple[int, ...], ...]) -> Lattice:
     """For each relay's operations, as masks over the group's own sensors."""
     first = np.cumsum([0, *map(len, operations)])
-    bases, columns = np.zeros((1, sensors), np.int64), {}
+    bases = np.zeros((1, sensors), np.int64)
+    columns: dict[int, np.ndarray] = {}
     for relay, masks in enumerate(operations):
         singles = [mask for mask in masks if mask & (mask - 1) == 0]
         stacked = np.vstack([bases, *(_extend(bases, [mask]) for mask in masks), _extend(bases, singles)])

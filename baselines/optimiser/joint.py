@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.optimiser.descent import Descent, descend, descent_space, to_amplitudes
 from baselines.optimiser.objective import Problem, Solution, load_costs, mean_cost, set_amplitudes
-from relay_gym.errors import UnsupportedError
+from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.jit import compiled, entry
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
@@ -33,9 +33,10 @@ def all_configurations(net: Network, method: str) -> np.ndarray:
     """(configurations, relays) masks, for a method that tries each one with power control."""
     if not is_small(net):
         raise UnsupportedError(
-            f"{method} would search {math.prod(net.operation_counts):.3g} configurations of {net.transmitters} "
-            f"transmitters; its limit is {MAX_TRANSMITTERS} transmitters and {MAX_STARTS:,} for configurations "
-            "times (2^transmitters - 1). Use local-search or select-then-power"
+            f"{method} would search {rounded_count(math.prod(net.operation_counts))} configurations of "
+            f"{net.transmitters} transmitters; its limit is {MAX_TRANSMITTERS} transmitters and "
+            f"{MAX_STARTS:,} for configurations times (2^transmitters - 1). "
+            "Use local-search or select-then-power"
         )
     return np.array(list(itertools.product(*map(net.operations, range(net.relays)))), dtype=np.int64)
 
@@ -84,9 +85,8 @@ def _solve(
                 if not others:
                     favourite[c] = _best_start(links, problem, s, configuration, d)
                 for on in range(1, 1 << len(d.amplitude)):
-                    if (on != favourite[c]) != others or not _start(
-                        links, configuration, on, problem.spend[s], d.amplitude
-                    ):
+                    due = (on != favourite[c]) == others
+                    if not (due and _start(links, configuration, on, problem.spend[s], d.amplitude)):
                         continue
                     value = descend(links, problem, s, configuration, out.value[s], d)
                     if value < out.value[s]:

@@ -43,9 +43,8 @@ def fill_menu(links: Links, belief: Belief, s: int, spend: float, menu: Menu) ->
     for k in range(len(links.sender)):
         for level in range(LEVELS):
             amplitude = math.sqrt(menu.power[links.sender[k], level])
-            menu.loss[k, level] = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude)[
-                0
-            ]
+            found = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude)
+            menu.loss[k, level] = found[0]
 
 
 @compiled

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines.optimiser.branch_and_bound import best_operations, build_lattice
-from relay_gym.errors import UnsupportedError
+from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.expectation import next_traces
 from relay_gym.jit import entry
 from relay_gym.model.coding import Links, relay_loss
@@ -36,10 +36,11 @@ class Group:
     ) -> None:
         links = len(sensors) + sum(len(net.heard[relay]) for relay in relays)
         if len(sensors) > MAX_SENSORS or links > MAX_LINKS:
+            count = rounded_count(math.prod(net.operation_counts[relay] for relay in relays))
             raise UnsupportedError(
-                f"{method} would search {math.prod(float(net.operation_counts[r]) for r in relays):.3g} configurations "
-                f"over {len(sensors)} coupled sensors and {links} links from them; its limit is {MAX_SENSORS} "
-                f"sensors and {MAX_LINKS} links. Use {instead}"
+                f"{method} would search {count} configurations over {len(sensors)} coupled sensors and "
+                f"{links} links from them; its limit is {MAX_SENSORS} sensors and {MAX_LINKS} links. "
+                f"Use {instead}"
             )
         self.net, self.relays, self.sensors = net, list(relays), list(sensors)
         self.operations = [net.operations(relay) for relay in relays]

@@ -52,6 +52,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        chosen: np.ndarray | None
         if isinstance(seed, Sequence | np.ndarray):
             if len(seed) != self.num_envs:
                 raise InputError(f"got {len(seed)} seeds for {self.num_envs} environments")

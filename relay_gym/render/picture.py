@@ -13,7 +13,7 @@ from relay_gym.render.frame import Frame
 from relay_gym.scenario import Scenario
 
 BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#C4C4C4"
-FATES = {"arrived": (GREEN, "solid"), "lost": (RED, "dashed"), "idle": (GREY, "dotted")}
+FATES: dict[str, Any] = {"arrived": (GREEN, "solid"), "lost": (RED, "dashed"), "idle": (GREY, "dotted")}
 
 
 def _positions(scenario: Scenario) -> np.ndarray:
@@ -77,7 +77,8 @@ class Picture:
         self.history.legend(loc="upper left", ncols=2, frameon=False, fontsize=9)
 
     def _draw_network(self, frame: Frame) -> None:
-        axes, at, sensors = self.network, self.at, self.scenario.num_sensors
+        axes: Any = self.network
+        at, sensors = self.at, self.scenario.num_sensors
         size = min(1.0, 14 / len(frame.names)) ** 0.5
         ends = np.array(
             [[at[link.sender], at[-1 if link.receiver is None else link.receiver]] for link in frame.links]

@@ -202,8 +202,8 @@ def _check_plant(scenario: Scenario) -> None:
             and np.linalg.matrix_rank(np.vstack([A - mode * np.eye(n), C]), tol=1e-9) < n
         ):
             raise ValueError(
-                f"process.A: the plant is not detectable, as no sensor sees its mode of size {abs(mode):.4g}; "
-                "add a sensor whose C does"
+                f"process.A: the plant is not detectable, as no sensor sees its mode of size "
+                f"{abs(mode):.4g}; add a sensor whose C does"
             )
     if scenario.link.quantizer == "stationary" and not is_stable(scenario):
         raise ValueError('link.quantizer: an unstable plant has no stationary variance; use "innovation"')

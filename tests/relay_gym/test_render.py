@@ -1,0 +1,41 @@
+import gymnasium as gym
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from relay_gym import Decision
+from tests.cases import scalar
+
+
+def test_text_tells_each_links_fate():
+    sensors = [{"C": 1, "R": 1, "gain": gain} for gain in ("perfect", 0)]
+    relays = [{"listens": [0, 1], "listen_gain": "perfect", "gain": "perfect"}]
+    env = gym.make("RelayKF-v0", render_mode="ansi", sensors=sensors, relays=relays, link={"bits": 64})
+    env.reset(seed=0)
+    env.step(Decision([0b11], [1, 1, 2]))
+    _, first, second, relay, history = env.render().splitlines()
+    assert "gateway perfect arrived" in first
+    assert "recovered" in second and "lost" in second
+    assert "XOR 0,1" in relay and "2.00" in relay
+    assert len(history.removeprefix("Tr P ")) == 2
+
+
+@pytest.mark.parametrize("scenario", ["bank", "mesh", scalar()])
+def test_pictures_follow_the_episode_and_leave_it_alone(scenario):
+    env, plain = (gym.make("RelayKF-v0", scenario=scenario, render_mode=m) for m in ("rgb_array", None))
+    env.reset(seed=0), plain.reset(seed=0)
+    before, action = env.render(), np.zeros(env.action_space.shape)
+    assert env.step(action)[1] == plain.step(action)[1]
+    assert (before.shape, before.dtype) == ((480, 960, 3), np.uint8)
+    assert (env.render() != before).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_the_window_opens_and_closes():
+    plt.switch_backend("agg")
+    env = gym.make("RelayKF-v0", render_mode="human")
+    env.reset(seed=0)
+    env.step(np.zeros(6))
+    assert "step 1" in plt.gcf().axes[0].get_title()
+    env.close()
+    assert not plt.get_fignums()
