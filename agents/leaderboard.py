@@ -27,6 +27,15 @@ EPISODES = {
     "large": 12,
 }
 FMINCON_EPISODES = 4
+_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay")
+_PREFACE = f"""# Leaderboard
+
+Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
+interval over episodes and, for an agent, over its training seeds too. `fmincon` runs on the first
+{FMINCON_EPISODES} episodes only, so read its gap and not its mean. Decisions are timed in batches.
+
+\\{tables.OUTSIDE_NOTE}
+"""
 _IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 _COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1]}
 
@@ -62,12 +71,28 @@ def measure(preset: str, seed: int, most_episodes: int | None, note: Callable[[s
 
 
 def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
-    parts = []
+    parts = [_PREFACE]
     for board in boards:
         episodes = max(row["episodes"] for row in board["policies"])
         about = f"{episodes} episodes, seed {board['seed']}; {tables.limit_in_words(board['limit'])}."
-        parts.append(f"## {board['env']}\n\n{about}\n\n{tables.markdown(tables.comparison_cells(board))}")
-    return "\n".join([*parts, f"\\{tables.OUTSIDE_NOTE}\n"])
+        parts += [f"## {board['env']}\n", f"{about}\n", tables.markdown(tables.comparison_cells(board))]
+        parts.append(tables.markdown(_agent_cells(board)))
+    return "\n".join(parts)
+
+
+def _agent_cells(board: Mapping[str, Any]) -> tables.Cells:
+    """Each agent's paired gaps to the usual rivals, and how it was trained."""
+    agents = [row for row in board["policies"] if row["kind"] != SCHEDULER]
+    rivals = [name for name in _RIVALS if any(row["name"] == name for row in board["policies"])]
+    return [["agent", *(f"gap to {name}" for name in rivals), "longest training", "command for seed 0"]] + [
+        [
+            row["name"],
+            *(tables.percent(row["gaps"][name]) for name in rivals),
+            f"{max(row['training_seconds']) / 60:.1f} min",
+            f"`{row['commands'][0]}`",
+        ]
+        for row in agents
+    ]
 
 
 def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
@@ -91,7 +116,7 @@ def _draw(axes: Any, board: Mapping[str, Any]) -> None:
     schedulers = [
         row["name"] for row in board["policies"] if row["kind"] == SCHEDULER and row["name"] != "fmincon"
     ]
-    wanted = {*schedulers[:3], "joint", "joint" + NAIVE, "select-then-power", "per-relay"}
+    wanted = {*schedulers[:3], *_RIVALS[:3]}
     shown = [row for row in board["policies"] if row["kind"] != SCHEDULER or row["name"] in wanted]
     for place, row in enumerate(shown):
         gap = row["gap_to_best"]

@@ -9,9 +9,14 @@ from baselines.optimiser.joint import all_configurations
 from baselines.optimiser.local import equal_power, trace_problem
 from baselines.optimiser.objective import load_costs, mean_cost, set_amplitudes
 from baselines.scheduler import Scheduler
-from relay_gym.jit import Handle, entry, handle
+from relay_gym.jit import Handle, entry
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
+
+
+@entry
+def _context(parts: tuple) -> Handle:
+    return Handle(parts)
 
 
 @entry
@@ -39,7 +44,7 @@ class Fmincon(Scheduler):
         from scipy.optimize import minimize
 
         net, problem = self.net, trace_problem(self.scenario, states)
-        context = handle((net.links, problem, descent_space(net)))
+        context = _context((net.links, problem, descent_space(net)))
         power, chosen = equal_power(net, problem.spend), np.zeros(len(problem.spend), int)
         for s in np.flatnonzero(problem.spend > 0).tolist():
             spend, start, best = problem.spend[s], power[s].copy(), math.inf

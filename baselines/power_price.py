@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from baselines.optimiser.joint import count_starts
 from baselines.planner import Planner
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.draws import streams
@@ -37,7 +38,9 @@ class PowerPrice(Planner):
     @functools.cached_property
     def prices(self) -> tuple[float | np.ndarray, float | np.ndarray]:
         """(price, decay); while tuning, a column of each with one entry per state."""
-        return self._given or _tune(self.scenario, 48 if self._global else 4)
+        # About the same time on any network: more episodes where a decision is cheap.
+        episodes = min(max(1000 // count_starts(self.net), 12), 400) if self._global else 4
+        return self._given or _tune(self.scenario, episodes)
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         price, decay = self.prices
@@ -64,9 +67,9 @@ def _simulate(scenario: Scenario, points: np.ndarray, episodes: int) -> np.ndarr
 
 @functools.lru_cache(maxsize=8)
 def _tune(scenario: Scenario, episodes: int) -> tuple[float, float]:
-    """A wide scan of the price, then the minimum of a quadratic fitted around the best."""
+    """A wide scan, then the minimum of a quadratic fitted around the best."""
     unit = max(np.trace(scenario.process.covariance("Q")), 1e-12) / max(scenario.power_budget, 1e-12)
-    scan = np.column_stack([np.log(unit) + np.arange(-6.0, 5.0), np.full(11, 2.0)])
+    scan = np.array([(np.log(unit) + step, decay) for step in range(-6, 5) for decay in (1.5, 3.5)])
     centre, reach = scan[_simulate(scenario, scan, max(episodes // 4, 2)).argmin()], np.array([0.6, 1.2])
     fine = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), axis=-1).reshape(-1, 2)
     coarse = np.stack(np.meshgrid(*[np.linspace(-1, 1, 3)] * 2), axis=-1).reshape(-1, 2)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.types.containers import StructRef
+from numba.core import types
 from numba.experimental import structref
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,19 +79,18 @@ def span(start: int, stop: int) -> range:
 
 
 @structref.register
-class _HandleType(StructRef):
+class _HandleType(types.StructRef):  # type: ignore[name-defined]
     pass
 
 
 class Handle(structref.StructRefProxy):
-    """Named tuples of arrays behind one pointer, which is far quicker to pass than the arrays."""
+    """Named tuples of arrays behind one pointer, which is far quicker to pass than the arrays.
+
+    Each module makes its own in an `entry`. A shared maker's cache would hold, and import, the types
+    of all its callers.
+    """
 
     content: Any
 
 
 structref.define_proxy(Handle, _HandleType, ["content"])
-
-
-@entry
-def handle(content: Any) -> Handle:
-    return Handle(content)

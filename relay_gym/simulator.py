@@ -17,7 +17,7 @@ from relay_gym.envs.observation import (
     write_observation,
 )
 from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.jit import Handle, bind, entry, handle, inlined, span
+from relay_gym.jit import Handle, bind, entry, inlined, span
 from relay_gym.model.draws import fill_normal, side_uniforms
 from relay_gym.model.fading import start_fades
 from relay_gym.model.kalman import square_root
@@ -69,6 +69,11 @@ def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
 
 
 @entry
+def _handle(batch: _Batch) -> Handle:
+    return Handle(batch)
+
+
+@entry
 def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) -> None:
     batch = handle.content
     order = batch.crew.order
@@ -116,7 +121,7 @@ class Simulator:
 
     def _connect(self) -> None:
         copies, count = self.copies, self.count
-        self._handle = handle(self._batch)
+        self._handle = _handle(self._batch)
         self._kernel = bind(_run, self._handle, 0, 0, 0, 0)
         self._helpers: SimpleQueue | None = None
         masks = copies.air.configuration.view(np.uint64 if self.scenario.num_sensors == 64 else np.int64)

@@ -1,5 +1,6 @@
 """What every learning algorithm offers the training loop."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
@@ -54,10 +55,21 @@ class Schedule:
 
     def __init__(self, setting: float | str) -> None:
         self.falling = isinstance(setting, str) and setting.startswith("lin_")
-        self.start = float(str(setting).removeprefix("lin_"))
+        try:
+            self.start = float(str(setting).removeprefix("lin_"))
+        except ValueError:
+            self.start = math.nan
+        if not 0 <= self.start < math.inf:
+            raise InputError(f"a schedule is a number from 0 up, or such as lin_3e-4; got {setting!r}")
 
     def __call__(self, remaining: float) -> float:
         return self.start * (max(remaining, 0.0) if self.falling else 1.0)
+
+
+def check_fraction(value: Any, name: str) -> float:
+    if not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise InputError(f"{name} must be a number from 0 to 1, not {value!r}")
+    return float(value)
 
 
 def check_keys(algo: str, given: Mapping[str, Any], known: Collection[str]) -> None:

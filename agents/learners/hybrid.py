@@ -24,8 +24,9 @@ class JointDistribution:
         if self.scores:
             self.operations = Categorical(logits=self._by_relay(outputs), validate_args=False)
         power, spend = outputs[:, self.scores :].tensor_split([transmitters], dim=1)
-        # The spend level is a split in two, spent and kept.
-        logits = [power] + [torch.cat([spend, -spend], dim=1)] * spend.shape[1]
+        # The spend level is a split in two, spent and kept. It starts thrifty: an agent that begins
+        # with an empty bank never sees what a full one is worth.
+        logits = [power] + [torch.cat([spend - 1, 1 - spend], dim=1)] * spend.shape[1]
         self.modes = [part.softmax(dim=1) for part in logits]
         # Concentrations above 1 put the mode at the softmax, and keep the density finite at the edges.
         self.splits = [
@@ -98,7 +99,7 @@ class HybridPolicy(ActorCriticPolicy):
     """Its critic works in units of `error_size`, so it trains with a `RelativeBuffer`."""
 
     def __init__(self, *args: Any, layout: Layout, share_weights: bool = False, **kwargs: Any) -> None:
-        self.layout, self.share_weights = layout, share_weights
+        self.layout, self.share_weights = Layout(*layout), share_weights  # SB3 loads it as a list
         super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
@@ -106,7 +107,7 @@ class HybridPolicy(ActorCriticPolicy):
         self.slots = torch.arange(max(self.layout.operation_counts, default=1)) < counts[:, None]
         network: Any = SharedNetwork if self.share_weights else DenseNetwork
         self.mlp_extractor, self.value_net = network(self.layout, self.net_arch), nn.Identity()  # type: ignore[assignment]
-        self.log_concentration = nn.Parameter(torch.tensor([3.0 * self.layout.transmitters, 8.0]).log())
+        self.log_concentration = nn.Parameter(torch.tensor([3.0 * self.layout.transmitters, 20.0]).log())
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,7 @@ import torch
 from stable_baselines3.common.logger import Logger
 from torch import Tensor, nn
 
-from agents.learners.base import Learner, Schedule, check_keys
+from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid_networks import perceptron
 from agents.settings import Settings
 from baselines.gains import is_independent
@@ -111,7 +111,8 @@ class LookaheadLearner(Learner):
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
             check_count(given[key], key) for key in _COUNTS
         )
-        self.learning_rate, self.td_lambda = Schedule(given["learning_rate"]), float(given["td_lambda"])
+        self.learning_rate = Schedule(given["learning_rate"])
+        self.td_lambda = check_fraction(given["td_lambda"], "td_lambda")
         torch.manual_seed(settings.seed)
         self.network, self.steps = self.build_network(scenario, settings), 0
         self.planner = Lookahead(scenario, self.network)

@@ -17,7 +17,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from agents.learners.base import Learner, Schedule, check_keys
+from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
 from agents.policies import ObservationPolicy
@@ -25,7 +25,7 @@ from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from relay_gym.envs.actions import MAX_DISCRETE, ActionCodec
 from relay_gym.envs.observation import observation_space
-from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
 
@@ -107,11 +107,26 @@ def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]
     return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments
 
 
+def _argument(parameter: inspect.Parameter, value: Any) -> Any:
+    """A setting as SB3 takes it. SB3 itself meets most bad ones only once training has begun."""
+    name, default = parameter.name, parameter.default
+    if name in ("learning_rate", "clip_range"):
+        return Schedule(value)
+    if name in ("gamma", "gae_lambda", "tau"):
+        return check_fraction(value, name)
+    if name in ("n_steps", "n_epochs", "batch_size", "buffer_size"):
+        return check_count(value, name)
+    if isinstance(default, int | float) and not isinstance(value, int | float | list):
+        raise InputError(f"{name} must be like its default, {str(default).lower()}, not {value!r}")
+    return value
+
+
 class SB3Learner(Learner):
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
         super().__init__(scenario, settings)
         algo, given, mode = settings.algo, settings.hyperparams, _action_mode(settings)
-        accepted = set(inspect.signature(CLASSES[algo]).parameters) - _RESERVED
+        parameters = inspect.signature(CLASSES[algo]).parameters
+        accepted = set(parameters) - _RESERVED
         check_keys(algo, given, accepted | _OWN_KEYS | _EXTRA_KEYS.get(algo, set()))
         modes = {
             "ppo": ["flat", "configuration"],
@@ -129,8 +144,9 @@ class SB3Learner(Learner):
             reward=given.get("reward", "expected"),
         )
         self.env = StandardRewards(copies, settings.seed)
-        arguments = {key: value for key, value in given.items() if key in accepted}
-        arguments["learning_rate"] = Schedule(given["learning_rate"])
+        arguments = {
+            key: _argument(parameters[key], value) for key, value in given.items() if key in accepted
+        }
         if "noise_std" in given:
             zeros = np.zeros(self.env.action_space.shape or ())
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + given["noise_std"])

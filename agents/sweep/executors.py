@@ -65,14 +65,16 @@ def on_ray(cells: Sequence[Cell], address: str) -> Iterator[tuple[Cell, Outcome]
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     loopback = address.startswith(("127.", "localhost:"))
     if loopback and "ray" not in sys.modules:
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = (
-            "0"  # or Ray asks the route to 8.8.8.8 for its own IP
-        )
+        # Otherwise Ray finds its own IP through the route to a public DNS server.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     try:
         import ray
     except ImportError:
         raise InputError('--ray needs the ray extra: pip install ".[ray]"') from None
-    ray.init(address=address, log_to_driver=False, logging_level="error")
+    try:
+        ray.init(address=address, log_to_driver=False, logging_level="error")
+    except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
     try:
         remote = ray.remote(num_cpus=1, max_retries=RETRIES)(_train)
         running = {remote.remote(cell): cell for cell in cells}

@@ -90,7 +90,12 @@ def test_no_guarantee_outside_the_theorems_assumptions():
 @pytest.mark.parametrize(("factor", "bounded"), [(0.9, True), (1.1, False)])
 def test_the_mean_covariance_crosses_to_unbounded_at_one_over_a_squared(factor, bounded):
     a, loss = 1.1, factor / 1.1**2
-    link = {"quantizer": "none", "reception": "table", "table": [[0, 1 - loss], [1, 1 - loss]], "table_unit": "linear"}
+    link = {
+        "quantizer": "none",
+        "reception": "table",
+        "table": [[0, 1 - loss], [1, 1 - loss]],
+        "table_unit": "linear",
+    }
     scenario = scalar(a, R=0, link=link)
     assert baselines.stability(scenario).guaranteed == bounded
     envs = gym.make_vec("RelayKF-v0", 200_000, scenario=scenario)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import baselines
 from baselines.optimiser import local
-from relay_gym import Scenario, evaluate, expected_covariance
+from relay_gym import Scenario, expected_covariance
 from tests import reference
 from tests.cases import ONE_RELAY_STATE, random_states
 
@@ -84,5 +84,8 @@ def test_the_number_of_threads_changes_no_decision(monkeypatch, name, preset, co
 
 
 def test_averaging_over_late_gains_beats_trusting_them():
-    fair, naive = (evaluate(baselines.make(n, "tracking"), "tracking", 60) for n in ("joint", "joint-naive"))
-    assert fair.mean < naive.mean
+    late, trusted = Scenario.load("tracking"), Scenario.load("tracking", channel={"knowledge": "current"})
+    states = random_states(np.random.default_rng(0), late, 50)
+    naive = baselines.make("joint-naive", late).decide(states)
+    assert_array_equal(naive.power, baselines.make("joint", trusted).decide(states).power)
+    assert (values("joint", late, states) < values("joint-naive", late, states) + 1e-9).all()

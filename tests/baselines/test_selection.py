@@ -21,7 +21,9 @@ from tests.cases import ONE_RELAY_STATE, random_scenario, random_state, random_s
 
 
 def value(scenario, state, configuration, power):
-    return reference.traces(scenario, state.covariance) @ reference.recovery(scenario, state, configuration, power)
+    return reference.traces(scenario, state.covariance) @ reference.recovery(
+        scenario, state, configuration, power
+    )
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -51,7 +53,9 @@ def test_exhaustive_solves_independent_groups_apart():
     relays = [{"listens": [2 * r, 2 * r + 1]} for r in range(20)]
     scenario = scalar(0.95 * np.eye(20), power_budget=80, sensors=sensors, relays=relays)
     one, drawn = Scenario.load("paper-one-relay"), random_state(np.random.default_rng(0), scenario)
-    found = baselines.make("exhaustive", scenario).decide(State(**vars(drawn) | {"covariance": 2 * np.eye(20)}))
+    found = baselines.make("exhaustive", scenario).decide(
+        State(**vars(drawn) | {"covariance": 2 * np.eye(20)})
+    )
     for r in range(20):
         pair = slice(2 * r, 2 * r + 2)
         alone = State([[2]], drawn.sensor_gain[pair], drawn.relay_gain[[r]], drawn.listen_gain[[r], pair])

@@ -126,7 +126,9 @@ def test_late_gains_are_the_true_ones_of_earlier_steps():
 
 @pytest.mark.parametrize("knowledge", ["delayed", "statistics"])
 def test_nothing_leaks_of_the_gains_that_the_gateway_does_not_know(knowledge):
-    envs = gym.make_vec("RelayKF-v0", 20_000, scenario=Scenario.load("bank", channel={"knowledge": knowledge}))
+    envs = gym.make_vec(
+        "RelayKF-v0", 20_000, scenario=Scenario.load("bank", channel={"knowledge": knowledge})
+    )
     envs.reset(seed=0)
     observation, _, _, _, info = envs.step(np.zeros((20_000, 7)))
     shown = [observation, *vars(envs.state).values(), *info.values()]

@@ -125,7 +125,8 @@ def test_limits_of_reception(gain, power, chance):
 
 
 @pytest.mark.parametrize(
-    ("R", "P"), list(itertools.product([0, 1], [np.zeros((2, 2)), np.ones((2, 2)), np.eye(2), np.diag([1, 0])]))
+    ("R", "P"),
+    list(itertools.product([0, 1], [np.zeros((2, 2)), np.ones((2, 2)), np.eye(2), np.diag([1, 0])])),
 )
 def test_noiseless_sensors_and_singular_covariances(R, P):
     sensors = [{"C": C, "R": R} for C in ([1, 0], [1, 0], [1, 1])]

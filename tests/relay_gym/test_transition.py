@@ -63,7 +63,9 @@ def test_decoding_at_the_limit_of_sensors_is_by_span():
         arrived, basis = air.arrived[:, j].astype(bool), []
         packets = [1 << i for i in range(64) if arrived[i]]
         for r, mask in enumerate(decision.configuration.tolist()):
-            inputs = [arrived[128 + 3 * r + k] for k, (i, _) in enumerate(scenario.relays[r].heard) if mask >> i & 1]
+            inputs = [
+                arrived[128 + 3 * r + k] for k, (i, _) in enumerate(scenario.relays[r].heard) if mask >> i & 1
+            ]
             packets += [mask] * int(arrived[64 + r] and all(inputs))
 
         def reduced(v, basis=basis):
@@ -77,7 +79,10 @@ def test_decoding_at_the_limit_of_sensors_is_by_span():
 
 
 def test_an_xor_alone_leaves_only_the_prediction():
-    deaf, relay = {"C": 1, "R": 1, "gain": 0}, {"listens": [0, 1], "listen_gain": "perfect", "gain": "perfect"}
+    deaf, relay = (
+        {"C": 1, "R": 1, "gain": 0},
+        {"listens": [0, 1], "listen_gain": "perfect", "gain": "perfect"},
+    )
     envs = started(Scenario.load("paper-one-relay", link={"bits": 64}, sensors=[deaf] * 2, relays=[relay]), 4)
     info = envs.step(Decision([0b11], [1, 1, 2]))[4]
     assert not info["recovered"].any()

@@ -94,6 +94,8 @@ def test_threads_do_not_break_a_forked_worker(monkeypatch):
 
 def test_spawned_workers():
     expected = rollout(gym.make_vec("RelayKF-v0", 2))
-    spawned = gym.vector.AsyncVectorEnv([functools.partial(gym.make, "relay_gym:RelayKF-v0")] * 2, context="spawn")
+    spawned = gym.vector.AsyncVectorEnv(
+        [functools.partial(gym.make, "relay_gym:RelayKF-v0")] * 2, context="spawn"
+    )
     assert_allclose(rollout(spawned), expected)
     spawned.close()

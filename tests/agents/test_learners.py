@@ -1,0 +1,125 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import agents
+import baselines
+from agents.learners.hybrid import JointDistribution
+from agents.loading import SHIPPED, shipped
+from agents.runs import Run
+from agents.weights import Weights
+from relay_gym import InputError, Scenario, evaluate
+from relay_gym.registry import ENVIRONMENTS
+from tests.cases import both_needed, random_states, scalar
+
+ON_POLICY, OFF_POLICY = {"n_envs": 64, "batch_size": 256}, {"n_envs": 16, "learning_starts": 256}
+
+
+@pytest.mark.parametrize(
+    ("algo", "steps", "hyperparams"),
+    [
+        ("ppo", 12_000, ON_POLICY),
+        ("hybrid-ppo", 12_000, ON_POLICY),
+        ("a2c", 20_000, {}),
+        ("sac", 3000, OFF_POLICY),
+        ("td3", 4000, OFF_POLICY),
+        ("dqn", 4000, OFF_POLICY),
+    ],
+)
+def test_each_algorithm_learns_to_beat_random_decisions(tmp_path, algo, steps, hyperparams):
+    scenario = Scenario.load("paper-one-relay", horizon=30)
+    agent = agents.load(
+        agents.train(algo, scenario, n_timesteps=steps, hyperparams=hyperparams, out=tmp_path)
+    )
+    curve = [point["mean_trace"] for point in Run.open(tmp_path).progress()]
+    assert curve[-1] < curve[0]
+    assert evaluate(agent, scenario).mean < 0.95 * evaluate(baselines.make("random", scenario), scenario).mean
+    assert any((tmp_path / "tensorboard").iterdir())
+
+
+def test_lookahead_learns_to_save_power(tmp_path):
+    scenario = scalar(1.1, bank={"capacity": 8}, horizon=60)
+    agent = agents.load(agents.train("lookahead", scenario, n_timesteps=40_000, out=tmp_path))
+    learned, optimal, joint = (
+        evaluate(policy, scenario, 100).mean
+        for policy in (agent, baselines.make("optimal", scenario), baselines.make("joint", scenario))
+    )
+    assert learned < optimal + 0.2 * (joint - optimal)
+
+
+@pytest.mark.parametrize("scenario", [scalar(), Scenario.load("paper-two-relay", bank={"capacity": 9})])
+def test_shared_weights_train_on_any_network(tmp_path, scenario):
+    hyperparams = {"share_weights": True, "n_envs": 16, "batch_size": 256}
+    agent = agents.load(
+        agents.train("hybrid-ppo", scenario, n_timesteps=512, hyperparams=hyperparams, out=tmp_path)
+    )
+    assert 1 < evaluate(agent, scenario, 2).mean < 10
+
+
+def test_the_hybrid_distribution_against_scipy():
+    torch.manual_seed(0)
+    slots, outputs = torch.tensor([[True] * 3, [True, False, False]]), torch.randn(1, 8).double()
+    distribution = JointDistribution(outputs.repeat(4000, 1), torch.tensor([2.0, 1.0]).double(), slots, 3)
+    actions = distribution.get_actions()
+    fractions = (actions.numpy() + 1) / 2
+    operation, power, spend = fractions[:, :3].argmax(axis=1), fractions[:, 4:7] ** 2, fractions[:, 7]
+    chances = outputs[0, :3].softmax(0).numpy()
+    split, level = (part.concentration[0].numpy() for part in distribution.splits)
+    assert_allclose(np.bincount(operation) / 4000, chances, atol=0.03)
+    assert_allclose(power.mean(axis=0), split / split.sum(), atol=0.01)
+    expected = (
+        np.log(chances[operation]) + stats.dirichlet.logpdf(power.T, split) + stats.beta.logpdf(spend, *level)
+    )
+    assert_allclose(distribution.log_prob(actions), expected, atol=1e-5)
+
+
+def test_a_seed_repeats_its_run(tmp_path, run_folder):
+    again, other = (
+        agents.train("ppo", "tracking", n_timesteps=16_000, seed=s, out=tmp_path / str(s)) for s in (0, 1)
+    )
+    first, second, third = (
+        Weights.read(f / "agent.npz").arrays["log_std"] for f in (run_folder, again, other)
+    )
+    assert_array_equal(first, second)
+    assert (first != third).any()
+
+
+@pytest.mark.parametrize(("env_id", "preset"), ENVIRONMENTS.items())
+def test_every_shipped_agent_beats_the_per_relay_rule(env_id, preset):
+    large, files = preset in ("mesh", "large"), shipped(preset)
+    assert files.keys() >= ({"hybrid-ppo"} if large else {"ppo", "lookahead"})
+    scenario, episodes = Scenario.load(preset, horizon=15), 3 if large else 30
+    rule = evaluate(baselines.make("per-relay", scenario), scenario, episodes, warmup=5)
+    for algo, seeds in files.items():
+        assert list(seeds) == [0, 1, 2]
+        for seed, path in seeds.items():
+            weights = Weights.read(path)
+            assert weights.settings.command.startswith(f"python train.py --algo {algo} --env {env_id} ")
+            assert weights.settings.seed == seed and weights.steps >= weights.settings.n_timesteps
+            assert (
+                evaluate(agents.pretrained(algo, scenario, seed), scenario, episodes, warmup=5).mean
+                < rule.mean
+            )
+
+
+def test_the_shipped_agents_fit_in_ten_megabytes():
+    assert 0 < sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 10e6
+
+
+def test_an_agent_acts_in_the_environment_as_in_the_evaluation():
+    env, agent = gym.make("RelayKF-Bank-v0").unwrapped, agents.pretrained("ppo", "bank")
+    env.reset(seed=0)
+    decision = agent.decide(env.state)
+    assert_allclose(env.step(env.encode(decision))[4]["power"], decision.power, atol=1e-6)
+    states = random_states(np.random.default_rng(0), env.scenario, 4)
+    assert_allclose(agent.decide(states).power[2], agent.decide(states[2]).power, atol=1e-5)
+
+
+def test_a_missing_shipped_agent_is_named():
+    with pytest.raises(InputError, match=r"no 'dqn' agent.*there are .*ppo"):
+        agents.pretrained("dqn", "bank")
+    with pytest.raises(InputError, match="no shipped agent fits"):
+        agents.pretrained("ppo", both_needed(0.9, relays=[]))

@@ -1,0 +1,150 @@
+"""Run folders: moved, damaged, interrupted, killed and resumed."""
+
+import json
+import os
+import pickle
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from stable_baselines3 import PPO, SAC
+
+import agents
+from agents import training
+from agents.runs import Run
+from agents.weights import Weights
+from relay_gym import InputError, State
+
+TRAIN = Path(__file__).parents[2] / "train.py"
+STATE = {
+    "covariance": [[1, 0.2], [0.2, 0.5]],
+    "sensor_gain": [0.3, 1.5],
+    "relay_gain": [2],
+    "listen_gain": [[4, 1]],
+}
+
+
+@pytest.fixture
+def copy(run_folder, tmp_path):
+    return shutil.copytree(run_folder, tmp_path / "moved")
+
+
+def steps(folder):
+    return Weights.read(folder / "agent.npz").steps
+
+
+def test_a_moved_agent_acts_identically_in_a_new_process(run_folder, copy):
+    (copy / "model.zip").unlink()  # acting needs no pickle
+    code = f"import agents, relay_gym; print(agents.load('moved').decide(relay_gym.State(**{STATE})).power.tolist())"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=copy.parent)
+    assert json.loads(output) == agents.load(run_folder).decide(State(**STATE)).power.tolist()
+
+
+def test_a_run_of_format_version_1_opens():
+    folder = Path(__file__).with_name("format-1")
+    assert_allclose(agents.load(folder).decide(State(**STATE)).power, [1.4535, 1.307, 1.2395], atol=1e-4)
+    assert [point["steps"] for point in Run.open(folder).progress()] == [0, 8192, 16384]
+
+
+@pytest.mark.parametrize("cut", [False, True])
+@pytest.mark.parametrize("name", ["run.json", "scenario.toml", "agent.npz", "model.zip"])
+def test_a_missing_or_cut_file_is_named(copy, name, cut):
+    content = (copy / name).read_bytes()
+    (copy / name).write_bytes(content[: len(content) * 3 // 4]) if cut else (copy / name).unlink()
+    with pytest.raises(InputError, match=name):
+        agents.resume(copy) if name == "model.zip" else agents.load(copy)
+
+
+def test_a_newer_format_asks_for_an_upgrade(copy):
+    (copy / "run.json").write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+        agents.load(copy)
+
+
+def test_a_scenario_of_another_shape_is_named_beside_the_agents(run_folder):
+    with pytest.raises(InputError, match=r"'tracking' \(states 2.*'bank' \(states 1"):
+        agents.load(run_folder, "bank")
+
+
+def test_a_run_is_never_overwritten(run_folder):
+    with pytest.raises(InputError, match="never overwritten"):
+        agents.train(n_timesteps=1, out=run_folder)
+
+
+def test_resuming_keeps_the_steps_the_optimiser_and_the_schedule(copy):
+    def updates():
+        return int(PPO.load(copy / "model.zip").policy.optimizer.state_dict()["state"][0]["step"])
+
+    before, curve = updates(), Run.open(copy).progress()
+    agents.resume(copy, n_timesteps=4 * 8192)
+    assert (steps(copy), updates()) == (4 * 8192, 2 * before)
+    assert Run.open(copy).progress()[: len(curve)] == curve
+    assert PPO.load(copy / "model.zip")._current_progress_remaining == 0
+    with pytest.raises(InputError, match="already taken 32768 steps"):
+        agents.resume(copy, n_timesteps=100)
+
+
+def test_resuming_keeps_the_replay_buffer(tmp_path):
+    def stored():
+        with zipfile.ZipFile(tmp_path / "model.zip") as archive:
+            buffer = pickle.loads(archive.read("replay_buffer.pkl"))
+        return buffer.observations[: buffer.pos]
+
+    hyperparams = {"n_envs": 32, "learning_starts": 64, "buffer_size": 1000}
+    agents.train("sac", n_timesteps=128, hyperparams=hyperparams, out=tmp_path)
+    before = stored()
+    agents.resume(tmp_path, n_timesteps=256)
+    assert len(stored()) == 8 and np.array_equal(stored()[:4], before)
+    assert SAC.load(tmp_path / "model.zip")._n_updates == 6
+
+
+@pytest.mark.parametrize(("algo", "update"), [("ppo", 256), ("hybrid-ppo", 256), ("lookahead", 192)])
+def test_ctrl_c_saves_and_the_run_goes_on(cli, monkeypatch, algo, update):
+    points, measure = [], training.curve_point
+
+    def interrupt_at_the_second_point(*arguments):
+        points.append(measure(*arguments))
+        if len(points) == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+        return points[-1]
+
+    monkeypatch.setattr(training, "curve_point", interrupt_at_the_second_point)
+    words = "--algo", algo, "-n", 3 * update, "--hyperparams", "n_envs=8", "batch_size=64", "--out", "run"
+    assert "--resume run" in cli(*words, code=130)
+    assert steps(Path("run")) == update
+    cli("--resume", "run", "--no-compare")
+    assert [point["steps"] for point in Run.open("run").progress()] == [0, update, 2 * update, 3 * update]
+
+
+def test_a_kill_while_saving_leaves_the_last_checkpoint(copy):
+    words = "--resume", copy, "-n", "1e9", "--checkpoint-seconds", "0"
+    with subprocess.Popen([sys.executable, TRAIN, *words], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and steps(copy) <= 16384:
+            time.sleep(0.05)
+        while process.poll() is None and not (copy / ".model.zip.partial").exists():
+            time.sleep(0.0005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    saved = PPO.load(copy / "model.zip").num_timesteps
+    assert steps(agents.resume(copy, n_timesteps=saved + 1)) == saved + 8192 > 16384 + 8192
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(cli, copy):
+    before = {path.name: path.read_bytes() for path in copy.iterdir() if path.suffix in (".zip", ".npz")}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        message = cli("--resume", copy, "-n", 30_000, code=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "too large" in message and "model.zip" in message
+    assert all((copy / name).read_bytes() == content for name, content in before.items())
+    assert steps(agents.resume(copy)) == 4 * 8192
