@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import types
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.experimental import structref
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,13 +45,27 @@ def _cache_folder(package: Path) -> str | None:
     return None
 
 
+class _QuickCache(FunctionCache):
+    """Loads compiled code without first importing all that compiling needs, which takes half a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        except (AttributeError, OSError):  # another Numba, or a cache in flux: take the usual way
+            return super().load_overload(sig, target_context)
+
+
 def entry(function: F) -> F:
     """Compile a function that Python calls. It may allocate, releases the GIL, and is cached on disk."""
     package = Path(sys.modules[function.__module__.partition(".")[0]].__file__ or "").parent
     folder, previous = _cache_folder(package), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or previous
     try:
-        return numba.njit(cache=folder is not None, _nrt=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=folder is not None, _nrt=True, **_OPTIONS)(function)
+        if folder:
+            dispatcher._cache = _QuickCache(function)
+        return dispatcher
     finally:
         numba.config.CACHE_DIR = previous
 

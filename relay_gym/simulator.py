@@ -68,14 +68,8 @@ def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
                 batch.recovered[i, j] = copies.seen.recovered[j] >> i & 1
 
 
-@entry
-def _handle(batch: _Batch) -> Handle:
-    return Handle(batch)
-
-
-@entry
-def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) -> None:
-    batch = handle.content
+@inlined
+def _run_blocks(batch: _Batch, stages: int, scheme: int, member: int, members: int) -> None:
     order = batch.crew.order
     if member == crew.LEADER:
         order[0], order[1] = stages, scheme
@@ -86,6 +80,16 @@ def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) ->
             return
         _run_block(batch, order[0], order[1], span(block * _BLOCK, min((block + 1) * _BLOCK, batch.size)))
         crew.finish(batch.crew, block)
+
+
+@entry
+def _handle(batch: _Batch) -> Handle:
+    return Handle(batch)
+
+
+@entry
+def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) -> None:
+    _run_blocks(handle.content, stages, scheme, member, members)
 
 
 class Simulator:
@@ -134,9 +138,13 @@ class Simulator:
             "power": copies.air.power.T[:count],
             "diverged": copies.outcome.diverged[:count],
         }
+        # The first copy's observation and info. A memoryview gives up a Python scalar fastest.
+        self.first: list[Any] = [
+            part[0] if part.ndim > 1 else part.data for part in (self.observation, *self.info.values())
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
-        connections = ("_handle", "_kernel", "_helpers", "observation", "info")
+        connections = ("_handle", "_kernel", "_helpers", "observation", "info", "first")
         return {key: value for key, value in vars(self).items() if key not in connections}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

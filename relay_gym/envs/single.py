@@ -79,18 +79,17 @@ class RelayKFEnv(SimulatorView, gym.Env):
         simulator.step(action, ())
         if self._viewer:
             self._viewer.record(simulator)
-        batch = simulator.info
-        trace = batch["trace"].item()
+        observation, trace, squared_error, recovered, configuration, power, diverged = simulator.first
         info = {
-            "trace": trace,
-            "squared_error": batch["squared_error"].item(),
-            "recovered": batch["recovered"].flatten(),
-            "configuration": batch["configuration"].flatten(),
-            "power": batch["power"].flatten(),
-            "diverged": batch["diverged"].item(),
+            "trace": trace[0],
+            "squared_error": squared_error[0],
+            "recovered": recovered.copy(),
+            "configuration": configuration.copy(),
+            "power": power.copy(),
+            "diverged": diverged[0],
         }
-        reward = -trace if simulator.reward_kind == "trace" else simulator.reward().item()
-        return simulator.observation.flatten(), reward, False, simulator.time >= self.scenario.horizon, info
+        reward = -trace[0] if simulator.reward_kind == "trace" else simulator.reward().item()
+        return observation.copy(), reward, False, simulator.time >= self.scenario.horizon, info
 
     def render(self) -> Any:
         if self._viewer is None:

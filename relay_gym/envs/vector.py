@@ -92,4 +92,4 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
     def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
         """Gymnasium pairs each key with a mask of the copies that have it."""
         masks = np.ones((len(info), self.num_envs), bool)
-        return info | {f"_{key}": mask for key, mask in zip(info, masks, strict=True)}
+        return info | {"_" + key: masks[row] for row, key in enumerate(info)}

@@ -43,7 +43,8 @@ def steps(folder):
 
 def test_a_moved_agent_acts_identically_in_a_new_process(run_folder, copy):
     (copy / "model.zip").unlink()  # acting needs no pickle
-    code = f"import agents, relay_gym; print(agents.load('moved').decide(relay_gym.State(**{STATE})).power.tolist())"
+    decision = f"agents.load('moved').decide(relay_gym.State(**{STATE}))"
+    code = f"import agents, relay_gym; print({decision}.power.tolist())"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=copy.parent)
     assert json.loads(output) == agents.load(run_folder).decide(State(**STATE)).power.tolist()
 

@@ -61,7 +61,8 @@ def test_every_decision_has_an_action(env_id, mode):
         power = drawn.power * (np.arange(len(drawn.power)) != rng.integers(len(drawn.power)))
         spend = env.state.bank_level * rng.random() if env.scenario.bank else env.scenario.power_budget
         decision = Decision(drawn.configuration, power * spend / power.sum())
-        assert (action := env.encode(decision)) in env.action_space
+        action = env.encode(decision)
+        assert action in env.action_space
         info = env.step(action)[4]
         assert_array_equal(info["configuration"], decision.configuration)
         assert_allclose(info["power"], decision.power, atol=1e-5)

@@ -1,0 +1,30 @@
+"""Prints a Markdown table for each group named, or for all. Exits with 1 if a target is missed."""
+
+import os
+import platform
+import sys
+
+from benchmarks import accuracy, scale, speed
+
+GROUPS = {"speed": speed.BENCHMARKS, "scale": scale.BENCHMARKS, "accuracy": accuracy.BENCHMARKS}
+
+
+def main(names: list[str]) -> int | str:
+    if not set(names) <= set(GROUPS):
+        return f"the groups are {', '.join(GROUPS)}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    missed = False
+    for name in names or GROUPS:
+        print(f"\n| {name} | measured | target |\n| --- | --- | --- |")
+        for benchmark in GROUPS[name]:
+            for row in benchmark():
+                missed |= not row.met
+                print(
+                    f"| {row.work} | {row.measured} | {row.target}{'' if row.met else ' MISSED'} |",
+                    flush=True,
+                )
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,123 @@
+"""The environment and the schedulers, beside what a researcher would otherwise use."""
+
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+
+import agents
+import baselines
+from benchmarks.measure import Row, seconds, typical_states, value
+from relay_gym import Decision, Scenario, generate_scenario
+from relay_gym.model.network import network
+
+
+def stepping(env: Any, steps: int) -> Callable[[], None]:
+    """Steps with actions drawn beforehand, resets included."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions, single = [env.action_space.sample() for _ in range(50)], isinstance(env, gym.Env)
+
+    def work() -> None:
+        for action in itertools.islice(itertools.cycle(actions), steps):
+            _, _, terminated, truncated, _ = env.step(action)
+            if single and (terminated or truncated):
+                env.reset()
+
+    return work
+
+
+def environments() -> Iterator[Row]:
+    ids = "RelayKF-v0", "CartPole-v1"
+    ours, theirs = seconds(*(stepping(gym.make(name), 10_000) for name in ids), rounds=21)
+    ratio = theirs / ours
+    yield Row(
+        "`gym.make` steps, over CartPole's rate", f"{ratio:.2f}x ({ours * 100:.1f} µs)", "1x", ratio >= 1
+    )
+    for threads in ("1", ""):
+        with mock.patch.dict("os.environ", RELAY_GYM_THREADS=threads):
+            ours, theirs = seconds(*(stepping(gym.make_vec(name, 4096), 402) for name in ids), rounds=15)
+        yield Row(
+            f"4,096 copies on {'one thread' if threads else 'all cores'}, over CartPole's rate",
+            f"{theirs / ours:.2f}x ({4096 * 402 / ours / 1e6:.1f} million steps/s)",
+            "0.4x" if threads else "0.4x, aiming at 1x",
+            theirs / ours >= 0.4,
+        )
+
+
+def joint() -> Iterator[Row]:
+    scenario = Scenario.load("paper-one-relay")
+    states = typical_states(scenario, 4096)
+    few, ours, theirs = states[:200], baselines.make("joint", scenario), baselines.make("fmincon", scenario)
+    fast, slow = seconds(lambda: ours.decide(states), lambda: theirs.decide(few), rounds=3)
+    ratio = (slow / 200) / (fast / 4096)
+    yield Row(
+        "`joint`, over `fmincon`'s rate", f"{ratio:.0f}x ({fast / 4096 * 1e6:.0f} µs)", "100x", ratio >= 100
+    )
+    excess = (value(scenario, few, ours.decide(few)) / value(scenario, few, theirs.decide(few)) - 1).max()
+    yield Row("`joint` above `fmincon`, worst of 200 states", f"{excess:.0e}", "round-off", excess < 1e-9)
+
+
+def exhaustive() -> Iterator[Row]:
+    scenario = generate_scenario(4, 4, 2)
+    states, policy = (
+        [typical_states(scenario, 3)[i] for i in range(3)],
+        baselines.make("exhaustive", scenario),
+    )
+    every = list(itertools.product(*map(network(scenario).operations, range(4))))
+
+    def from_scratch() -> list[float]:
+        return [min(float(value(scenario, s, Decision(masks, [1] * 8))) for masks in every) for s in states]
+
+    fast, slow = seconds(lambda: [policy.decide(state) for state in states], from_scratch, rounds=2)
+    same = np.allclose([value(scenario, s, policy.decide(s)) for s in states], from_scratch(), rtol=1e-12)
+    yield Row(
+        "`exhaustive`, one state at a time, over scoring 2,401 configurations from scratch",
+        f"{slow / fast:.0f}x, {'same' if same else 'another'} optimum",
+        "100x",
+        same and slow / fast >= 100,
+    )
+
+
+def training() -> Iterator[Row]:
+    from agents.learners.sb3 import StandardRewards
+
+    inside, step_wait = [], StandardRewards.step_wait
+
+    def timed(self: StandardRewards) -> Any:
+        start = time.perf_counter()
+        result = step_wait(self)
+        inside.append(time.perf_counter() - start)
+        return result
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(StandardRewards, "step_wait", timed):
+        agents.train(n_timesteps=1, out=f"{folder}/warm")
+        inside.clear()
+        start = time.perf_counter()
+        agents.train(n_timesteps=500_000, out=f"{folder}/timed")
+        share = sum(inside) / (time.perf_counter() - start)
+    yield Row("environment and adapter, as a share of PPO training", f"{share:.1%}", "under 10%", share < 0.1)
+
+
+def start_up() -> Iterator[Row]:
+    def first_step(env_id: str) -> Callable[[], Any]:
+        code = f"import gymnasium as g; e = g.make('{env_id}'); e.reset(); e.step(e.action_space.sample())"
+        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
+
+    ours, theirs = seconds(first_step("relay_gym:RelayKF-v0"), first_step("CartPole-v1"))
+    yield Row(
+        "import, make and first step, beyond CartPole's",
+        f"{ours - theirs:.2f} s",
+        "under 1 s",
+        ours - theirs < 1,
+    )
+
+
+BENCHMARKS = (environments, joint, exhaustive, training, start_up)
