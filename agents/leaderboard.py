@@ -22,7 +22,7 @@ EPISODES = {
     "paper-one-relay": 1000,
     "paper-two-relay": 500,
     "bank": 1000,
-    "tracking": 4000,
+    "tracking": 10_000,
     "mesh": 20,
     "large": 12,
 }
