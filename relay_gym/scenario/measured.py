@@ -38,7 +38,7 @@ def load_recording(channel: dict[str, Any], folder: Path) -> dict[str, Any]:
             gains = np.array(source, dtype=float).reshape(len(source), -1)
         except (TypeError, ValueError):
             raise InputError("channel.file: give a file name, or an array of (steps, links)") from None
-    if header and re.fullmatch(r"(?i)(|t|k|time.*|step|index|sample)", header[0]):
+    if header and re.fullmatch(r"(?i)(|t|k|time.*|step|index|sample)( \D+)?", header[0]):
         gains = gains[:, 1:]
     if unit is None and any(re.search(r"(?i)(?<![a-z])db(?![a-z])", name) for name in header):
         raise InputError(f'{where}: the header mentions dB; set channel.unit = "dB" (or "linear")')

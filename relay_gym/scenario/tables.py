@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def _read_csv(path: Path, text: str) -> tuple[np.ndarray, list[str]]:
     margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows[first:])
     body = [(number, cells[margin:]) for number, cells in rows[first:]]
     width = len(body[0][1])
-    header = rows[first - 1][1][margin:] if first else []
+    header = _column_names(path, [cells[margin:] for _, cells in rows[:first]], width, separator)
     decimal_comma = _uses_decimal_comma(path, body)
     table = np.empty((len(body), width))
     for i, (number, cells) in enumerate(body):
@@ -79,7 +80,15 @@ def _read_csv(path: Path, text: str) -> tuple[np.ndarray, list[str]]:
                 table[i, j] = values.number(cell.replace(",", ".") if decimal_comma else cell)
             except ValueError as error:
                 raise InputError(f"{path}, line {number}, column {j + 1}: {error}") from None
-    return table, header if len(header) == width else []
+    return table, header
+
+
+def _column_names(path: Path, above: list[list[str]], width: int, separator: str) -> list[str]:
+    """From the lines just above the numbers that have a cell for each column: names, and perhaps units."""
+    if above and len(above[-1]) > width and separator != " ":
+        raise InputError(f"{path}: column {width + 1} is headed {above[-1][width]!r} but has no values")
+    header = list(itertools.takewhile(lambda cells: len(cells) == width, reversed(above)))[::-1]
+    return [" ".join(column).strip() for column in zip(*header, strict=True)]
 
 
 def _uses_decimal_comma(path: Path, body: list[tuple[int, list[str]]]) -> bool:

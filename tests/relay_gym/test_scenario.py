@@ -115,6 +115,7 @@ REPLAY = CLEAN + "[channel]\nfading = 'replay'\nfile = 'gains.csv'\n"
         TABLE.replace(",", ";").replace(".", ",").encode(),
         ("Hall 3, café side\n\nsensor,relay,listen\n" + TABLE.replace("\n", "\r\n,,\r\n")).encode("cp1252"),
         b"time,a,b,c\n0,0.5,1.25,2\n1,3,0.125,4\n",
+        b"t,a,b,c\ns,-,-,-\n0,0.5,1.25,2\n1,3,0.125,4\n",
         b'"0.5","1.25","2",\n"3","0.125","4",\n',
     ],
 )
@@ -140,6 +141,8 @@ def test_gains_in_decibels_from_npy_survive_saving(load, tmp_path):
         ("1,2\n", "has 2 columns of gains; give 3"),
         ("-3,2,1\n", 'set channel.unit = "dB"'),
         ("a (dB),b (dB),c (dB)\n1,2,3\n", "header mentions dB"),
+        ("a,b,c\ndB,dB,dB\n1,2,3\n", "header mentions dB"),
+        ("time,a,b,c\n0,1,2,\n1,3,4,\n", "column 4 is headed 'c' but has no values"),
         ("1,250;2;3\n", "ambiguous"),
         ("", "no rows of numbers"),
     ],
