@@ -3,6 +3,7 @@
 Each relay's operation is categorical, the split of power is Dirichlet, and the spend level is Beta.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Dirichlet
 
 from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork
+from relay_gym.errors import InputError
 
 
 class JointDistribution:
@@ -95,10 +97,29 @@ class RelativeBuffer(RolloutBuffer):
             table /= size
 
 
-class HybridPolicy(ActorCriticPolicy):
-    """Its critic works in units of `error_size`, so it trains with a `RelativeBuffer`."""
+def _checked_limits(limits: Any) -> tuple[float, float]:
+    match limits:
+        case [int() | float() as power, int() | float() as spend] if power > 0 and spend > 0:
+            return float(power), float(spend)
+    raise InputError(f"max_concentration must be two positive numbers, for power and spend, not {limits!r}")
 
-    def __init__(self, *args: Any, layout: Layout, share_weights: bool = False, **kwargs: Any) -> None:
+
+class HybridPolicy(ActorCriticPolicy):
+    """Its critic works in units of `error_size`, so it trains with a `RelativeBuffer`.
+
+    `max_concentration` keeps the split of power and the spend level from narrowing any further. Power
+    control is not convex, and a policy that narrows early stays at the nearest local optimum.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        layout: Layout,
+        share_weights: bool = False,
+        max_concentration: Sequence[float] = (np.inf, np.inf),
+        **kwargs: Any,
+    ) -> None:
+        self.max_concentration = _checked_limits(max_concentration)
         self.layout, self.share_weights = Layout(*layout), share_weights  # SB3 loads it as a list
         super().__init__(*args, **kwargs)
 
@@ -118,10 +139,12 @@ class HybridPolicy(ActorCriticPolicy):
         return super().predict_values(obs) * error_size(obs, self.layout.states)
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
-        return JointDistribution(latent_pi, self.log_concentration, self.slots, self.layout.transmitters)
+        log_concentration = self.log_concentration.minimum(torch.tensor(self.max_concentration).log())
+        return JointDistribution(latent_pi, log_concentration, self.slots, self.layout.transmitters)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {
             "layout": self.layout,
             "share_weights": self.share_weights,
+            "max_concentration": self.max_concentration,
         }

@@ -31,12 +31,12 @@ from relay_gym.state import Policy
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
-_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights"}
+_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "max_concentration"}
 _EXTRA_KEYS = {
     "ppo": {"log_std_init"},
     "a2c": {"log_std_init"},
     "td3": {"noise_std"},
-    "hybrid-ppo": {"share_weights"},
+    "hybrid-ppo": {"share_weights", "max_concentration"},
 }
 _RESERVED = {
     "policy",

@@ -4,6 +4,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from stable_baselines3 import PPO
 
 import agents
 import baselines
@@ -74,6 +75,22 @@ def test_the_hybrid_distribution_against_scipy():
         np.log(chances[operation]) + stats.dirichlet.logpdf(power.T, split) + stats.beta.logpdf(spend, *level)
     )
     assert_allclose(distribution.log_prob(actions), expected, atol=1e-5)
+
+
+def test_max_concentration_holds_the_spread_of_a_saved_policy(tmp_path):
+    hyperparams = {"max_concentration": [2, 3], "n_envs": 16, "batch_size": 256}
+    folder = agents.train("hybrid-ppo", "bank", n_timesteps=512, hyperparams=hyperparams, out=tmp_path)
+    policy = PPO.load(folder / "model.zip").policy
+    power, spend = policy.get_distribution(torch.zeros(1, *policy.observation_space.shape)).splits
+    assert_allclose(
+        [power.concentration.sum().item(), spend.concentration.sum().item()], [3 + 2, 2 + 3], 1e-6
+    )
+
+
+@pytest.mark.parametrize("limits", [20, [20], [20, 0], ["wide", 1]])
+def test_a_bad_max_concentration_is_named(tmp_path, limits):
+    with pytest.raises(InputError, match="max_concentration must be two positive numbers"):
+        agents.train("hybrid-ppo", hyperparams={"max_concentration": limits}, out=tmp_path)
 
 
 def test_a_seed_repeats_its_run(tmp_path, run_folder):
