@@ -4,19 +4,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from agents.loading import load, pretrained
-    from agents.policies import ObservationPolicy
-    from agents.training import resume, train
-    from agents.vec_env import SB3VecEnv
+    from agents.learners.policies import ObservationPolicy
+    from agents.learners.vec_env import SB3VecEnv
+    from agents.runs.loading import load, pretrained
+    from agents.runs.training import resume, train
 
 __all__ = ["ObservationPolicy", "SB3VecEnv", "load", "pretrained", "resume", "train"]
 _HOMES = {
-    "ObservationPolicy": "policies",
-    "SB3VecEnv": "vec_env",
-    "load": "loading",
-    "pretrained": "loading",
-    "resume": "training",
-    "train": "training",
+    "ObservationPolicy": "learners.policies",
+    "SB3VecEnv": "learners.vec_env",
+    "load": "runs.loading",
+    "pretrained": "runs.loading",
+    "resume": "runs.training",
+    "train": "runs.training",
 }
 
 

@@ -2,6 +2,6 @@
 
 from baselines import analysis
 from baselines.analysis import lower_bound, stability
-from baselines.registry import make, names
+from baselines.schedulers.registry import make, names
 
 __all__ = ["analysis", "lower_bound", "make", "names", "stability"]

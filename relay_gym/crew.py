@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from relay_gym.jit import inlined
+from relay_gym.runtime.jit import inlined
 
 LEADER = 0
 _PATIENCE = 400_000  # looks for more work before a helper goes to sleep: about half a millisecond

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.errors import UnsupportedError, check_count
-from relay_gym.jit import compiled, entry, span
 from relay_gym.model.coding import Links, decode_all, packet_losses, pattern_probabilities, recovery_table
 from relay_gym.model.kalman import Plant, Workspace, measurement_variance, predict, update, workspace
 from relay_gym.model.knowledge import Belief, belief, link_losses
 from relay_gym.model.network import Network, network
+from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, State, unpack, unpack_decision
-from relay_gym.threads import in_parallel
 
 MAX_EXACT_PACKETS = 22  # for one question
 ROUTINE_EXACT_PACKETS = 14  # for a reward or a search, which ask at every step

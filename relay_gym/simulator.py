@@ -8,26 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_gym import crew, expectation
-from relay_gym.envs.actions import ActionCodec, Actions, Plan, read_actions
-from relay_gym.envs.observation import (
-    Known,
-    ObservationLayout,
-    observation_layout,
-    observation_size,
-    write_observation,
-)
 from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.jit import Handle, bind, entry, inlined, span
 from relay_gym.model.draws import fill_normal, side_uniforms
 from relay_gym.model.fading import start_fades
 from relay_gym.model.kalman import square_root
 from relay_gym.model.knowledge import certain
 from relay_gym.model.network import network
 from relay_gym.model.transition import SCHEMES, Copies, Model, advance, allocate
+from relay_gym.runtime.jit import Handle, bind, entry, inlined, span
+from relay_gym.runtime.threads import in_background, thread_count
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
+from relay_gym.spaces.actions import ActionCodec, Actions, Plan, read_actions
+from relay_gym.spaces.observation import (
+    Known,
+    ObservationLayout,
+    observation_layout,
+    observation_size,
+    write_observation,
+)
 from relay_gym.state import Decision, State, States, check_affordable, pack, real_array, unpack_decision
-from relay_gym.threads import in_background, thread_count
 
 REWARDS = ("trace", "expected", "log")
 REWARD_SAMPLES = 32

@@ -37,7 +37,8 @@ def test_commands_that_train_nothing_import_no_torch():
 import importlib, sys
 from agents.cli import COMMANDS, main
 main("compare --env RelayKF-Tracking-v0 --policies always-xor --episodes 2".split())
-for name in ["paper.figures", "paper.claims", "sweep.executors", *(f"cli.{name}" for name in COMMANDS)]:
+studies = "paper.figures", "paper.claims", "sweep.executors"
+for name in [*(f"studies.{name}" for name in studies), *(f"cli.{name}" for name in COMMANDS)]:
     importlib.import_module(f"agents.{name}")
 print("torch" in sys.modules)
 """

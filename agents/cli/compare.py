@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from agents.cli import options
-from agents.storage import to_json
+from agents.runs.storage import to_json
 from relay_gym.scenario import Scenario
 
 
@@ -37,9 +37,9 @@ def show(
     with_defaults: bool,
 ) -> str:
     """Run and print a comparison, and return it as JSON."""
-    from agents import comparison
-    from agents.resolve import resolve
-    from agents.tables import print_comparison
+    from agents.studies import comparison
+    from agents.studies.resolve import resolve
+    from agents.studies.tables import print_comparison
 
     words = list(dict.fromkeys([*words, *(comparison.default_schedulers(scenario) if with_defaults else [])]))
     contenders = [resolve(word, scenario) for word in words]

@@ -4,7 +4,7 @@ import argparse
 
 from agents.cli import options
 from agents.cli.compare import show
-from agents.runs import Run
+from agents.runs.folder import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.storage import fresh_folder
+from agents.runs.storage import fresh_folder
 from relay_gym.registry import ENVIRONMENTS
 
 
@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     presets = [options.preset_of(env_id) for env_id in args.env]
-    from agents import leaderboard
-    from agents.tables import print_comparison
+    from agents.studies import leaderboard
+    from agents.studies.tables import print_comparison
 
     folder, boards = fresh_folder(args.out, Path("results", "leaderboard")), []
     for preset in presets:

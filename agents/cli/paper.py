@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.storage import fresh_folder, to_json, write_csv, write_text
+from agents.runs.storage import fresh_folder, to_json, write_csv, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from agents.paper import claims, experiments, figures
-    from agents.tables import print_table
+    from agents.studies.paper import claims, experiments, figures
+    from agents.studies.tables import print_table
 
     overlays = experiments.place_agents(args.agents)
     folder, curves = fresh_folder(args.out, Path("results", "paper")), {}

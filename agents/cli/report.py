@@ -18,6 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from agents.report import write_report
+    from agents.studies.report import write_report
 
     print(f"wrote {write_report(args.folder, args.out, args.episodes, args.seed, options.note)}")

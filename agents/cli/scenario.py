@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options, stability
-from agents.storage import to_json
+from agents.runs.storage import to_json
 from relay_gym.errors import InputError, rounded_count
 from relay_gym.scenario import PRESETS, Scenario, link_gains, presets
 
@@ -43,7 +43,7 @@ def _new(path: Path, source: Path) -> None:
 
 def _check(scenario: Scenario, as_json: bool) -> None:
     import baselines
-    from baselines.registry import refusals
+    from baselines.schedulers.registry import refusals
 
     reasons, (product, total) = refusals(scenario), baselines.analysis.count_configurations(scenario)
     runnable = [name for name, reason in reasons.items() if reason is None]

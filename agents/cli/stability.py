@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from agents.cli import options
-from agents.storage import to_json
+from agents.runs.storage import to_json
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 
@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("give either --policy, or --configuration with an optional --power")
     scenario = options.chosen_scenario(args, [args.policy] if args.policy else [])
     import baselines
-    from agents.resolve import resolve
-    from baselines.equal_power import Fixed
+    from agents.studies.resolve import resolve
+    from baselines.schedulers.equal_power import Fixed
 
     policy: Any = resolve(args.policy, scenario).policy if args.policy else None
     if args.configuration is not None:

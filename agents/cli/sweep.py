@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.settings import ALGORITHMS, parse_pairs
+from agents.learners.settings import ALGORITHMS, parse_pairs
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     scenarios = [
         Scenario.load(ENVIRONMENTS.get(name, name), **budget) for name in args.scenarios for budget in budgets
     ]
-    from agents.sweep import cells, executors
+    from agents.studies.sweep import cells, executors
 
     grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, parse_pairs(args.hyperparams))
     waiting, failed = [cell for cell in grid if not cell.is_finished(args.out)], 0

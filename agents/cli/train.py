@@ -5,9 +5,9 @@ from pathlib import Path
 
 from agents.cli import options
 from agents.cli.compare import show
-from agents.runs import Run
-from agents.settings import ALGORITHMS, Settings, parse_pairs
-from agents.storage import write_text
+from agents.learners.settings import ALGORITHMS, Settings, parse_pairs
+from agents.runs.folder import Run
+from agents.runs.storage import write_text
 from relay_gym.errors import InputError
 
 
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
             if getattr(args, flag) not in (None, []):
                 raise InputError(f"--resume keeps the run's own settings; drop --{flag.replace('_', '-')}")
         Run.open(args.resume)
-        from agents.training import resume
+        from agents.runs.training import resume
 
         folder = resume(args.resume, **common)
     else:
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
             args.algo or "ppo", scenario, args.seed or 0, args.n_timesteps, hyperparams
         )
         options.note(f"training {settings.algo} on {scenario.name}; the first run compiles the simulator")
-        from agents.training import train
+        from agents.runs.training import train
 
         folder = train(
             settings.algo, scenario, seed=settings.seed, hyperparams=hyperparams, out=args.out, **common

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.storage import atomic
+from agents.runs.storage import atomic
 from relay_gym.errors import InputError
 
 
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.out} already exists and is never overwritten; choose another --out")
     from PIL import Image
 
-    from agents.resolve import resolve
+    from agents.studies.resolve import resolve
     from relay_gym.envs.single import RelayKFEnv
 
     policy, frames = resolve(args.policy, scenario).policy, []

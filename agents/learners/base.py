@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
-from agents.settings import Settings
+from agents.learners.settings import Settings
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
-from relay_gym.envs.observation import covariance_features, observation_size
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
+from relay_gym.spaces.observation import covariance_features, observation_size
 
 
 class Layout(NamedTuple):

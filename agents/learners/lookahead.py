@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid_networks import perceptron
-from agents.settings import Settings
+from agents.learners.settings import Settings
 from baselines.gains import is_independent
-from baselines.planner import Planner
+from baselines.schedulers.planner import Planner
 from relay_gym.errors import check_count
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
 from relay_gym.model.draws import streams

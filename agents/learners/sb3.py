@@ -20,13 +20,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
-from agents.policies import ObservationPolicy
-from agents.settings import Settings
-from agents.vec_env import SB3VecEnv
-from relay_gym.envs.actions import MAX_DISCRETE, ActionCodec
-from relay_gym.envs.observation import observation_space
+from agents.learners.policies import ObservationPolicy
+from agents.learners.settings import Settings
+from agents.learners.vec_env import SB3VecEnv
 from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Scenario
+from relay_gym.spaces.actions import MAX_DISCRETE, ActionCodec
+from relay_gym.spaces.observation import observation_space
 from relay_gym.state import Policy
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}

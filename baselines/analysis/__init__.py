@@ -1,9 +1,9 @@
 """The paper's analytical results, and a bound on what any policy can reach."""
 
 from baselines.analysis.boolean import count_configurations, recovery_expressions
-from baselines.analysis.bound import lower_bound
 from baselines.analysis.special_case import special_case_covariance, xor_margins, xor_thresholds
 from baselines.analysis.theorem import stability
+from baselines.bounds.packet_rate import lower_bound
 
 __all__ = [
     "count_configurations",

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.equal_power import PerRelay
 from baselines.gains import is_independent, known_gains
 from baselines.optimiser.local import equal_power
 from baselines.optimiser.selection import Group
+from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
 from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.evaluation import Batched, mean_interval

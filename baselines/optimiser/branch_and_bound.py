@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled, entry, span
 from relay_gym.model.coding import decode, eliminate, pattern_probabilities
-from relay_gym.threads import in_parallel
+from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.runtime.threads import in_parallel
 
 
 class Lattice(NamedTuple):

@@ -16,10 +16,10 @@ from baselines.optimiser.objective import (
     weigh_links,
     weigh_packets,
 )
-from relay_gym.jit import compiled, inlined
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.model.power import share
+from relay_gym.runtime.jit import compiled, inlined
 
 TOLERANCE = 1e-11  # relative decrease still to come at which a descent has converged
 # A descent is dropped once this many times its predicted decrease, and a margin on top, cannot win.

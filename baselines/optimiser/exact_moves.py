@@ -16,10 +16,10 @@ from baselines.optimiser.objective import (
     weigh_packets,
 )
 from baselines.optimiser.rebalance import Menu, fill_menu, menu_space, rebalance
-from relay_gym.jit import entry
 from relay_gym.model.coding import Links, operation_mask
 from relay_gym.model.network import Network
-from relay_gym.threads import in_parallel
+from relay_gym.runtime.jit import entry
+from relay_gym.runtime.threads import in_parallel
 
 GLOBAL_TRANSMITTERS = 7  # up to here, power control tries every start
 _ROUNDS = 6

@@ -12,10 +12,10 @@ import numpy as np
 from baselines.optimiser.descent import Descent, descend, descent_space, to_amplitudes
 from baselines.optimiser.objective import Problem, Solution, load_costs, mean_cost, set_amplitudes
 from relay_gym.errors import UnsupportedError, rounded_count
-from relay_gym.jit import compiled, entry
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
-from relay_gym.threads import in_parallel
+from relay_gym.runtime.jit import compiled, entry
+from relay_gym.runtime.threads import in_parallel
 
 MAX_TRANSMITTERS = 10
 MAX_STARTS = 50_000

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled, inlined, span
 from relay_gym.model.coding import Links, packet_losses, recovery_table
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 from relay_gym.model.reception import link_loss
+from relay_gym.runtime.jit import compiled, inlined, span
 
 
 class Problem(NamedTuple):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled
 from relay_gym.model.coding import Links
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 from relay_gym.model.power import share
 from relay_gym.model.reception import link_loss
+from relay_gym.runtime.jit import compiled
 
 LEVELS = 32
 

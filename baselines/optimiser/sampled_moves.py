@@ -14,11 +14,11 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from baselines.optimiser.objective import Losses, Problem, Solution, loss_space, set_amplitudes, weigh_links
 from baselines.optimiser.rebalance import Menu, fill_menu, menu_space, rebalance
 from relay_gym.expectation import Posterior, posterior_space, stratified_uniforms, update_all
-from relay_gym.jit import compiled, entry, span
 from relay_gym.model.coding import Links, decode, operation_mask, packet_losses, relay_loss
 from relay_gym.model.kalman import Plant, add_product, multiply
 from relay_gym.model.network import Network
-from relay_gym.threads import in_parallel
+from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.runtime.threads import in_parallel
 
 SAMPLES = 64  # a round
 ROUNDS = 10  # of power control, each with samples of its own

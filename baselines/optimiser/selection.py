@@ -8,10 +8,10 @@ import numpy as np
 from baselines.optimiser.branch_and_bound import best_operations, build_lattice
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.expectation import next_traces
-from relay_gym.jit import entry
 from relay_gym.model.coding import Links, relay_loss
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, as_masks, network
+from relay_gym.runtime.jit import entry
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 

@@ -1,1 +1,1 @@
-"""The Gymnasium environments and their spaces."""
+"""The Gymnasium environments: views of the simulator."""

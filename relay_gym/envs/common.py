@@ -5,9 +5,9 @@ from typing import Any
 
 from gymnasium.error import ResetNeeded
 
-from relay_gym.envs.actions import ActionCodec
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
+from relay_gym.spaces.actions import ActionCodec
 from relay_gym.state import Decision, State
 
 

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from relay_gym.envs.common import SimulatorView
-from relay_gym.envs.observation import observation_space
 from relay_gym.errors import InputError
 from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
+from relay_gym.spaces.observation import observation_space
 
 
 class RelayKFEnv(SimulatorView, gym.Env):
@@ -30,7 +30,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
         render_mode: "rgb_array", "human" or "ansi".
         **overrides: scenario keys, such as `power_budget` and `horizon`.
 
-    The observation is a float32 Box, laid out in `relay_gym.envs.observation`. `info` holds `trace`,
+    The observation is a float32 Box, laid out in `relay_gym.spaces.observation`. `info` holds `trace`,
     `squared_error`, `recovered` (a bool per sensor), `configuration`, `power` and `diverged`.
     `reset` takes the options `power_budget` and `covariance`.
     """

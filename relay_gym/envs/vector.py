@@ -8,10 +8,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from relay_gym.envs.common import SimulatorView
-from relay_gym.envs.observation import observation_space
 from relay_gym.errors import InputError, check_count
 from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
+from relay_gym.spaces.observation import observation_space
 
 _AUTORESET = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 

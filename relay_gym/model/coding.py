@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled, entry, inlined, span
+from relay_gym.runtime.jit import compiled, entry, inlined, span
 
 
 class Links(NamedTuple):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from relay_gym.jit import compiled, entry, inlined
+from relay_gym.runtime.jit import compiled, entry, inlined
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)  # the bits of 1.0

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled
 from relay_gym.model.draws import exponential, gamma, normal, uniform
+from relay_gym.runtime.jit import compiled
 from relay_gym.scenario import Scenario, link_gains
 
 RAYLEIGH, RICIAN, NAKAGAMI, CONSTANT, REPLAY = range(5)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled
+from relay_gym.runtime.jit import compiled
 from relay_gym.scenario import Scenario, is_stable
 
 DIVERGENCE = 1e12  # Tr P over the plant's own scale

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import entry
 from relay_gym.model.network import network
 from relay_gym.model.reception import Curves, fit_curves, link_loss, loss_on_curve, reception_curve
+from relay_gym.runtime.jit import entry
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import Channel, Link
 

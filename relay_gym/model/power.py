@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled, entry
 from relay_gym.model.draws import exponential, uniform
+from relay_gym.runtime.jit import compiled, entry
 from relay_gym.scenario import Scenario
 
 NO_BANK, CONSTANT, EXPONENTIAL, BERNOULLI = range(4)

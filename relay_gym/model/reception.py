@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import inlined
+from relay_gym.runtime.jit import inlined
 from relay_gym.scenario.sections import Link
 
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])  # both ends, so that the pieces join

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.jit import compiled
 from relay_gym.model.coding import Links, decode
 from relay_gym.model.draws import fill_normal, side_uniform, uniform
 from relay_gym.model.fading import Fades, Fading, advance_fades
@@ -21,6 +20,7 @@ from relay_gym.model.kalman import (
 from relay_gym.model.network import Network
 from relay_gym.model.power import Supply, settle
 from relay_gym.model.reception import Curves, curve_position, loss_at
+from relay_gym.runtime.jit import compiled
 
 CODED, HALF_BITS, RETRANSMIT = range(3)
 SCHEMES = {"coded": CODED, "half-bits": HALF_BITS, "retransmit": RETRANSMIT}

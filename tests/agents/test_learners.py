@@ -9,9 +9,9 @@ from stable_baselines3 import PPO
 import agents
 import baselines
 from agents.learners.hybrid import JointDistribution
-from agents.loading import SHIPPED, shipped
-from agents.runs import Run
-from agents.weights import Weights
+from agents.runs.folder import Run
+from agents.runs.loading import SHIPPED, shipped
+from agents.runs.weights import Weights
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.registry import ENVIRONMENTS
 from tests.cases import both_needed, random_states, scalar

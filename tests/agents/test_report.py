@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import agents
-from agents.report.behaviour import Behaviour
+from agents.studies.report.behaviour import Behaviour
 from relay_gym import Scenario, evaluate
 from relay_gym.evaluation import run_episodes
 from tests.cases import Always

@@ -18,9 +18,9 @@ from numpy.testing import assert_allclose
 from stable_baselines3 import PPO, SAC
 
 import agents
-from agents import training
-from agents.runs import Run
-from agents.weights import Weights
+from agents.runs import training
+from agents.runs.folder import Run
+from agents.runs.weights import Weights
 from relay_gym import InputError, State
 
 TRAIN = Path(__file__).parents[2] / "train.py"

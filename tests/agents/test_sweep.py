@@ -7,8 +7,8 @@ from pathlib import Path
 
 from numpy.testing import assert_equal
 
-from agents.sweep import executors
-from agents.weights import Weights
+from agents.runs.weights import Weights
+from agents.studies.sweep import executors
 
 HERE = Path(__file__).parent
 SWEEP = "sweep", "--scenarios", "tracking", "-n", "16000"

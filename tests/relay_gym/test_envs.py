@@ -10,8 +10,8 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from numpy.testing import assert_allclose, assert_array_equal
 
 from relay_gym import Decision, InputError, Scenario, UnsupportedError, generate_scenario
-from relay_gym.envs.observation import observe
 from relay_gym.registry import ENVIRONMENTS
+from relay_gym.spaces.observation import observe
 from tests.cases import random_decision, scalar
 
 MODES = ["flat", "hybrid", "configuration"]

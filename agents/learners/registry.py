@@ -1,0 +1,21 @@
+"""The learners by name. Importing this imports torch."""
+
+import torch
+
+from agents.learners.base import Learner
+from agents.learners.lookahead import LookaheadLearner
+from agents.learners.sb3 import CLASSES, SB3Learner
+from agents.runs.weights import Weights
+from relay_gym.scenario import Scenario
+from relay_gym.state import Policy
+
+LEARNERS: dict[str, type[Learner]] = {**dict.fromkeys(CLASSES, SB3Learner), "lookahead": LookaheadLearner}
+
+
+def rebuild(weights: Weights, scenario: Scenario) -> Policy:
+    weights.check_fits(scenario)
+    learner = LEARNERS[weights.settings.algo]
+    with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the user's own seeding
+        network = learner.build_network(scenario, weights.settings)
+    network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.arrays.items()})
+    return learner.as_policy(network, scenario, weights.settings)

@@ -1,0 +1,1 @@
+"""Training, run folders, stored weights, and loading them."""

@@ -1,0 +1,1 @@
+"""Comparisons, the leaderboard, sweeps, reports and the paper's figures."""

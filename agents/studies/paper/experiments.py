@@ -1,0 +1,92 @@
+"""The paper's two experiments: mean covariance against power, for each scheme."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import baselines
+from agents.runs.folder import Run
+from agents.studies.resolve import Contender, resolve
+from relay_gym.errors import InputError
+from relay_gym.evaluation import Result, evaluate, mean_interval
+from relay_gym.scenario import Scenario
+
+BUDGETS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 14.0, 20.0)
+
+
+class Experiment(NamedTuple):
+    name: str
+    preset: str
+    title: str
+    schemes: tuple[str, ...]
+
+
+SELECTION = Experiment(
+    "relay-selection",
+    "paper-two-relay",
+    "Two relays, equal power",
+    ("exhaustive", "per-relay", "half-bits", "no-relay", "always-xor", "retransmit"),
+)
+POWER = Experiment(
+    "power-control",
+    "paper-one-relay",
+    "One relay, with and without power control",
+    ("joint", "select-then-power", "exhaustive", "no-relay-power", "always-xor", "always-xor-power"),
+)
+EXPERIMENTS = (SELECTION, POWER)
+
+
+class Point(NamedTuple):
+    scheme: str
+    budget: float
+    result: Result
+
+    def row(self) -> dict[str, Any]:
+        result, (low, high) = self.result, mean_interval(self.result.episode_squared_errors)
+        return {
+            "scheme": self.scheme,
+            "power_budget": self.budget,
+            "mean_power": result.mean_power,
+            "mean_trace": result.mean,
+            "trace_low": result.interval[0],
+            "trace_high": result.interval[1],
+            "squared_error": result.squared_error,
+            "squared_error_low": low,
+            "squared_error_high": high,
+        }
+
+
+def place_agents(words: Sequence[str]) -> dict[str, list[tuple[Contender, float]]]:
+    """For each experiment, the policies that fit its network, and the budget that each was trained at."""
+    placed: dict[str, list[tuple[Contender, float]]] = {experiment.name: [] for experiment in EXPERIMENTS}
+    for word in words:
+        own, refusals = (
+            {"power_budget": Run.open(word).scenario.power_budget} if os.path.isdir(word) else {},
+            [],
+        )
+        for experiment in EXPERIMENTS:
+            scenario = Scenario.load(experiment.preset, **own)
+            try:
+                placed[experiment.name].append((resolve(word, scenario), scenario.power_budget))
+            except InputError as error:
+                refusals.append(error)
+        if len(refusals) == len(EXPERIMENTS):
+            raise refusals[-1]
+    return placed
+
+
+def measure(
+    experiment: Experiment, overlays: Sequence[tuple[Contender, float]], episodes: int, seed: int
+) -> list[Point]:
+    points = []
+    for scheme in experiment.schemes:
+        # Retransmitting nearly doubles a low budget, so its curve starts lower to cover the same powers.
+        for budget in (0.5, 0.75, *BUDGETS) if scheme == "retransmit" else BUDGETS:
+            scenario = Scenario.load(experiment.preset, power_budget=budget)
+            points.append(
+                Point(scheme, budget, evaluate(baselines.make(scheme, scenario), scenario, episodes, seed))
+            )
+    for contender, budget in overlays:
+        scenario = Scenario.load(experiment.preset, power_budget=budget)
+        points.append(Point(contender.name, budget, evaluate(contender.policy, scenario, episodes, seed)))
+    return points

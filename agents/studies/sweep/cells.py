@@ -1,0 +1,105 @@
+"""One cell of a sweep. It travels as a value and its run folder comes back as bytes, so no disk is shared."""
+
+import itertools
+import shutil
+import tempfile
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from agents.learners.settings import Settings
+from agents.runs.folder import AGENT, Run, file_name
+from agents.runs.storage import atomic, write_text
+from agents.runs.weights import Weights
+from relay_gym.errors import InputError
+from relay_gym.scenario import Scenario
+
+Outcome = dict[str, bytes] | str  # the run folder's files, or what went wrong
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: Scenario
+    settings: Settings
+    overrides: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        scenario, settings = self.scenario, self.settings
+        problem = f"{file_name(scenario.name)}-budget{scenario.power_budget:.12g}"
+        return f"{settings.algo}-{problem}-seed{settings.seed}"
+
+    def is_finished(self, out: Path) -> bool:
+        """A cell's folder appears only when it is complete. One made with other settings is an error."""
+        if not (out / self.name).exists():
+            return False
+        run, mine = Run.open(out / self.name), self.settings
+        if (run.scenario, run.settings.hyperparams, run.settings.n_timesteps) != (
+            self.scenario,
+            mine.hyperparams,
+            mine.n_timesteps,
+        ):
+            raise InputError(
+                f"{run.folder} holds a run with other settings and is never overwritten; choose another --out"
+            )
+        if Weights.read(run.folder / AGENT).steps < mine.n_timesteps:
+            raise InputError(f"{run.folder} is unfinished; go on with --resume, or move it away")
+        return True
+
+    def train(self) -> Outcome:
+        from agents.runs.training import train
+
+        settings = self.settings
+        try:
+            with tempfile.TemporaryDirectory(prefix="relay-gym-") as scratch:
+                folder = train(
+                    settings.algo,
+                    self.scenario,
+                    n_timesteps=settings.n_timesteps,
+                    seed=settings.seed,
+                    hyperparams=self.overrides,
+                    out=scratch,
+                    checkpoint_seconds=float("inf"),
+                )
+                return {
+                    path.relative_to(folder).as_posix(): path.read_bytes()
+                    for path in folder.rglob("*")
+                    if path.is_file()
+                }
+        except InputError as error:
+            return str(error)
+        except Exception:
+            return traceback.format_exc()
+
+    def store(self, out: Path, outcome: Outcome) -> str | None:
+        """Write the run folder; or write NAME.error.txt and return its last line."""
+        out.mkdir(parents=True, exist_ok=True)
+        log, partial = out / f"{self.name}.error.txt", out / f".{self.name}.partial"
+        if isinstance(outcome, str):
+            write_text(log, outcome)
+            return outcome.strip().splitlines()[-1]
+        shutil.rmtree(partial, ignore_errors=True)
+        for name, content in outcome.items():
+            (partial / name).parent.mkdir(parents=True, exist_ok=True)
+            with atomic(partial / name) as file:
+                file.write(content)
+        partial.rename(out / self.name)
+        log.unlink(missing_ok=True)
+        return None
+
+
+def grid(
+    algos: Sequence[str],
+    scenarios: Sequence[Scenario],
+    seeds: Sequence[int],
+    n_timesteps: int | None,
+    overrides: Mapping[str, Any],
+) -> list[Cell]:
+    cells: dict[str, Cell] = {}
+    for seed, scenario, algo in itertools.product(seeds, scenarios, algos):
+        cell = Cell(scenario, Settings.choose(algo, scenario, seed, n_timesteps, overrides), dict(overrides))
+        if cells.setdefault(cell.name, cell) != cell:
+            raise InputError(f"two different scenarios are called {scenario.name!r}; give each its own name")
+    return list(cells.values())

@@ -1,0 +1,1 @@
+"""Lower bounds on the long-run mean cost of any policy."""

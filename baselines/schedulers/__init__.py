@@ -1,0 +1,1 @@
+"""Policies that compute their decision; `registry` has their names."""

@@ -1,0 +1,102 @@
+"""Planning ahead with the one-step optimiser: its cost table is the value of what the step leaves."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
+from baselines.optimiser.local import is_exact, search_locally
+from baselines.optimiser.objective import Problem, Solution
+from baselines.schedulers.base import Scheduler
+from baselines.schedulers.equal_power import PerRelay
+from relay_gym.expectation import next_covariances
+from relay_gym.model.kalman import square_root
+from relay_gym.model.knowledge import Belief, belief
+from relay_gym.scenario import Scenario
+from relay_gym.state import States
+
+_GLOBAL_STARTS = 2000  # beyond this, local search stands in for the global one
+_SPENDS = 6
+_HALVINGS = 3
+
+
+class Planner(Scheduler):
+    """Minimises the expected `cost` over configuration, powers and, with a bank, how much to spend."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._global = is_small(self.net) and count_starts(self.net) <= _GLOBAL_STARTS
+        if self._global:
+            self._configurations = all_configurations(self.net, "planning")[None]
+        else:
+            self._first = PerRelay(scenario)
+
+    @abstractmethod
+    def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+        """The cost of ending the step with P' and `leftover` in the bank, Tr P' included.
+
+        Takes (states, outcomes, n, n) and (states, spends), and returns (states, spends, outcomes).
+        """
+
+    def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        return self.plan(states)[:2]
+
+    def plan(self, states: States) -> Solution:
+        """The decisions, and their expected costs as (states, 1)."""
+        exact = is_exact(self.net)
+        outcomes = next_covariances(self.net, states.covariance) if exact else _probes(states.covariance)
+        known = belief(self.scenario, states.gain)
+        start = None if self._global else self._first.schedule(states)[0]
+
+        def solve(spend: np.ndarray, thorough: bool) -> Solution:
+            """One problem for each of the (states, spends) amounts."""
+            rows = np.repeat(np.arange(len(spend)), spend.shape[1])
+            cost = self.cost(states, outcomes, states.level[:, None] - spend).reshape(len(rows), -1)
+            cost, offset = (cost, 0.0) if exact else _linearise(cost, states.covariance[rows])
+            each = Belief(known.curves, known.curve[rows], known.scale[rows])
+            problem = Problem(
+                each, states.covariance[rows], np.ascontiguousarray(cost, dtype=float), spend.flatten()
+            )
+            if start is None:
+                found = solve_globally(self.net, problem, self._configurations, thorough)
+            else:
+                found = search_locally(self.net, problem, start[rows])
+            return found._replace(value=(found.value + offset).reshape(spend.shape))
+
+        most = np.minimum(states.level, self.net.links.peak.sum())[:, None]
+        if self.scenario.bank is None:
+            return solve(most, True)
+        # Search the amplitude's fraction on a grid, then halve the step around the best.
+        tried = np.tile(np.linspace(0, 1, _SPENDS + 1), (len(most), 1))
+        values = solve(most * tried**2, False).value
+        for halving in range(1, _HALVINGS + 1):
+            best = np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1)
+            near = np.clip(best + np.array([-1, 1]) / (_SPENDS * 2**halving), 0, 1)
+            tried, values = np.hstack([tried, near]), np.hstack([values, solve(most * near**2, False).value])
+        return solve(most * np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1) ** 2, True)
+
+
+def _probe_size(covariance: np.ndarray) -> np.ndarray:
+    return 0.01 * np.trace(covariance, axis1=1, axis2=2) / covariance.shape[1] + 1e-100
+
+
+def _probes(covariance: np.ndarray) -> np.ndarray:
+    """P, and P nudged along (e_a + e_b)(e_a + e_b)' for each a <= b, which keeps it a covariance."""
+    n = covariance.shape[1]
+    a, b = np.triu_indices(n)
+    axes = np.vstack([np.zeros(n), np.eye(n)[a] + np.eye(n)[b]])
+    return (
+        covariance[:, None]
+        + _probe_size(covariance)[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
+    )
+
+
+def _linearise(cost: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """W >= 0 and c with cost(P') close to Tr(W P') + c, from the costs at `_probes`."""
+    a, b = np.triu_indices(covariance.shape[1])
+    along = np.zeros(covariance.shape)
+    along[:, a, b] = along[:, b, a] = (cost[:, 1:] - cost[:, :1]) / _probe_size(covariance)[:, None]
+    diagonal = np.diagonal(along, axis1=1, axis2=2) / 4
+    root = square_root((along - diagonal[:, :, None] - diagonal[:, None, :]) / 2)
+    weight = root @ root
+    return weight.reshape(len(cost), -1), cost[:, 0] - (weight * covariance).sum(axis=(1, 2))

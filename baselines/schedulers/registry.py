@@ -1,0 +1,74 @@
+"""The schedulers by name."""
+
+import difflib
+import inspect
+from typing import Any
+
+from baselines.schedulers import equal_power, power_control
+from baselines.schedulers.base import Scheduler
+from baselines.schedulers.fmincon import Fmincon
+from baselines.schedulers.optimal import Optimal
+from baselines.schedulers.power_price import PowerPrice
+from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.scenario import Scenario, Source
+
+SCHEDULERS: dict[str, type[Scheduler]] = {
+    "optimal": Optimal,
+    "power-price": PowerPrice,
+    "joint": power_control.Joint,
+    "fmincon": Fmincon,
+    "local-search": power_control.LocalSearch,
+    "select-then-power": power_control.SelectThenPower,
+    "always-xor-power": power_control.AlwaysXorPower,
+    "no-relay-power": power_control.NoRelayPower,
+    "exhaustive": equal_power.Exhaustive,
+    "per-relay": equal_power.PerRelay,
+    "half-bits": equal_power.HalfBits,
+    "retransmit": equal_power.Retransmit,
+    "always-xor": equal_power.AlwaysXor,
+    "no-relay": equal_power.NoRelay,
+    "random": equal_power.Random,
+}
+NAIVE = "-naive"
+
+
+def lookup(name: str) -> type[Scheduler] | None:
+    return SCHEDULERS.get(name.removesuffix(NAIVE))
+
+
+def make(name: str, scenario: Source, **options: Any) -> Any:
+    """A scheduler, as a Policy.
+
+    Where the gateway's gains are late or statistical, schedulers average reception over the true ones.
+    With "-naive" after the name, one takes the known gains for the true ones instead.
+    """
+    kind = lookup(name)
+    if kind is None:
+        close = difflib.get_close_matches(name, SCHEDULERS, n=1)
+        fix = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(SCHEDULERS)}"
+        raise InputError(f"unknown scheduler {name!r}; {fix}")
+    allowed = list(inspect.signature(kind).parameters)[1:]
+    if unknown := [key for key in options if key not in allowed]:
+        raise InputError(f"{name} has no option {unknown[0]!r}; it takes {', '.join(allowed) or 'none'}")
+    scenario = Scenario.load(scenario)
+    if name.endswith(NAIVE):
+        scenario = Scenario.load(scenario, channel={"knowledge": "current", "delay": 1})
+    return kind(scenario, **options)
+
+
+def refusals(scenario: Scenario) -> dict[str, str | None]:
+    """For each scheduler, why it cannot run on this scenario, or None if it can."""
+    result: dict[str, str | None] = dict.fromkeys(SCHEDULERS)
+    for name in SCHEDULERS:
+        try:
+            make(name, scenario)
+        except UnsupportedError as error:
+            result[name] = str(error)
+    return result
+
+
+def names(scenario: Source | None = None) -> list[str]:
+    """All the schedulers, or those that can run on a scenario."""
+    if scenario is None:
+        return list(SCHEDULERS)
+    return [name for name, reason in refusals(Scenario.load(scenario)).items() if reason is None]

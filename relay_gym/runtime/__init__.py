@@ -1,0 +1,1 @@
+"""How the code runs: compiling, threads, and what a long wait shows."""

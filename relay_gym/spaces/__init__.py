@@ -1,0 +1,1 @@
+"""Actions and observations. They lie below the simulator, which uses them."""

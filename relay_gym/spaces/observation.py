@@ -1,0 +1,100 @@
+"""The observation: what the gateway knows, compressed to order one.
+
+In order: ln(P_aa / Q_aa) for each state; the correlations of P below the diagonal, row by row;
+4 (gain / mean)^(1/4) - 3.6 for each link that is not perfect, which is nearly standard normal under
+Rayleigh fading; ln(1 + power_budget) / 2; and with a bank, 2 level / capacity - 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from relay_gym.model.draws import log
+from relay_gym.model.network import network
+from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.scenario import Scenario
+from relay_gym.state import State, unpack
+
+BOUND = 30.0
+
+
+class ObservationLayout(NamedTuple):
+    inverse_scale: np.ndarray  # (n,) 1 / Q_aa
+    links: np.ndarray  # the links that are not perfect
+    blind: bool  # the gateway knows only the statistics
+    capacity: float  # inf without a bank
+
+
+class Known(NamedTuple):
+    covariance: np.ndarray  # (n, n, copies)
+    fade: np.ndarray  # (links, copies)
+    budget: np.ndarray
+    level: np.ndarray
+
+
+def observation_layout(scenario: Scenario) -> ObservationLayout:
+    net = network(scenario)
+    noise = np.diag(net.plant.Q)
+    scale = np.where(noise > 0, noise, noise.max() or 1.0)
+    blind = scenario.channel.knowledge == "statistics"
+    return ObservationLayout(
+        1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, net.supply.capacity
+    )
+
+
+def covariance_features(scenario: Scenario) -> int:
+    return scenario.num_states * (scenario.num_states + 1) // 2
+
+
+def observation_size(scenario: Scenario) -> int:
+    links = np.isfinite(network(scenario).fading.mean).sum()
+    return covariance_features(scenario) + int(links) + 1 + (scenario.bank is not None)
+
+
+def observation_space(scenario: Scenario) -> spaces.Box:
+    return spaces.Box(-BOUND, BOUND, (observation_size(scenario),), np.float32)
+
+
+@compiled
+def write_observation(layout: ObservationLayout, known: Known, out: np.ndarray, lanes: range) -> None:
+    """Fill `out`, which is (features, copies)."""
+    P, n = known.covariance, len(layout.inverse_scale)
+    for a in range(n):
+        inverse = layout.inverse_scale[a]
+        for j in lanes:
+            out[a, j] = min(max(log(max(P[a, a, j] * inverse, 1e-300)), -BOUND), BOUND)
+    row = n
+    for a in range(n):
+        for b in range(a):
+            for j in lanes:
+                out[row, j] = min(
+                    max(P[a, b, j] / math.sqrt(max(P[a, a, j] * P[b, b, j], 1e-300)), -1.0), 1.0
+                )
+            row += 1
+    for k in layout.links:
+        for j in lanes:
+            fade = np.float32(1.0 if layout.blind else known.fade[k, j])
+            out[row, j] = min(np.float32(4) * np.sqrt(np.sqrt(fade)) - np.float32(3.6), np.float32(BOUND))
+        row += 1
+    for j in lanes:
+        out[row, j] = min(log(1 + known.budget[j]) / 2, BOUND)
+    if layout.capacity < math.inf:
+        for j in lanes:
+            out[row + 1, j] = min(2 * known.level[j] / layout.capacity - 1, BOUND)
+
+
+@entry
+def _observe(layout: ObservationLayout, known: Known, out: np.ndarray) -> None:
+    write_observation(layout, known, out, span(0, out.shape[1]))
+
+
+def observe(scenario: Scenario, state: State) -> np.ndarray:
+    """The observation that the environment gives in this state, or a batch of them."""
+    states = unpack(scenario, state)
+    fade = network(scenario).fade(states.gain)
+    known = Known(np.moveaxis(states.covariance, 0, -1).copy(), fade.T.copy(), states.budget, states.level)
+    out = np.empty((observation_size(scenario), len(fade)), dtype=np.float32)
+    _observe(observation_layout(scenario), known, out)
+    return out.T.copy() if states.batched else out[:, 0]
