@@ -7,6 +7,8 @@ import sys
 from collections.abc import Sequence
 
 import relay_gym
+from agents.cli.display import showing_progress
+from agents.studies.terminal import tolerate_any_encoding
 from relay_gym.errors import InputError
 
 COMMANDS = {
@@ -45,8 +47,10 @@ def _dispatch(words: list[str]) -> int | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit code: 2 for bad input, 1 for a failure to write or a failed cell, 130 after Ctrl-C."""
+    tolerate_any_encoding()
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv)) or 0
+        with showing_progress():
+            return _dispatch(list(sys.argv[1:] if argv is None else argv)) or 0
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

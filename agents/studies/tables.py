@@ -5,10 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
+from agents.studies.terminal import print_table
 
 Cells = list[list[str]]  # the first row is the header
 
@@ -82,20 +79,6 @@ def comparison_cells(comparison: Mapping[str, Any]) -> Cells:
 
 def limit_in_words(limit: Mapping[str, Any]) -> str:
     return f"{limit['kind']} {limit['value']:.5g}" + (f" ± {limit['error']:.1g}" if limit["error"] else "")
-
-
-def print_table(cells: Cells, left: int = 1) -> None:
-    """The first `left` columns are text and may wrap; numbers are never cut, however narrow the terminal."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, title in enumerate(cells[0]):
-        table.add_column(
-            Text(title), justify="left" if index < left else "right", overflow="fold", no_wrap=index >= left
-        )
-    for row in cells[1:]:
-        table.add_row(*map(Text, row))
-    console = Console()
-    console.width = max(console.width, 110) if console.is_terminal else 160
-    console.print(table)
 
 
 def print_comparison(comparison: Mapping[str, Any]) -> None:

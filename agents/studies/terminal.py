@@ -1,0 +1,113 @@
+"""Text and tables for a terminal of 80 columns, in whatever encoding it has."""
+
+import codecs
+import io
+import sys
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+
+WIDTH = 80
+_GAP = "  "
+_SHORT_NAME = 18  # the first column is never squeezed below this
+_IN_ASCII = str.maketrans({"±": "+-", "µ": "u", "─": "-", "†": "+"})
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_IN_ASCII)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def tolerate_any_encoding() -> None:
+    """Make the standard streams spell out in ASCII what their encoding lacks, instead of raising."""
+    codecs.register_error("relay-gym", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="relay-gym")
+
+
+def _printable(text: str) -> str:
+    """As it will appear, so that it can be measured. East Asian code pages draw ± two columns wide."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not codecs.lookup(encoding).name.startswith("utf"):
+        text = text.translate(_IN_ASCII)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, max(width, 1), break_long_words=False, break_on_hyphens=False) or [""]
+
+
+def _width(*texts: str) -> int:
+    from rich.cells import cell_len
+
+    return max(map(cell_len, texts), default=0)
+
+
+def print_text(text: str) -> None:
+    """Print each line of `text`, wrapped between words."""
+    for line in _printable(text).split("\n"):
+        print("\n".join(_wrap(line, WIDTH)))
+
+
+def print_table(cells: Sequence[Sequence[str]], left: int = 1) -> None:
+    """Print a header and rows within WIDTH columns, breaking no name and no number.
+
+    The first `left` columns are text, and wrap between words. Beside numbers the first column holds
+    names instead: one that is too long gets a line of its own. Columns that still do not fit go into
+    a second table below.
+    """
+    header, *rows = ([_printable(cell) for cell in row] for row in cells)
+    named = left < len(header)
+    wanted, least = [], []
+    for index, (title, *column) in enumerate(zip(header, *rows, strict=True)):
+        wanted.append(_width(*title.split(), *column))
+        if index == 0 and named:
+            least.append(min(wanted[0], max(_SHORT_NAME, _width(*title.split()))))
+        else:
+            least.append(_width(*" ".join([title, *column]).split()) if index < left else wanted[-1])
+    for number, columns in enumerate(_parts(least)):
+        widths = _widths([least[i] for i in columns], [wanted[i] for i in columns])
+        layout = [(i, width, i < left) for i, width in zip(columns, widths, strict=True)]
+        lines = [""] * bool(number) + _lines(header, layout, from_top=False)
+        lines.append(_printable("─") * (sum(widths) + len(_GAP) * (len(widths) - 1)))
+        for row in rows:
+            if named and _width(row[0]) > widths[0]:
+                lines.append(row[0])
+                row = ["", *row[1:]]
+            lines += _lines(row, layout, from_top=True)
+        print("\n".join(lines))
+
+
+def _parts(least: Sequence[int]) -> list[list[int]]:
+    """The columns of each table that is needed. Each table repeats the first column."""
+    parts = [[0]]
+    for index in range(1, len(least)):
+        if len(parts[-1]) > 1 and sum(least[i] + len(_GAP) for i in parts[-1]) + least[index] > WIDTH:
+            parts.append([0])
+        parts[-1].append(index)
+    return parts
+
+
+def _widths(least: Sequence[int], wanted: Sequence[int]) -> list[int]:
+    """Hand the spare room to the columns that want more, the narrowest first."""
+    widths = list(least)
+    for _ in range(WIDTH - sum(least) - len(_GAP) * (len(least) - 1)):
+        if cramped := [i for i, width in enumerate(widths) if width < wanted[i]]:
+            widths[min(cramped, key=widths.__getitem__)] += 1
+    return widths
+
+
+def _lines(row: Sequence[str], layout: Sequence[tuple[int, int, bool]], *, from_top: bool) -> list[str]:
+    """One row as lines. `layout` has each column's index, its width, and whether it is flush left."""
+    order = 1 if from_top else -1
+    wrapped = [_wrap(row[index], width)[::order] for index, width, _ in layout]
+    lines = []
+    for pieces in zip_longest(*wrapped, fillvalue=""):
+        padded = []
+        for piece, (_, width, flush_left) in zip(pieces, layout, strict=True):
+            padding = " " * (width - _width(piece))
+            padded.append(piece + padding if flush_left else padding + piece)
+        lines.append(_GAP.join(padded).rstrip())
+    return lines[::order]
