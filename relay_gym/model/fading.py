@@ -10,7 +10,7 @@ import numpy as np
 
 from relay_gym.model.draws import exponential, gamma, normal, uniform
 from relay_gym.runtime.jit import compiled
-from relay_gym.scenario import Scenario, link_gains
+from relay_gym.scenario import Scenario, link_gains, replayed_gains
 
 RAYLEIGH, RICIAN, NAKAGAMI, CONSTANT, REPLAY = range(5)
 LAWS = {"rayleigh": RAYLEIGH, "rician": RICIAN, "nakagami": NAKAGAMI, "constant": CONSTANT, "replay": REPLAY}
@@ -33,11 +33,11 @@ class Fades(NamedTuple):
 def build_fading(scenario: Scenario) -> Fading:
     channel = scenario.channel
     mean = np.array(link_gains(scenario))
-    recording = np.ones((len(channel.file.gains) if channel.file else 0, len(mean)))
+    recording = np.ones((0, len(mean)))
     if channel.file:
-        fades = np.isfinite(mean)
-        mean[fades] = channel.file.gains.mean(axis=0)
-        recording[:, fades] = channel.file.gains / np.where(mean[fades] > 0, mean[fades], 1)
+        gains, fades = replayed_gains(scenario), np.isfinite(mean)
+        recording = np.ones((len(gains), len(mean)))
+        recording[:, fades] = gains / np.where(mean[fades] > 0, mean[fades], 1)
     shape = {"rician": channel.k_factor, "nakagami": channel.m}.get(channel.fading, 0.0)
     return Fading(LAWS[channel.fading], shape, channel.correlation, mean, recording)
 

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,15 +11,26 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from relay_gym.errors import InputError
+from relay_gym.scenario import modes, units
 from relay_gym.scenario.files import read_mapping, to_toml
+from relay_gym.scenario.links import fading_hops, link_gains, replayed_gains, training_gains
 from relay_gym.scenario.measured import load_reception_table, load_recording
-from relay_gym.scenario.sections import Amount, Bank, Channel, Link, Process, Relay, Section, Sensor, Whole
+from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Relay, Section, Sensor, Whole
+from relay_gym.scenario.units import Power
+
+__all__ = ["Scenario", "Source", "is_stable", "link_gains", "presets", "replayed_gains", "training_gains"]
 
 FORMAT_VERSION = 1
 MAX_SENSORS = 64  # a set of sensors is one machine word
 MAX_RELAYS = 256
 PRESETS = Path(__file__).with_name("presets")
-_TABLES: dict[str, type[Section]] = {"process": Process, "link": Link, "channel": Channel, "bank": Bank}
+_TABLES: dict[str, type[Section]] = {
+    "process": Process,
+    "link": Link,
+    "channel": Channel,
+    "bank": Bank,
+    "radio": Radio,
+}
 
 
 class Scenario(Section):
@@ -28,8 +38,9 @@ class Scenario(Section):
 
     format_version: Whole = FORMAT_VERSION
     name: str = "custom"
-    power_budget: Amount
+    power_budget: Power
     horizon: Annotated[Whole, Field(ge=1, le=10**15)] = 200
+    radio: Radio | None = None
     process: Process
     link: Link = Field(default_factory=Link)
     channel: Channel = Field(default_factory=Channel)
@@ -48,13 +59,14 @@ class Scenario(Section):
             return source
         content, where, path = _open(source)
         try:
-            content = _spell_tables(content)
+            content = _with_power_unit(_spell_tables(content))
             content.setdefault("name", path.stem if path else "custom")
             content = _with_measurements(content, path.parent if path else Path())
             for key, value in _spell_tables(overrides).items():
                 merge = isinstance(value, dict) and isinstance(content.get(key), dict)
                 content[key] = content[key] | value if merge else value
-            return cls.model_validate(_with_measurements(content, Path()))
+            content = _with_measurements(_with_power_unit(content), Path())
+            return cls.model_validate(content, context={"power_unit": _power_unit(content)})
         except ValidationError as error:
             raise InputError(f"{where}: {_explain(error)}") from None
         except ValueError as error:
@@ -70,8 +82,30 @@ class Scenario(Section):
         text = json.dumps(content, indent=1) + "\n" if path.suffix.lower() == ".json" else to_toml(content)
         path.write_text(text, encoding="utf-8")
 
+    def for_training(self) -> "Scenario":
+        """The scenario that replays only the first part of a split recording, as a loaded one does."""
+        return self._replaying("training")
+
+    def for_testing(self) -> "Scenario":
+        """The scenario that replays only the part after `channel.split`; itself if there is no split."""
+        return self._replaying("testing")
+
+    def _replaying(self, part: str) -> "Scenario":
+        if self.channel.split is None or self.channel.part == part:
+            return self
+        return self.model_copy(update={"channel": self.channel.model_copy(update={"part": part})})
+
+    @property
+    def power_unit(self) -> str | None:
+        """The unit that results show: "dBm", "mW", "W", or None without [radio]. Floats for dBm are in mW."""
+        return self.radio.unit if self.radio else None
+
+    def format_power(self, value: float) -> str:
+        """A power such as `power_budget` in the user's unit: "-20.0 dBm", or a plain number."""
+        return units.format_power(value, self.power_unit)
+
     def _content(self) -> dict[str, Any]:
-        content = self.model_dump(exclude_defaults=True)
+        content = self.model_dump(exclude_defaults=True, context={"power_unit": self.power_unit})
         content = {key: value for key, value in content.items() if value != {}}
         return {"format_version": FORMAT_VERSION, "name": self.name} | content
 
@@ -101,14 +135,8 @@ def presets() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
-def link_gains(scenario: Scenario) -> list[float]:
-    """Mean gains in link order: sensors to gateway, relays to gateway, then each relay's listening links."""
-    uplinks = [sensor.gain for sensor in scenario.sensors] + [relay.gain for relay in scenario.relays]
-    return uplinks + [gain for relay in scenario.relays for _, gain in relay.heard]
-
-
 def is_stable(scenario: Scenario) -> bool:
-    return bool(np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max() < 1 - 1e-9)
+    return modes.decays(np.array(scenario.process.A))
 
 
 def _open(source: Source) -> tuple[Mapping[str, Any], str, Path | None]:
@@ -147,6 +175,24 @@ def _spell_tables(content: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
+def _with_power_unit(content: dict[str, Any]) -> dict[str, Any]:
+    """Settle `radio.unit` from the budget, so that an override cannot change what a bare number means."""
+    radio = content.get("radio")
+    if not isinstance(radio, dict) or "unit" in radio or "power_budget" not in content:
+        return content
+    return content | {"radio": radio | {"unit": units.shown_unit(content["power_budget"])}}
+
+
+def _power_unit(content: dict[str, Any]) -> str | None:
+    radio = content.get("radio")
+    if not isinstance(radio, dict):
+        return radio.unit if isinstance(radio, Radio) else None
+    unit = units.spelt(radio.get("unit", "mW"))
+    if unit not in ("dBm", "mW", "W"):
+        raise ValueError(f'radio.unit: should be "dBm", "mW" or "W", got {unit!r}')
+    return unit
+
+
 def _with_measurements(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     readers = {"link": load_reception_table, "channel": load_recording}
     return content | {
@@ -175,12 +221,10 @@ def _check_network(scenario: Scenario) -> None:
         raise ValueError(f"sensors: there are {m}; give from 1 to the limit of {MAX_SENSORS}")
     if scenario.num_relays > MAX_RELAYS:
         raise ValueError(f"relays: there are {scenario.num_relays}; the limit is {MAX_RELAYS}")
-    for index, relay in enumerate(scenario.relays):
-        if outside := [i for i in relay.listens if not 0 <= i < m]:
-            raise ValueError(f"relays[{index}].listens: no sensor {outside[0]}; they count from 0 to {m - 1}")
+    links = len(fading_hops(scenario.sensors, scenario.relays, scenario.radio))
     if scenario.bank and scenario.bank.capacity < scenario.power_budget:
-        raise ValueError(f"bank.capacity: raise it to at least power_budget, {scenario.power_budget:g}")
-    links = sum(map(math.isfinite, link_gains(scenario)))
+        budget = scenario.format_power(scenario.power_budget)
+        raise ValueError(f"bank.capacity: raise it to at least power_budget, {budget}")
     if scenario.channel.file and (columns := scenario.channel.file.gains.shape[1]) != links:
         raise ValueError(
             f"channel.file: has {columns} columns of gains; give {links}, one for each link that is not "
@@ -191,19 +235,14 @@ def _check_network(scenario: Scenario) -> None:
 def _check_plant(scenario: Scenario) -> None:
     n = scenario.num_states
     for index, sensor in enumerate(scenario.sensors):
-        if len(sensor.C) != n:
-            raise ValueError(f"sensors[{index}].C: has {len(sensor.C)} entries; give {n}, one per state of A")
-    A, C = np.array(scenario.process.A), np.array([sensor.C for sensor in scenario.sensors])
-    C = C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-300)
-    for mode in np.linalg.eigvals(A):
-        # The Popov-Belevitch-Hautus test: a mode that does not decay must show in some measurement.
-        if (
-            abs(mode) >= 1 - 1e-9
-            and np.linalg.matrix_rank(np.vstack([A - mode * np.eye(n), C]), tol=1e-9) < n
-        ):
-            raise ValueError(
-                f"process.A: the plant is not detectable, as no sensor sees its mode of size "
-                f"{abs(mode):.4g}; add a sensor whose C does"
-            )
+        if (width := sensor.rows.shape[1]) != n:
+            entries = "entries" if len(sensor.rows) == 1 else "entries a row"
+            raise ValueError(f"sensors[{index}].C: has {width} {entries}; give {n}, one per state of A")
+    A, C = np.array(scenario.process.A), np.vstack([sensor.rows for sensor in scenario.sensors])
+    if (size := modes.hidden_mode(A, C)) is not None:
+        raise ValueError(
+            f"process.A: the plant is not detectable, as no sensor sees its mode of size "
+            f"{size:.4g}; add a sensor whose C does"
+        )
     if scenario.link.quantizer == "stationary" and not is_stable(scenario):
         raise ValueError('link.quantizer: an unstable plant has no stationary variance; use "innovation"')

@@ -13,6 +13,7 @@ from relay_gym.scenario.values import DECIMAL_COMMA
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
+_TEXT_OR_COMMENT = re.compile(r"""("{3}|'{3})[\s\S]*?\1|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,13 +61,13 @@ def read_mapping(path: Path) -> dict[str, Any]:
 
 
 def _refuse_deep_nesting(path: Path, text: str) -> None:
-    code = re.sub(r'"[^"\n]*"|#.*', "s", text)
+    code = _TEXT_OR_COMMENT.sub("s", text)
     depth = 0
     for bracket in re.finditer(r"[][{}]", code):
         depth += 1 if bracket[0] in "[{" else -1
         if depth > MAX_DEPTH:
             break
-    if depth > MAX_DEPTH or re.search(rf"(?:\.[\w' \t-]+){{{MAX_DEPTH}}}", re.sub(r"'[^'\n]*'", "s", code)):
+    if depth > MAX_DEPTH or re.search(rf"(?:\.[\w' \t-]+){{{MAX_DEPTH}}}", code):
         raise InputError(
             f"{path}: nested deeper than the limit of {MAX_DEPTH} levels; start from `relay-gym scenario new`"
         )

@@ -9,13 +9,14 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
-from relay_gym.scenario import values
+from relay_gym.scenario import units, values
+from relay_gym.scenario.units import Power
+from relay_gym.scenario.values import MAX_MAGNITUDE
 
 MAX_STATES = 64
-MAX_MAGNITUDE = 1e30
+MAX_OUTPUTS = 64  # of one sensor
 
 Number = Annotated[float, BeforeValidator(values.number), Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
-Amount = Annotated[float, BeforeValidator(values.number), Field(ge=0, le=MAX_MAGNITUDE)]
 Whole = Annotated[int, BeforeValidator(values.whole)]
 Gain = Annotated[
     float, BeforeValidator(values.gain), PlainSerializer(lambda g: "perfect" if g == math.inf else g)
@@ -23,6 +24,7 @@ Gain = Annotated[
 Row = Annotated[tuple[Number, ...], BeforeValidator(values.row)]
 Matrix = Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(values.matrix)]
 Position = Annotated[Row, Field(min_length=2, max_length=2)]
+NodeName = Annotated[str, BeforeValidator(values.node_name)]
 Choice = BeforeValidator(values.keyword)
 Unit = Annotated[Literal["linear", "db"], Choice]
 
@@ -52,6 +54,15 @@ class Section(BaseModel):
     @classmethod
     def _respell(cls, content: Any) -> Any:
         return cls.spell(content) if isinstance(content, Mapping) else content
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from before a key existed gets that key's default."""
+        stored = state["__dict__"]
+        filled = {
+            key: stored[key] if key in stored else field.get_default(call_default_factory=True)
+            for key, field in type(self).model_fields.items()
+        }
+        super().__setstate__(state | {"__dict__": filled})
 
     def _only_with(self, choice: str, **keys: str) -> None:
         """Refuse a key that the chosen model would ignore."""
@@ -160,24 +171,61 @@ class Channel(Section):
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     file: Recording | None = None
     unit: Unit = "linear"
+    split: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    part: Annotated[Literal["training", "testing"], Choice] = "training"
     knowledge: Annotated[Literal["current", "delayed", "statistics"], Choice] = "current"
     delay: Annotated[Whole, Field(ge=1, le=64)] = 1
 
+    def recorded(self, part: str) -> np.ndarray:
+        """The (steps, fading links) gains of one part of a replay: all of them if it is not split."""
+        if self.file is None:
+            raise ValueError(f'fading = "{self.fading}" has no recorded gains')
+        gains = self.file.gains
+        if self.split is None:
+            return gains
+        cut = round(self.split * len(gains))
+        return gains[:cut] if part == "training" else gains[cut:]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._only_with("fading", k_factor="rician", m="nakagami", file="replay", unit="replay")
+        self._only_with(
+            "fading", k_factor="rician", m="nakagami", file="replay", unit="replay", split="replay"
+        )
         self._only_with("knowledge", delay="delayed")
         if self.fading == "replay" and self.file is None:
             raise ValueError('fading = "replay" needs file = "gains.csv"')
         if self.fading in ("constant", "replay") and self.correlation:
             raise ValueError(f'correlation does not apply to fading = "{self.fading}"; remove it')
+        if self.split is None and self.part != "training":
+            raise ValueError("part applies only to a replay with a split; set split = 0.7, or remove part")
+        if self.split is not None:
+            self._check_split()
         return self
+
+    def _check_split(self) -> None:
+        training, testing = self.recorded("training"), self.recorded("testing")
+        if not len(training) or not len(testing):
+            raise ValueError("split leaves one part with no steps; move it, or use a longer recording")
+        # Gains are replayed as multiples of their mean in training, so that mean must not be 0.
+        if len(late := np.flatnonzero(testing.any(axis=0) & ~training.any(axis=0))):
+            raise ValueError(
+                f"split: link {late[0]} of the recording is silent throughout the training part; "
+                "raise split, or leave that link out"
+            )
+
+
+class Radio(Section):
+    """A link budget: powers have units, and gains are path gains."""
+
+    noise: Annotated[Power, Field(ge=1 / MAX_MAGNITUDE)]
+    gateway: NodeName | None = None
+    unit: Annotated[Literal["dBm", "mW", "W"], BeforeValidator(units.spelt)]
 
 
 class Bank(Section):
     """A store of unspent power, refilled by `power_budget` a step on average."""
 
-    capacity: Annotated[Amount, Field(gt=0)]
+    capacity: Annotated[Power, Field(gt=0)]
     refill: Annotated[Literal["constant", "exponential", "bernoulli"], Choice] = "constant"
     probability: Annotated[Number, Field(gt=0, le=1)] = 0.5
 
@@ -188,20 +236,49 @@ class Bank(Section):
 
 
 class Sensor(Section):
-    """y = C x + v with v ~ N(0, R)."""
+    """y = C x + v with v ~ N(0, R). One packet carries all of y.
 
-    C: Row
-    R: Amount
+    For one output, C is a row and R a number. `rows` and `noise` are matrices for any number of outputs.
+    """
+
+    node: NodeName | None = None
+    C: Annotated[tuple[float, ...] | values.Matrix, BeforeValidator(values.row_or_rows)]
+    R: Annotated[float | values.Matrix, BeforeValidator(values.variance)]
     gain: Gain = 1.0
-    peak_power: Amount | None = None
+    peak_power: Power | None = None
     position: Position | None = None
+
+    @property
+    def rows(self) -> np.ndarray:
+        """C as (outputs, states)."""
+        return np.atleast_2d(np.array(self.C))
+
+    @property
+    def noise(self) -> np.ndarray:
+        """R as (outputs, outputs). A number stands for that multiple of the identity."""
+        R = np.array(self.R)
+        return (R + R.T) / 2 if R.ndim else R * np.eye(len(self.rows))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        R, outputs = np.array(self.R), len(self.rows)
+        if outputs > MAX_OUTPUTS:
+            raise ValueError(f"C has {outputs} rows, above the limit of {MAX_OUTPUTS}; use several sensors")
+        if R.shape not in ((), (outputs, outputs)):
+            raise ValueError(f"R has shape {R.shape}; give a number or {outputs} x {outputs}, for C's rows")
+        if not R.ndim and R < 0:
+            raise ValueError(f"R is a variance and must not be negative, got {R:g}")
+        if R.ndim and (problem := covariance_problem(R)):
+            raise ValueError(f"R {problem}")
+        return self
 
 
 class Relay(Section):
+    node: NodeName | None = None
     listens: Annotated[tuple[Whole, ...], BeforeValidator(values.items)]
     listen_gain: Annotated[tuple[Gain, ...], BeforeValidator(values.items)] = (1.0,)
     gain: Gain = 1.0
-    peak_power: Amount | None = None
+    peak_power: Power | None = None
     failure_probability: Annotated[Number, Field(ge=0, le=1)] = 0.0
     position: Position | None = None
 

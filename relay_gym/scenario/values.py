@@ -9,6 +9,8 @@ import numpy as np
 
 Matrix = tuple[tuple[float, ...], ...]
 
+MAX_MAGNITUDE = 1e30
+MAX_DECIBELS = 300
 DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -55,8 +57,8 @@ def ratio(value: Any) -> float:
     """A linear power ratio, from a number or a text such as "6 dB"."""
     if isinstance(value, str) and plain(value).lower().endswith("db"):
         decibels = number(plain(value)[:-2])
-        if decibels > 300:
-            raise ValueError(f"{decibels:g} dB is out of range; the limit is 300 dB")
+        if decibels > MAX_DECIBELS:
+            raise ValueError(f"{decibels:g} dB is out of range; the limit is {MAX_DECIBELS} dB")
         return 10 ** (decibels / 10)
     result = number(value)
     if result < 0:
@@ -108,3 +110,40 @@ def matrix(value: Any) -> Matrix:
     if not rows or len({len(line) for line in rows}) != 1:
         raise ValueError("give a number, or rows of equal length such as [[1.1, 0.2], [0.2, 0.8]]")
     return rows
+
+
+def _has_rows(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(re.search(r";|\]\s*,?\s*\[", value))
+    return any(isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) for entry in items(value))
+
+
+def _bounded(rows: Matrix) -> Matrix:
+    if np.abs(rows).max(initial=0) > MAX_MAGNITUDE:
+        raise ValueError(f"has an entry beyond the limit of {MAX_MAGNITUDE:g}; use larger units")
+    return rows
+
+
+def row_or_rows(value: Any) -> tuple[float, ...] | Matrix:
+    """A row for one output, however it is bracketed, and a matrix for several."""
+    rows = _bounded(matrix(value) if _has_rows(value) else (row(value),))
+    return rows[0] if len(rows) == 1 else rows
+
+
+def variance(value: Any) -> float | Matrix:
+    """A number, a matrix, or a list that stands for a diagonal matrix."""
+    if not isinstance(value, str) or re.search(r"[\[;]|\d,? +\d", value):
+        entries = row_or_rows(value)
+    else:
+        entries = row_or_rows(number(value))
+    array = np.array(entries)
+    if array.size == 1:
+        return array.item()
+    return matrix(np.diag(array) if array.ndim == 1 else array)
+
+
+def node_name(value: Any) -> str:
+    """Names are text, so that "007" is not "7"; a whole number stands for its digits."""
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not str(value).strip():
+        raise ValueError('expected a name in quotes, such as "20"')
+    return str(value).strip()

@@ -1,0 +1,80 @@
+"""A scenario's links in link order: sensors to gateway, relays to gateway, then each relay's listening links.
+
+Every gain here is an SNR per unit of power: with [radio], the path gain over the noise.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from relay_gym.scenario.sections import Radio, Relay, Sensor
+
+if TYPE_CHECKING:
+    from relay_gym.scenario import Scenario
+
+
+class Node(NamedTuple):
+    role: str  # "sensor", "relay" or "gateway"
+    number: int  # among the nodes of its role
+    name: str | None  # in measured files
+
+    def __str__(self) -> str:
+        role = self.role if self.role == "gateway" else f"{self.role} {self.number}"
+        return self.name or role
+
+
+class Hop(NamedTuple):
+    """One link, with the mean gain that the scenario states for it."""
+
+    sender: Node
+    receiver: Node
+    gain: float
+
+    def __str__(self) -> str:
+        return f"{self.sender} -> {self.receiver}"
+
+
+def hops(sensors: Sequence[Sensor], relays: Sequence[Relay], radio: Radio | None) -> list[Hop]:
+    gateway = Node("gateway", 0, radio.gateway if radio else None)
+    speakers = [Node("sensor", i, sensor.node) for i, sensor in enumerate(sensors)]
+    listeners = [Node("relay", i, relay.node) for i, relay in enumerate(relays)]
+    result = [Hop(node, gateway, sensor.gain) for node, sensor in zip(speakers, sensors, strict=True)]
+    result += [Hop(node, gateway, relay.gain) for node, relay in zip(listeners, relays, strict=True)]
+    for node, relay in zip(listeners, relays, strict=True):
+        if outside := [i for i in relay.listens if not 0 <= i < len(sensors)]:
+            raise ValueError(
+                f"relays[{node.number}].listens: no sensor {outside[0]}; "
+                f"they count from 0 to {len(sensors) - 1}"
+            )
+        result += [Hop(speakers[i], node, gain) for i, gain in relay.heard]
+    return result
+
+
+def fading_hops(sensors: Sequence[Sensor], relays: Sequence[Relay], radio: Radio | None) -> list[Hop]:
+    """The links that are not perfect, which are the columns of a replay."""
+    return [hop for hop in hops(sensors, relays, radio) if math.isfinite(hop.gain)]
+
+
+def link_gains(scenario: "Scenario") -> list[float]:
+    """The mean gain of each link; inf for a perfect one. A replay's are those of its training part."""
+    stated = [hop.gain for hop in hops(scenario.sensors, scenario.relays, scenario.radio)]
+    means = np.array(stated) / _noise(scenario)
+    if scenario.channel.file:
+        means[np.isfinite(means)] = training_gains(scenario).mean(axis=0)
+    return means.tolist()
+
+
+def replayed_gains(scenario: "Scenario") -> np.ndarray:
+    """The (steps, fading links) gains that episodes of this replay scenario meet."""
+    return scenario.channel.recorded(scenario.channel.part) / _noise(scenario)
+
+
+def training_gains(scenario: "Scenario") -> np.ndarray:
+    """The (steps, fading links) gains that a policy may learn from, whichever part is replayed."""
+    return scenario.channel.recorded("training") / _noise(scenario)
+
+
+def _noise(scenario: "Scenario") -> float:
+    return scenario.radio.noise if scenario.radio else 1.0
