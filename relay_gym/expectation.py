@@ -7,9 +7,18 @@ import numpy as np
 
 from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.model.coding import Links, decode_all, packet_losses, pattern_probabilities, recovery_table
-from relay_gym.model.kalman import Plant, Workspace, measurement_variance, predict, update, workspace
-from relay_gym.model.knowledge import Belief, belief, link_losses
+from relay_gym.model.draws import side_uniforms
+from relay_gym.model.kalman import (
+    Workspace,
+    measurement_variance,
+    open_noise_states,
+    predict,
+    update,
+    workspace,
+)
+from relay_gym.model.knowledge import Belief, belief, certain, link_losses
 from relay_gym.model.network import Network, network
+from relay_gym.model.plant import Plant
 from relay_gym.runtime.jit import compiled, entry, span
 from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
@@ -17,24 +26,25 @@ from relay_gym.state import Decision, State, unpack, unpack_decision
 
 MAX_EXACT_PACKETS = 22  # for one question
 ROUTINE_EXACT_PACKETS = 14  # for a reward or a search, which ask at every step
+REWARD_SAMPLES = 32
 _LANES = 128
 
 
 class Posterior(NamedTuple):
     """Room to update a block of covariances, each with its own recovered set."""
 
-    covariance: np.ndarray  # (n, n, lanes)
+    covariance: np.ndarray  # (n + p, n + p, lanes)
     recovered: np.ndarray  # (lanes,)
-    variance: np.ndarray  # (sensors, lanes)
+    variance: np.ndarray  # (rows, lanes)
     work: Workspace
 
 
 def posterior_space(net: Network, lanes: int) -> Posterior:
-    n = net.states
+    n = net.states + net.plant.noise_states
     return Posterior(
         np.zeros((n, n, lanes)),
         np.zeros(lanes, np.int64),
-        np.zeros((net.sensors, lanes)),
+        np.zeros((len(net.plant.C), lanes)),
         workspace(n, lanes),
     )
 
@@ -42,12 +52,16 @@ def posterior_space(net: Network, lanes: int) -> Posterior:
 @compiled
 def update_all(plant: Plant, block: Posterior, wanted: int, lanes: range) -> None:
     """Apply the recovered measurements of the sensors in the mask `wanted`."""
-    for i in range(len(plant.C)):
+    outputs, P = plant.outputs, block.covariance
+    for i in range(len(outputs.first) - 1):
         if wanted >> i & 1:
-            measurement_variance(plant, i, plant.delta, block.covariance, block.variance[i], lanes)
-    for i in range(len(plant.C)):
+            for row in range(outputs.first[i], outputs.first[i + 1]):
+                measurement_variance(plant, row, plant.delta, P, block.variance[row], lanes)
+    for i in range(len(outputs.first) - 1):
         if wanted >> i & 1:
-            update(plant.C[i], block.variance[i], block.recovered, i, block.covariance, block.work, lanes)
+            open_noise_states(outputs.shared_noise[i], P, lanes)
+            for row in range(outputs.first[i], outputs.first[i + 1]):
+                update(outputs.reading[row], block.variance[row], block.recovered, i, P, block.work, lanes)
 
 
 @entry
@@ -72,7 +86,7 @@ def _advance(
                 for b in range(n):
                     P[a, b, j] = prior[state, a, b]
         update_all(plant, block, wanted, span(0, count))
-        predict(plant, P, block.work, span(0, count))
+        predict(plant.A, plant.Q, P, block.work.matrix, span(0, count))
         for j in range(count):
             for a in range(n):
                 if out.shape[1] == 1:
@@ -178,6 +192,30 @@ def sampled_recovery(packet_loss: np.ndarray, configuration: np.ndarray, uniform
     direct = np.bitwise_or.reduce(arrived[:, :sensors] << np.arange(sensors)[:, None], axis=1)
     relayed = np.moveaxis(arrived[:, sensors:] * configuration[..., None], 1, 0).reshape(-1, states * samples)
     return decode_all(direct.ravel(), np.ascontiguousarray(relayed)).reshape(states, samples)
+
+
+def expected_reward_trace(
+    scenario: Scenario,
+    covariance: np.ndarray,
+    gain: np.ndarray,
+    configuration: np.ndarray,
+    power: np.ndarray,
+    stream: np.ndarray,
+) -> np.ndarray:
+    """Tr f_k(P_k) for a batch, under its true gains. On a large network it is an unbiased sample.
+
+    The sample depends on each copy's `stream`, and leaves it where it is.
+    """
+    net = network(scenario)
+    loss = decision_losses(net, certain(scenario, gain), configuration, power)
+    if distinct_packets(net) <= ROUTINE_EXACT_PACKETS:
+        trace = (exact_recovery(net, loss, configuration) * next_traces(net, covariance)).sum(axis=1)
+    else:
+        shift = side_uniforms(stream, 0, net.transmitters)
+        uniforms = stratified_uniforms(net.transmitters, REWARD_SAMPLES, 0) + shift[..., None]
+        recovered = sampled_recovery(loss, configuration, uniforms - (uniforms > 1))
+        trace = next_traces(net, covariance, recovered).mean(axis=1)
+    return np.minimum(trace, net.plant.ceiling)
 
 
 def _prepare(

@@ -1,99 +1,54 @@
-"""A batch of networks in step with each other. Environments and the evaluator are views of it."""
+"""A batch of networks that step together. Environments and the evaluator are views of it."""
 
-import functools
-from collections.abc import Mapping
-from queue import SimpleQueue
-from typing import Any, NamedTuple
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from relay_gym import crew, expectation
-from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.model.draws import fill_normal, side_uniforms
-from relay_gym.model.fading import start_fades
-from relay_gym.model.kalman import square_root
-from relay_gym.model.knowledge import certain
+from relay_gym import expectation
+from relay_gym.errors import InputError, UnsupportedError, rounded_count
+from relay_gym.model import transition
+from relay_gym.model.copies import allocate, arrays_in
 from relay_gym.model.network import network
-from relay_gym.model.transition import SCHEMES, Copies, Model, advance, allocate
-from relay_gym.runtime.jit import Handle, bind, entry, inlined, span
-from relay_gym.runtime.threads import in_background, thread_count
+from relay_gym.model.plant import square_root
+from relay_gym.runtime.jit import Stage, stage
+from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
-from relay_gym.spaces.actions import ActionCodec, Actions, Plan, read_actions
-from relay_gym.spaces.observation import (
-    Known,
-    ObservationLayout,
-    observation_layout,
-    observation_size,
-    write_observation,
-)
+from relay_gym.spaces.actions import ActionCodec, Plan
+from relay_gym.spaces.observation import Known, observation_layout, observation_size, write_observation
 from relay_gym.state import Decision, State, States, check_affordable, pack, real_array, unpack_decision
 
 REWARDS = ("trace", "expected", "log")
-REWARD_SAMPLES = 32
-_BLOCK = 256  # copies that go through all stages together, and so stay in the cache
-_SHARE = 1024  # the fewest copies that are worth a thread
-_START, _READ, _ADVANCE, _OBSERVE = 1, 2, 4, 8
+_SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the cache saves
+_BLOCK_BYTES = 2**19  # a block of copies goes through all stages together, and so stays in the cache
+_THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
+_PADDING = 8  # copies; rows a power of two apart would compete for the same cache lines
 
 
-class _Batch(NamedTuple):
-    model: Model
-    copies: Copies
-    actions: Actions
-    layout: ObservationLayout
-    observation: np.ndarray  # (features, copies) float32
-    recovered: np.ndarray  # (sensors, copies) bool
-    size: int  # copies in use
-    crew: crew.Crew
-
-
-@inlined
-def _run_block(batch: _Batch, stages: int, scheme: int, lanes: range) -> None:
-    model, copies = batch.model, batch.copies
-    if stages & _START:
-        start_fades(model.fading, copies.fades, copies.stream, lanes)
-        fill_normal(copies.stream, copies.estimate.error, lanes)
-    if stages & _READ:
-        plan = Plan(
-            copies.budget, copies.level, copies.air.configuration, copies.air.power, copies.work.scalar
+def _check_memory(count: int, bytes_each: int) -> None:
+    """Refuse copies that cannot fit, with as much again for the arrays that each step returns."""
+    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**36
+    if count > (most := memory // (2 * bytes_each)):
+        raise InputError(
+            f"{rounded_count(count)} copies of this network do not fit in memory; "
+            f"the limit is {most:,} with {memory / 1e9:.0f} GB"
         )
-        read_actions(model.links, batch.actions, plan, lanes)
-    if stages & _ADVANCE:
-        advance(model, copies, scheme, lanes)
-    if stages & _OBSERVE:
-        known = Known(copies.estimate.covariance, copies.fades.history[-1], copies.budget, copies.level)
-        write_observation(batch.layout, known, batch.observation, lanes)
-        for i in range(len(batch.recovered)):
-            for j in lanes:
-                batch.recovered[i, j] = copies.seen.recovered[j] >> i & 1
-
-
-@inlined
-def _run_blocks(batch: _Batch, stages: int, scheme: int, member: int, members: int) -> None:
-    order = batch.crew.order
-    if member == crew.LEADER:
-        order[0], order[1] = stages, scheme
-        crew.offer(batch.crew)
-    while True:
-        block = crew.take(batch.crew, member, members)
-        if block < 0:
-            return
-        _run_block(batch, order[0], order[1], span(block * _BLOCK, min((block + 1) * _BLOCK, batch.size)))
-        crew.finish(batch.crew, block)
-
-
-@entry
-def _handle(batch: _Batch) -> Handle:
-    return Handle(batch)
-
-
-@entry
-def _run(handle: Handle, stages: int, scheme: int, member: int, members: int) -> None:
-    _run_blocks(handle.content, stages, scheme, member, members)
 
 
 class Simulator:
-    """`count` copies of a scenario. Results are views that the next step overwrites."""
+    """`count` copies of a scenario. Call `seed`, then `restart`, then `step` as often as you like.
+
+    Args:
+        action_mode: how `step` reads an action; with None it takes only a `Decision`.
+        reward: one of `REWARDS`, for the method of that name.
+
+    `observation` (copies, features) and the arrays in `info` are views that the next step overwrites.
+    `time` counts the steps since all copies last restarted, and `steps` those of each copy's episode.
+    """
 
     def __init__(
         self, scenario: Scenario, count: int, action_mode: str | None = None, reward: str = "trace"
@@ -101,39 +56,34 @@ class Simulator:
         if reward not in REWARDS:
             raise InputError(f"unknown reward {reward!r}; use one of {', '.join(REWARDS)}")
         net = network(scenario)
-        self.scenario, self.count, self.reward_kind, self.time = scenario, count, reward, 0
+        self.scenario, self.count, self.reward_kind = scenario, count, reward
         self.codec = ActionCodec(scenario, action_mode) if action_mode else None
-        # Rows a power of two apart would compete for the same cache lines.
-        width = count + 8 * (count >= _BLOCK)
-        self.copies = allocate(net, width)
-        self._batch = _Batch(
-            Model(net.plant, net.links, net.fading, net.curves, net.supply),
-            self.copies,
-            self.codec.allocate(count)
-            if self.codec
-            else Actions(False, False, np.zeros((0, 0), np.float32), np.zeros((0, 0), np.int64)),
-            observation_layout(scenario),
-            np.zeros((observation_size(scenario), width), np.float32),
-            np.zeros((net.sensors, width), bool),
-            count,
-            crew.crew(-(-count // _BLOCK)),
-        )
-        self.expected, self.scheme = np.zeros(count), "coded"
+        bytes_each = sum(array.nbytes for array in arrays_in(allocate(net, 1)))
+        _check_memory(count, bytes_each + 4 * (self.codec.size if self.codec else 0))
+        self._block = max(_BLOCK_BYTES // bytes_each // _SMALLEST_BLOCK, 1) * _SMALLEST_BLOCK
+        self._grain = math.ceil(_THREAD_BYTES / bytes_each / self._block) * self._block
+
+        width = count + _PADDING * (count >= _SMALLEST_BLOCK)
+        self.copies = copies = allocate(net, width)
+        self._actions = self.codec.allocate(count) if self.codec else None
+        self._features = np.zeros((observation_size(scenario), width), np.float32)
+        self.time, self.scheme, self.expected = 0, "coded", np.zeros(count)
         self._plain = False  # whether episodes start as the scenario says
         self.configure(None)
-        self._connect()
 
-    def _connect(self) -> None:
-        copies, count = self.copies, self.count
-        self._handle = _handle(self._batch)
-        self._kernel = bind(_run, self._handle, 0, 0, 0, 0)
-        self._helpers: SimpleQueue | None = None
-        masks = copies.air.configuration.view(np.uint64 if self.scenario.num_sensors == 64 else np.int64)
-        self.observation = self._batch.observation.T[:count]
+        self._layout = observation_layout(scenario)
+        known = Known(copies.estimate.covariance, copies.fades.history[-1], copies.budget, copies.level)
+        self._observe = stage(write_observation, self._layout, known, self._features)
+        self._begin = transition.begin(net, copies)
+        self._read: list[Stage] | None = None  # these two are compiled when they are first needed
+        self._advance: dict[str, list[Stage]] = {}
+
+        masks = copies.air.configuration.view(np.uint64 if net.sensors == 64 else np.int64)
+        self.observation, self.steps = self._features.T[:count], copies.outcome.steps[:count]
         self.info = {
             "trace": copies.outcome.trace[:count],
             "squared_error": copies.outcome.squared_error[:count],
-            "recovered": self._batch.recovered.T[:count],
+            "recovered": copies.outcome.recovered.T[:count],
             "configuration": masks.T[:count],
             "power": copies.air.power.T[:count],
             "diverged": copies.outcome.diverged[:count],
@@ -143,22 +93,40 @@ class Simulator:
             part[0] if part.ndim > 1 else part.data for part in (self.observation, *self.info.values())
         ]
 
-    def __getstate__(self) -> dict[str, Any]:
-        connections = ("_handle", "_kernel", "_helpers", "observation", "info", "first")
-        return {key: value for key, value in vars(self).items() if key not in connections}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Stages cannot be pickled and arrays may come back read-only, so a copy is built and filled."""
+        arguments = self.scenario, self.count, self.codec and self.codec.mode, self.reward_kind
+        kept = ("time", "scheme", "expected", "_plain", "_budget", "_initial", "_initial_root")
+        arrays = list(arrays_in((self.copies, self._features)))
+        return type(self), arguments, ({name: getattr(self, name) for name in kept}, arrays)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._connect()
+    def __setstate__(self, state: tuple[dict[str, Any], list[np.ndarray]]) -> None:
+        attributes, arrays = state
+        vars(self).update(attributes)
+        for own, stored in zip(arrays_in((self.copies, self._features)), arrays, strict=True):
+            own[...] = stored
 
-    def _run(self, stages: int) -> None:
-        if self.count >= 2 * _SHARE and not (self._helpers and self._helpers.empty()):
-            members = min(thread_count(), self.count // _SHARE)
-            self._helpers = in_background(functools.partial(self._kernel, self._handle, 0, 0), members)
-        self._kernel(self._handle, stages, SCHEMES[self.scheme], crew.LEADER, 1)
+    def _run(self, stages: Sequence[Stage]) -> None:
+        """Take all copies through the stages."""
+        count, block = self.count, self._block
+        if count <= block:
+            for run in stages:
+                run(0, count)
+            return
+
+        def work(start: int, stop: int) -> None:
+            for first in range(start, stop, block):
+                last = min(first + block, stop)
+                for run in stages:
+                    run(first, last)
+
+        in_parallel(work, count, self._grain)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
-        """Set the budget and the initial covariance of the episodes to come."""
+        """Set the `power_budget` and the initial `covariance` of the episodes to come.
+
+        Each is one value, or one for each copy. What is left out is the scenario's own.
+        """
         if not options and self._plain:
             return
         scenario, n = self.scenario, self.scenario.num_states
@@ -177,25 +145,48 @@ class Simulator:
             )
         if problem := covariance_problem(P0):
             raise InputError(f"covariance {problem}")
-        self._budget, self._initial, self._initial_root = budget.copy(), P0.copy(), square_root(P0)
+        self._budget = np.broadcast_to(budget.copy(), self.count)
+        self._initial = np.broadcast_to(P0.copy(), (self.count, n, n))
+        self._initial_root = np.broadcast_to(square_root(P0), (self.count, n, n))
         self._plain = plain
 
-    def seed(self, streams: np.ndarray) -> None:
-        self.copies.stream[: self.count] = streams
+    def seed(self, streams: np.ndarray, which: np.ndarray | None = None) -> None:
+        """Set the random streams: one for each copy, or for each that the boolean mask `which` selects."""
+        self.copies.stream[: self.count][slice(None) if which is None else which] = streams
 
-    def restart(self) -> None:
-        copies, count = self.copies, self.count
-        self.time = 0
-        copies.budget[:count] = copies.level[:count] = self._budget
-        copies.outcome.diverged[:] = copies.buffer.filled[:] = False
-        self.covariance[...] = self._initial
-        self._run(_START | _OBSERVE)
-        error = copies.estimate.error.T[:count]
-        error[...] = (self._initial_root * error[:, None, :]).sum(axis=-1)
+    def restart(self, which: np.ndarray | None = None) -> None:
+        """Begin a new episode in every copy, or in those that the boolean mask `which` selects."""
+        if which is None or np.all(which):
+            self.time, edges = 0, [0, self.count]
+        else:
+            edges = np.flatnonzero(np.diff(which, prepend=False, append=False)).tolist()
+        copies, n = self.copies, self.scenario.num_states
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            run = slice(start, stop)
+            copies.budget[run] = copies.level[run] = self._budget[run]
+            copies.outcome.steps[run] = 0
+            copies.outcome.diverged[run] = copies.buffer.filled[run] = False
+            self.covariance[run] = self._initial[run]
+            for begin in (*self._begin, self._observe):
+                begin(start, stop)
+            error = copies.estimate.error[:n].T[run]
+            error[...] = np.einsum("cab,cb->ca", self._initial_root[run], error)
+
+    def place(self, covariance: np.ndarray | None = None, level: np.ndarray | None = None) -> None:
+        """Put the copies at (copies, n, n) covariances or (copies,) levels, for a learner that explores.
+
+        The simulated error stays as it is, so `info["squared_error"]` no longer goes with P.
+        """
+        if covariance is not None:
+            self.covariance[...] = covariance
+        if level is not None:
+            self.level[...] = level
+        self._observe(0, self.count)
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.copies.estimate.covariance.transpose(2, 0, 1)[: self.count]
+        n = self.scenario.num_states
+        return self.copies.estimate.covariance.transpose(2, 0, 1)[: self.count, :n, :n]
 
     @property
     def level(self) -> np.ndarray:
@@ -203,28 +194,41 @@ class Simulator:
 
     def gains(self, age: int = 0) -> np.ndarray:
         """The true (copies, links) gains of `age` steps ago."""
-        return self.copies.fades.history[age].T[: self.count] * self._batch.model.fading.mean
+        return self.copies.fades.history[age].T[: self.count] * network(self.scenario).fading.mean
 
     def state(self) -> State:
         """What the gateway knows, as a batch."""
-        blind = self._batch.layout.blind
-        gain = np.tile(self._batch.model.fading.mean, (self.count, 1)) if blind else self.gains(-1)
+        mean = network(self.scenario).fading.mean
+        gain = np.tile(mean, (self.count, 1)) if self._layout.blind else self.gains(-1)
         budget = self.copies.budget[: self.count].copy()
-        return pack(self.scenario, States(self.covariance.copy(), gain, self.level.copy(), budget, True))
+        return pack(
+            self.scenario, States(self.covariance.copy(), gain, self.level.copy(), budget, batched=True)
+        )
 
     def step(self, action: Any, batch: tuple[int, ...]) -> None:
-        """Advance by an action with the leading shape `batch`, or by a Decision."""
-        if self.codec is None or isinstance(action, Decision):
+        """Advance by an action with the leading shape `batch`, () or (copies,), or by a Decision.
+
+        A bad one is refused before anything changes.
+        """
+        if self.codec is None or self._actions is None or isinstance(action, Decision):
             self._load_decision(action)
-            stages, self.scheme = _ADVANCE | _OBSERVE, action.scheme
+            read, scheme = [], action.scheme
         else:
-            self.codec.load(action, batch, self._batch.actions)
-            stages, self.scheme = _READ | _ADVANCE | _OBSERVE, "coded"
+            self.codec.load(action, batch, self._actions)
+            if self._read is None:
+                air = self.copies.air
+                plan = Plan(self.copies.budget, self.copies.level, air.configuration, air.power)
+                self._read = self.codec.reading(self._actions, plan)
+            read, scheme = self._read, "coded"
+        if scheme != self.scheme:
+            self.scheme, self.copies.buffer.filled[:] = scheme, False
+        if scheme not in self._advance:
+            stages = transition.advance(network(self.scenario), self.copies, scheme)
+            self._advance[scheme] = [*stages, self._observe]
         if self.reward_kind == "expected":
-            self._run(stages & _READ)
-            self.expected = self._expected_trace()
-            stages &= ~_READ
-        self._run(stages)
+            self._run(read)
+            self.expected, read = self._expected_trace(), []
+        self._run(read + self._advance[scheme])
         self.time += 1
 
     def _load_decision(self, decision: Decision) -> None:
@@ -236,21 +240,14 @@ class Simulator:
         self.copies.air.power.T[: self.count] = power
 
     def _expected_trace(self) -> np.ndarray:
-        """Tr f_k(P_k) under the true gains; on a large network, an unbiased sample of it."""
-        net, air, count = network(self.scenario), self.copies.air, self.count
+        air, count = self.copies.air, self.count
         configuration, power = air.configuration.T[:count].copy(), air.power.T[:count].copy()
-        loss = expectation.decision_losses(net, certain(self.scenario, self.gains()), configuration, power)
-        if expectation.distinct_packets(net) <= expectation.ROUTINE_EXACT_PACKETS:
-            chance = expectation.exact_recovery(net, loss, configuration)
-            trace = (chance * expectation.next_traces(net, self.covariance)).sum(axis=1)
-        else:
-            shift = side_uniforms(self.copies.stream[:count], 0, net.transmitters)
-            uniforms = expectation.stratified_uniforms(net.transmitters, REWARD_SAMPLES, 0) + shift[..., None]
-            recovered = expectation.sampled_recovery(loss, configuration, uniforms - (uniforms > 1))
-            trace = expectation.next_traces(net, self.covariance, recovered).mean(axis=1)
-        return np.minimum(trace, net.plant.ceiling)
+        return expectation.expected_reward_trace(
+            self.scenario, self.covariance, self.gains(), configuration, power, self.copies.stream[:count]
+        )
 
     def reward(self) -> np.ndarray:
+        """The (copies,) rewards of the last step."""
         if self.reward_kind == "log":
             return -np.log(np.maximum(self.info["trace"], 1e-300))
         return -(self.expected if self.reward_kind == "expected" else self.info["trace"])

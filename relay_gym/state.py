@@ -12,6 +12,7 @@ from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 
 _SLACK = 1e-6  # by which a decision may overspend, for float32 round-off
+_NEGATIVE_SLACK = 1e-7  # the share of the budget by which a power may lie below 0
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -181,8 +182,11 @@ def unpack_decision(
         },
         size,
     )
-    if not ((power >= 0) & (power <= MAX_MAGNITUDE)).all():
+    # Optimisers return such powers as -3e-18 for a bound of 0.
+    round_off = _NEGATIVE_SLACK * np.maximum(power.max(axis=1, keepdims=True), scenario.power_budget)
+    if not ((power >= -round_off) & (power <= MAX_MAGNITUDE)).all():
         raise InputError("the decision's power must be finite and not negative")
+    power[power < 0] = 0.0
     if (unheard := configuration & ~net.listen_masks).any():
         row, relay = np.argwhere(unheard)[0]
         raise InputError(

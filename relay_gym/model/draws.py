@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from relay_gym.runtime.jit import compiled, entry, inlined
+from relay_gym.runtime.jit import compiled, entry, inlined, kernel, span
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)  # the bits of 1.0
@@ -86,10 +86,10 @@ def normal(stream: np.ndarray, j: int) -> float:
     return radius * x * (1 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * tail))))
 
 
-@compiled
-def fill_normal(stream: np.ndarray, out: np.ndarray, lanes: range) -> None:
+@kernel
+def fill_normal(stream: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     for row in range(len(out)):
-        for j in lanes:
+        for j in span(start, stop):
             out[row, j] = normal(stream, j)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.model.draws import exponential, gamma, normal, uniform
-from relay_gym.runtime.jit import compiled
+from relay_gym.runtime.jit import Stage, kernel, span, stage
 from relay_gym.scenario import Scenario, link_gains, replayed_gains
 
 RAYLEIGH, RICIAN, NAKAGAMI, CONSTANT, REPLAY = range(5)
@@ -42,69 +42,92 @@ def build_fading(scenario: Scenario) -> Fading:
     return Fading(LAWS[channel.fading], shape, channel.correlation, mean, recording)
 
 
-@compiled
-def _rayleigh(fade: np.ndarray, stream: np.ndarray, lanes: range) -> None:
-    for j in lanes:
-        fade[j] = exponential(stream, j)
+@kernel
+def _rayleigh(links: np.ndarray, fade: np.ndarray, stream: np.ndarray, start: int, stop: int) -> None:
+    for link in links:
+        for j in span(start, stop):
+            fade[link, j] = exponential(stream, j)
 
 
-@compiled
+@kernel
 def _rician(
     k: float,
     rho: float,
+    scatter: np.ndarray,
+    links: np.ndarray,
     fade: np.ndarray,
-    real: np.ndarray,
-    imag: np.ndarray,
     stream: np.ndarray,
-    lanes: range,
+    start: int,
+    stop: int,
 ) -> None:
     """|line of sight + scatter|^2, with K times as much power in the first."""
     sight, spread = math.sqrt(k / (k + 1)), math.sqrt((1 - rho * rho) / (2 * k + 2))
-    for j in lanes:
-        real[j] = rho * real[j] + spread * normal(stream, j)
-        imag[j] = rho * imag[j] + spread * normal(stream, j)
-        fade[j] = (sight + real[j]) ** 2 + imag[j] ** 2
+    for link in links:
+        real, imag = scatter[0, link], scatter[1, link]
+        for j in span(start, stop):
+            real[j] = rho * real[j] + spread * normal(stream, j)
+            imag[j] = rho * imag[j] + spread * normal(stream, j)
+            fade[link, j] = (sight + real[j]) ** 2 + imag[j] ** 2
 
 
-@compiled
-def _nakagami(m: float, rho: float, fade: np.ndarray, stream: np.ndarray, lanes: range) -> None:
+@kernel
+def _nakagami(
+    m: float, rho: float, links: np.ndarray, fade: np.ndarray, stream: np.ndarray, start: int, stop: int
+) -> None:
     """The squared length of 2m Gauss-Markov components, in a form that holds for any real m >= 1/2."""
     fresh = (1 - rho * rho) / m
-    for j in lanes:
-        along = rho * math.sqrt(fade[j]) + math.sqrt(fresh / 2) * normal(stream, j)
-        fade[j] = along * along + fresh * gamma(stream, j, m - 0.5)
+    for link in links:
+        for j in span(start, stop):
+            along = rho * math.sqrt(fade[link, j]) + math.sqrt(fresh / 2) * normal(stream, j)
+            fade[link, j] = along * along + fresh * gamma(stream, j, m - 0.5)
 
 
-@compiled
-def advance_fades(fading: Fading, rho: float, fades: Fades, stream: np.ndarray, lanes: range) -> None:
-    """Age the history and draw the next block's fades."""
-    history = fades.history
-    for k in range(len(fading.mean)):
-        if fading.mean[k] == math.inf:
-            continue
-        for age in range(len(history) - 1, 0, -1):
-            for j in lanes:
-                history[age, k, j] = history[age - 1, k, j]
-        fade = history[0, k]
-        if fading.law == RAYLEIGH and fading.correlation == 0:
-            _rayleigh(fade, stream, lanes)
-        elif fading.law == RAYLEIGH or fading.law == RICIAN:
-            _rician(fading.shape, rho, fade, fades.scatter[0, k], fades.scatter[1, k], stream, lanes)
-        elif fading.law == NAKAGAMI:
-            _nakagami(fading.shape, rho, fade, stream, lanes)
-        elif fading.law == REPLAY:
-            for j in lanes:
-                fade[j] = fading.recording[fades.cursor[j], k]
+@kernel
+def _replay(
+    recording: np.ndarray, cursor: np.ndarray, links: np.ndarray, fade: np.ndarray, start: int, stop: int
+) -> None:
+    for j in span(start, stop):
+        for link in links:
+            fade[link, j] = recording[cursor[j], link]
+        cursor[j] = (cursor[j] + 1) % len(recording)
+
+
+@kernel
+def _pick_row(rows: int, cursor: np.ndarray, stream: np.ndarray, start: int, stop: int) -> None:
+    for j in span(start, stop):
+        cursor[j] = int(uniform(stream, j) * rows)
+
+
+@kernel
+def _age(history: np.ndarray, start: int, stop: int) -> None:
+    for age in range(len(history) - 1, 0, -1):
+        for link in range(history.shape[1]):
+            for j in span(start, stop):
+                history[age, link, j] = history[age - 1, link, j]
+
+
+def _draw(fading: Fading, rho: float, fades: Fades, stream: np.ndarray) -> list[Stage]:
+    """The law's stage, which overwrites the present fades."""
+    links, now = np.flatnonzero(np.isfinite(fading.mean)), fades.history[0]
+    if fading.law == RAYLEIGH and fading.correlation == 0:
+        return [stage(_rayleigh, links, now, stream)]
+    if fading.law in (RAYLEIGH, RICIAN):
+        return [stage(_rician, fading.shape, rho, fades.scatter, links, now, stream)]
+    if fading.law == NAKAGAMI:
+        return [stage(_nakagami, fading.shape, rho, links, now, stream)]
     if fading.law == REPLAY:
-        for j in lanes:
-            fades.cursor[j] = (fades.cursor[j] + 1) % len(fading.recording)
+        return [stage(_replay, fading.recording, fades.cursor, links, now)]
+    return []
 
 
-@compiled
-def start_fades(fading: Fading, fades: Fades, stream: np.ndarray, lanes: range) -> None:
-    """Fill the history from the stationary law; a replay starts at a random row and wraps around."""
-    if fading.law == REPLAY:
-        for j in lanes:
-            fades.cursor[j] = int(uniform(stream, j) * len(fading.recording))
-    for age in range(len(fades.history)):
-        advance_fades(fading, fading.correlation if age else 0.0, fades, stream, lanes)
+def advance_fades(fading: Fading, fades: Fades, stream: np.ndarray) -> list[Stage]:
+    """The stages that age the history and draw the next block's fades."""
+    ageing = [stage(_age, fades.history)] if len(fades.history) > 1 else []
+    return ageing + _draw(fading, fading.correlation, fades, stream)
+
+
+def start_fades(fading: Fading, fades: Fades, stream: np.ndarray) -> list[Stage]:
+    """The stages that fill the history from the stationary law. A replay starts at a random row."""
+    stages = [stage(_pick_row, len(fading.recording), fades.cursor, stream)] if fading.law == REPLAY else []
+    stages += _draw(fading, 0.0, fades, stream)
+    return stages + advance_fades(fading, fades, stream) * (len(fades.history) - 1)

@@ -1,6 +1,7 @@
-"""The gateway's Kalman filter, one scalar measurement at a time, in Joseph form.
+"""The gateway's Kalman filter, one row of C at a time, in Joseph form.
 
 It carries the estimation error e = x - xhat instead of x and xhat, which overflow when A is unstable.
+Its arrays have room for the n states of the plant and p of noise; `relay_gym.model.plant` says why.
 """
 
 import math
@@ -8,24 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.runtime.jit import compiled
-from relay_gym.scenario import Scenario, is_stable
+from relay_gym.model.plant import Plant, square_root  # noqa: F401
+from relay_gym.runtime.jit import compiled, kernel, span
 
-DIVERGENCE = 1e12  # Tr P over the plant's own scale
-
-
-class Plant(NamedTuple):
-    A: np.ndarray  # (n, n)
-    Q: np.ndarray  # (n, n)
-    Q_root: np.ndarray  # (n, n) with Q = Q_root Q_root'
-    C: np.ndarray  # (sensors, n)
-    R: np.ndarray  # (sensors,)
-    signal: np.ndarray  # (sensors,) the part of the quantiser's input variance that does not depend on P
-    innovation: bool  # whether the rest is C P C'
-    delta: float  # quantisation noise over input variance
-    half_delta: float  # the same with half the bits
-    floor: np.ndarray  # (sensors,) least noise, relative to P, so that R = 0 never divides by round-off
-    ceiling: float  # the Tr P at which the filter counts as diverged
+# Each prediction raises the diagonal of P by its own round-off. Otherwise, after a P0 of 1e15, the
+# next update could leave a negative variance.
+_ROUND_OFF = 1 + 2.0**-49
 
 
 class Workspace(NamedTuple):
@@ -36,58 +25,42 @@ class Workspace(NamedTuple):
 
 
 def workspace(n: int, copies: int) -> Workspace:
+    """`n` counts the noise states too."""
     return Workspace(np.zeros((n, copies)), np.zeros((n, copies)), np.zeros(copies), np.zeros((n, n, copies)))
-
-
-def quantisation_factor(bits: int) -> float:
-    """delta_b = 4 b ln 2 / (3 * 4^b)."""
-    return math.ldexp(4 * bits * math.log(2) / 3, -2 * bits)
-
-
-def square_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root of (..., n, n) covariances, singular ones included."""
-    spread, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(np.maximum(spread, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
-
-
-def stationary_covariance(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """The sum of A^k Q A'^k, by doubling; importing SciPy's solver would slow every start."""
-    for _ in range(48):
-        Q, A = Q + A @ Q @ A.T, A @ A
-    return Q
-
-
-def build_plant(scenario: Scenario) -> Plant:
-    A, Q = np.array(scenario.process.A), scenario.process.covariance("Q")
-    C, R = np.array([s.C for s in scenario.sensors]), np.array([s.R for s in scenario.sensors])
-    quantizer, bits = scenario.link.quantizer, scenario.link.bits
-    if quantizer == "auto":
-        quantizer = "stationary" if is_stable(scenario) else "innovation"
-    signal = R.copy()
-    if quantizer == "stationary":
-        signal += np.einsum("ia,ab,ib->i", C, stationary_covariance(A, Q), C)
-    delta, half_delta = (0.0 if quantizer == "none" else quantisation_factor(b) for b in (bits, bits // 2))
-    scale = float(max(np.trace(Q), np.trace(scenario.process.covariance("P0")))) or 1.0
-    floor = np.where(R + delta * signal <= 1e-12 * scale * (C * C).sum(axis=1), 1e-13, 0.0)
-    innovation = quantizer == "innovation"
-    return Plant(A, Q, square_root(Q), C, R, signal, innovation, delta, half_delta, floor, DIVERGENCE * scale)
 
 
 @compiled
 def measurement_variance(
-    plant: Plant, i: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range
+    plant: Plant, row: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range
 ) -> None:
-    """R + delta E[y^2] for sensor i, where E[y^2] is stationary or the innovation's C P C' + R."""
-    c, fixed = plant.C[i], plant.R[i] + delta * plant.signal[i]
+    """A row's own noise, R + delta E[y^2], where E[y^2] is stationary or the innovation's C P C' + R."""
+    c, fixed = plant.C[row], plant.outputs.own_noise[row] + delta * plant.signal[row]
     for j in lanes:
-        out[j] = fixed
-    if plant.innovation or plant.floor[i]:
-        for a in range(len(c)):
-            for b in range(len(c)):
-                weight = c[a] * c[b] * (delta * plant.innovation + plant.floor[i] * (a == b))
-                if weight != 0:
-                    for j in lanes:
-                        out[j] += weight * P[a, b, j]
+        out[j] = 0.0
+    for a in range(len(c)):
+        weight = plant.floor[row] * c[a] * c[a]
+        if weight != 0:
+            for j in lanes:
+                out[j] += weight * P[a, a, j]
+    for j in lanes:
+        out[j] = max(out[j], fixed)
+    for a in range(len(c) if plant.innovation else 0):
+        for b in range(len(c)):
+            weight = delta * c[a] * c[b]
+            if weight != 0:
+                for j in lanes:
+                    out[j] += weight * P[a, b, j]
+
+
+@compiled
+def open_noise_states(noise: np.ndarray, P: np.ndarray, lanes: range) -> None:
+    """Put a sensor's (p, p) noise behind the plant's states, independent of them."""
+    n = len(P) - len(noise)
+    for a in range(n, len(P)):
+        for b in range(a + 1):
+            entry = noise[a - n, b - n] if b >= n else 0.0
+            for j in lanes:
+                P[a, b, j] = P[b, a, j] = entry
 
 
 @compiled
@@ -174,18 +147,18 @@ def add_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, lanes: 
 
 
 @compiled
-def predict(plant: Plant, P: np.ndarray, work: Workspace, lanes: range) -> None:
-    """P <- A P A' + Q."""
-    n, PA = len(plant.A), work.matrix
+def predict(A: np.ndarray, Q: np.ndarray, P: np.ndarray, PA: np.ndarray, lanes: range) -> None:
+    """P <- A P A' + Q. `PA` is room for the first product."""
+    n = len(A)
     for b in range(n):
-        multiply(P, plant.A[b], PA[b], lanes)
+        multiply(P, A[b], PA[b], lanes)
     for a in range(n):
         for b in range(a + 1):
-            out, noise = P[a, b], plant.Q[a, b]
+            out, noise = P[a, b], Q[a, b]
             for j in lanes:
                 out[j] = noise
             for d in range(n):
-                weight = plant.A[a, d]
+                weight = A[a, d] * (_ROUND_OFF if a == b and n > 1 else 1.0)
                 if weight != 0:
                     for j in lanes:
                         out[j] += weight * PA[b, d, j]
@@ -195,35 +168,47 @@ def predict(plant: Plant, P: np.ndarray, work: Workspace, lanes: range) -> None:
 
 
 class Estimate(NamedTuple):
-    covariance: np.ndarray  # (n, n, copies) P_{k|k-1}
-    error: np.ndarray  # (n, copies) x_k - xhat_{k|k-1}
+    covariance: np.ndarray  # (n + p, n + p, copies) P_{k|k-1}
+    error: np.ndarray  # (n + p, copies) x_k - xhat_{k|k-1}
 
 
 class Measurements(NamedTuple):
     """All that one step of the filter takes in."""
 
     recovered: np.ndarray  # (copies,) bit masks
-    variance: np.ndarray  # (sensors, copies)
-    noise: np.ndarray  # (sensors + n, copies) standard normal: the sensors', then the plant's
+    variance: np.ndarray  # (rows, copies) of each row's own noise
+    noise: np.ndarray  # standard normal draws by copy: for the rows, the plant and, if p > 0, the rows again
 
 
-@compiled
-def filter_step(plant: Plant, estimate: Estimate, seen: Measurements, work: Workspace, lanes: range) -> None:
+@kernel
+def filter_step(
+    plant: Plant, estimate: Estimate, seen: Measurements, work: Workspace, start: int, stop: int
+) -> None:
     """From step k to k + 1: update with the recovered measurements, then predict."""
-    sensors, error, vector = len(plant.C), estimate.error, work.vector
-    for i in range(sensors):
-        anyone = 0
-        for j in lanes:
-            anyone |= seen.recovered[j]
-        if anyone >> i & 1:
-            update(plant.C[i], seen.variance[i], seen.recovered, i, estimate.covariance, work, lanes)
+    lanes, outputs, n, rows = span(start, stop), plant.outputs, len(plant.A), len(plant.C)
+    P, error, vector = estimate.covariance, estimate.error, work.vector
+    anyone = 0
+    for j in lanes:
+        anyone |= seen.recovered[j]
+    for i in range(len(outputs.first) - 1):
+        first, last = outputs.first[i], outputs.first[i + 1]
+        if not anyone >> i & 1:
+            continue
+        if len(P) > n:
+            open_noise_states(outputs.shared_noise[i], P, lanes)
+            add_product(outputs.shared_root[i], seen.noise[rows + n + first :], error[n:], lanes)
+        for row in range(first, last):
+            update(outputs.reading[row], seen.variance[row], seen.recovered, i, P, work, lanes)
             for j in lanes:
-                vector[0, j] = math.sqrt(max(seen.variance[i, j], 0.0)) * seen.noise[i, j]
-            correct(plant.C[i], vector[0], error, work, lanes)
-    predict(plant, estimate.covariance, work, lanes)
-    for a in range(len(error)):
+                vector[0, j] = math.sqrt(max(seen.variance[row, j], 0.0)) * seen.noise[row, j]
+            correct(outputs.reading[row], vector[0], error, work, lanes)
+        for a in range(n, len(P)):
+            for j in lanes:
+                error[a, j] = 0.0
+    predict(plant.A, plant.Q, P, work.matrix, lanes)
+    for a in range(n):
         for j in lanes:
             vector[a, j] = error[a, j]
             error[a, j] = 0.0
     add_product(plant.A, vector, error, lanes)
-    add_product(plant.Q_root, seen.noise[sensors:], error, lanes)
+    add_product(plant.Q_root, seen.noise[rows:], error, lanes)

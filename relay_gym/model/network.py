@@ -6,7 +6,7 @@ import numpy as np
 
 from relay_gym.model.coding import Links
 from relay_gym.model.fading import build_fading
-from relay_gym.model.kalman import build_plant
+from relay_gym.model.plant import build_plant
 from relay_gym.model.power import build_supply
 from relay_gym.model.reception import reception_curve
 from relay_gym.scenario import Scenario

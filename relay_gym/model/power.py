@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.model.draws import exponential, uniform
-from relay_gym.runtime.jit import compiled, entry
+from relay_gym.runtime.jit import compiled, entry, kernel, span
 from relay_gym.scenario import Scenario
 
 NO_BANK, CONSTANT, EXPONENTIAL, BERNOULLI = range(4)
@@ -38,13 +38,18 @@ def refill_law(supply: Supply, budget: float) -> tuple[np.ndarray, np.ndarray]:
     return np.array([budget]), np.ones(1)
 
 
-@compiled
+@kernel
 def settle(
-    supply: Supply, budget: np.ndarray, power: np.ndarray, level: np.ndarray, stream: np.ndarray, lanes: range
+    supply: Supply,
+    budget: np.ndarray,
+    power: np.ndarray,
+    level: np.ndarray,
+    stream: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    """level <- min(capacity, level - spent + refill). With no bank the level stays at the budget."""
-    if supply.refill == NO_BANK:
-        return
+    """level <- min(capacity, level - spent + refill)."""
+    lanes = span(start, stop)
     for t in range(len(power)):
         for j in lanes:
             level[j] -= power[t, j]

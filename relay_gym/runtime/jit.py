@@ -1,11 +1,12 @@
-"""How the project compiles with Numba, and where the compiled code is cached."""
+"""How the project compiles with Numba.
 
-import contextlib
+Numba optimises a function once more inside every function above it, so the time to compile grows
+with the depth of calls and the width of the tuples passed. Keep compiled code two or three calls
+deep, and put it together in Python, from `stage`s.
+"""
+
 import functools
-import hashlib
-import os
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,66 +14,46 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import types
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.experimental import structref
 
+from relay_gym.errors import UnsupportedError
+from relay_gym.runtime.cache import cache_folder
+from relay_gym.runtime.compiling import watcher
+
+if numba.config.DISABLE_JIT:
+    raise UnsupportedError("relay-gym needs compiled integer arithmetic; unset NUMBA_DISABLE_JIT")
+
 F = TypeVar("F", bound=Callable[..., Any])
+Stage = Callable[[int, int], None]  # does its work for the copies from `start` to `stop` - 1
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-@functools.cache
-def _cache_folder(package: Path) -> str | None:
-    """A writable folder named after all the compiled source, or None to run uncached.
-
-    Numba notices a change only in a function's own file, so after an edit to a fading law it would
-    go on serving the old transition.
-    """
-    digest = hashlib.sha256()
-    for root in sorted({Path(__file__).parents[1], package}):
-        for path in sorted(root.rglob("*.py")):
-            source = path.read_bytes()
-            if b"relay_gym.runtime.jit" in source or b"NamedTuple" in source:
-                digest.update(source)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in (numba.config.CACHE_DIR, package / "__pycache__", os.path.join(home, "relay-gym")):
-        if parent and not str(parent).startswith("~"):  # with no home, "~" stays as it is
-            with contextlib.suppress(OSError):
-                folder = Path(parent, f"numba-{digest.hexdigest()[:16]}").absolute()
-                folder.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                return str(folder)
-    return None
-
-
-class _QuickCache(FunctionCache):
-    """Loads compiled code without first importing all that compiling needs, which takes half a second."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except (AttributeError, OSError):  # another Numba, or a cache in flux: take the usual way
-            return super().load_overload(sig, target_context)
+def _cached(function: F, allocates: bool) -> F:
+    package = Path(sys.modules[function.__module__.partition(".")[0]].__file__ or "").parent
+    folder, previous = cache_folder(package), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or previous
+    try:
+        dispatcher = numba.njit(cache=folder is not None, _nrt=allocates, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+    watcher.watch(dispatcher, cached=folder is not None)
+    return dispatcher
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It may allocate, releases the GIL, and is cached on disk."""
-    package = Path(sys.modules[function.__module__.partition(".")[0]].__file__ or "").parent
-    folder, previous = _cache_folder(package), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or previous
-    try:
-        dispatcher = numba.njit(cache=folder is not None, _nrt=True, **_OPTIONS)(function)
-        if folder:
-            dispatcher._cache = _QuickCache(function)
-        return dispatcher
-    finally:
-        numba.config.CACHE_DIR = previous
+    return _cached(function, allocates=True)
 
 
-def bind(function: Any, *example: Any) -> Callable[..., Any]:
-    """An `entry` for arguments of exactly these types, which spares each call the look-up by type."""
-    return function.compile(tuple(map(numba.typeof, example)))
+def kernel(function: F) -> F:
+    """An `entry` that does not allocate, which makes a call cheap. It ends in `start` and `stop`."""
+    return _cached(function, allocates=False)
+
+
+def stage(function: Any, *arguments: Any) -> Stage:
+    """A `kernel` with all its arguments given but the last two, compiled now for exactly their types."""
+    signature = tuple(numba.typeof(argument) for argument in (*arguments, 0, 0))
+    return functools.partial(function.compile(signature), *arguments)
 
 
 def compiled(function: F) -> F:

@@ -1,67 +1,57 @@
 """Spreading a batch over cores. Items never interact, so results do not depend on the split."""
 
+import functools
+import itertools
 import os
-import threading
+import sys
 from collections.abc import Callable
-from queue import SimpleQueue
+from concurrent.futures import ThreadPoolExecutor, wait
 
 from relay_gym.errors import InputError
 
-_jobs: SimpleQueue = SimpleQueue()
-_workers: list[threading.Thread] = []
+MOST_THREADS = 8  # unless RELAY_GYM_THREADS asks for more
 
 
-def _forget_workers() -> None:
-    global _jobs, _workers
-    _jobs, _workers = SimpleQueue(), []
+@functools.cache
+def _usable_cores() -> int:
+    import joblib  # it knows the affinity mask and a container's CPU quota
+
+    return joblib.cpu_count()
+
+
+@functools.cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="relay-gym")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_workers)  # threads do not survive a fork
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
-def thread_count() -> int:
-    """RELAY_GYM_THREADS, or else the cores that this process may use, up to 8."""
+def thread_count(useful: int = sys.maxsize) -> int:
+    """RELAY_GYM_THREADS, or else the cores that this process may use; never more than are `useful`."""
     if text := os.environ.get("RELAY_GYM_THREADS"):
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"RELAY_GYM_THREADS must be a whole number from 1 up, not {text!r}")
-        return int(text)
-    return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
-
-
-def _serve(jobs: SimpleQueue) -> None:
-    while True:
-        _run(*jobs.get())
-
-
-def _run(work: Callable[[int, int], None], first: int, second: int, done: SimpleQueue) -> None:
-    try:
-        work(first, second)
-        done.put(None)
-    except Exception as error:
-        done.put(error)
-
-
-def in_background(work: Callable[[int, int], None], parts: int) -> SimpleQueue:
-    """Have threads call work(part, parts) for parts 1 and up. Each puts None or its error in the queue."""
-    while len(_workers) < parts - 1:
-        _workers.append(threading.Thread(target=_serve, args=(_jobs,), daemon=True, name="relay-gym"))
-        _workers[-1].start()
-    done: SimpleQueue = SimpleQueue()
-    for part in range(1, parts):
-        _jobs.put((work, part, parts, done))
-    return done
+        return min(int(text), useful)
+    return min(MOST_THREADS, _usable_cores(), useful) if useful > 1 else 1
 
 
 def in_parallel(work: Callable[[int, int], None], count: int, grain: int) -> None:
-    """Call work(start, stop) on parts of range(count), cut at multiples of `grain`."""
+    """Call work(start, stop) on parts of range(count), one a thread.
+
+    `grain` is the fewest items that are worth waking a thread for; parts are cut at its multiples.
+    """
     grains = count // grain
-    parts = min(thread_count(), grains) if grains > 1 else 1
+    parts = thread_count(useful=max(grains, 1))
     if parts == 1:
         return work(0, count)
     cuts = [grain * (grains * part // parts) for part in range(parts)] + [count]
-    done = in_background(lambda part, _: work(cuts[part], cuts[part + 1]), parts)
-    _run(work, 0, cuts[1], done)
-    for error in [done.get() for _ in range(parts)]:
-        if error is not None:
-            raise error
+    own, *others = itertools.pairwise(cuts)
+    jobs = [_pool(thread_count() - 1).submit(work, start, stop) for start, stop in others]
+    try:
+        work(*own)
+    finally:
+        wait(jobs)  # even after an error, no thread goes on writing to the caller's arrays
+    for job in jobs:
+        job.result()

@@ -15,20 +15,20 @@ from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.coding import Links, operation_mask
 from relay_gym.model.network import network
 from relay_gym.model.power import share
-from relay_gym.runtime.jit import compiled, entry, inlined, span
+from relay_gym.runtime.jit import Stage, inlined, kernel, span, stage
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, State, check_affordable, unpack, unpack_decision
 
 MODES = ("flat", "hybrid", "configuration")
 MAX_SCORED_SENSORS = 10  # a relay that hears this many has 1,023 scores in a flat action
 MAX_DISCRETE = 4096
+# Every weight gets `_EVEN` more, so that all-zero weights mean equal power. Beside any other it is dropped.
+_EVEN, _NEGLIGIBLE = 1e-100, 1e-50
 
 
 class Actions(NamedTuple):
     """A batch of actions in the one form that compiled code reads."""
 
-    scored: bool  # whether `values` starts with the scores, or `choice` is given
-    banked: bool  # whether `values` ends with a spend level
     values: np.ndarray  # (copies, size) float32
     choice: np.ndarray  # (relays, copies) index of each relay's operation
 
@@ -40,7 +40,6 @@ class Plan(NamedTuple):
     level: np.ndarray  # (copies,)
     configuration: np.ndarray  # (relays, copies)
     power: np.ndarray  # (transmitters, copies)
-    scratch: np.ndarray  # (copies,)
 
 
 @inlined
@@ -48,63 +47,73 @@ def _fraction(value: float) -> float:
     return (min(max(np.float64(value), -1.0), 1.0) + 1) / 2
 
 
-@compiled
-def _read_operations(links: Links, actions: Actions, plan: Plan, lanes: range) -> int:
-    """Fill the configuration, and return the column at which the weights start."""
-    column, best = 0, plan.scratch
-    for relay in range(len(plan.configuration)):
-        masks = plan.configuration[relay]
-        if not actions.scored:
-            for j in lanes:
-                masks[j] = operation_mask(links, relay, actions.choice[relay, j])
-            continue
+@kernel
+def _read_scores(
+    masks: np.ndarray,
+    first: np.ndarray,
+    values: np.ndarray,
+    configuration: np.ndarray,
+    best: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Relay r takes the best scored of its operations, the `masks` from first[r] to first[r + 1] - 1."""
+    lanes = span(start, stop)
+    for relay in range(len(configuration)):
+        chosen = configuration[relay]
         for j in lanes:
             best[j] = -1.0
-        for index in range((1 << (links.first[relay + 1] - links.first[relay])) - 1):
-            mask = operation_mask(links, relay, index)
+        for column in range(first[relay], first[relay + 1]):
+            mask = masks[column]
             for j in lanes:
-                score = _fraction(actions.values[j, column])
-                masks[j] ^= (masks[j] ^ mask) & -np.int64(score > best[j])
+                score = _fraction(values[j, column])
+                chosen[j] ^= (chosen[j] ^ mask) & -np.int64(score > best[j])
                 best[j] = max(best[j], score)
-            column += 1
-    return column
 
 
-@compiled
-def read_actions(links: Links, actions: Actions, plan: Plan, lanes: range) -> None:
-    column, power, factor = _read_operations(links, actions, plan, lanes), plan.power, plan.scratch
+@kernel
+def _read_choices(links: Links, choice: np.ndarray, configuration: np.ndarray, start: int, stop: int) -> None:
+    for relay in range(len(configuration)):
+        for j in span(start, stop):
+            configuration[relay, j] = operation_mask(links, relay, choice[relay, j])
+
+
+@kernel
+def _read_powers(
+    values: np.ndarray, column: int, plan: Plan, factor: np.ndarray, start: int, stop: int
+) -> None:
+    """From the weights that begin at `column`, and the spend level after them if there is one."""
+    power, lanes = plan.power, span(start, stop)
     for j in lanes:
         factor[j] = 0.0
-    capped = False
     for t in range(len(power)):
-        capped |= links.peak[t] < math.inf
         for j in lanes:
-            # The tiny offset makes all-zero weights mean equal power.
-            power[t, j] = _fraction(actions.values[j, column + t]) ** 2 + 1e-100
+            amplitude = _fraction(values[j, column + t])
+            power[t, j] = amplitude * amplitude + _EVEN
             factor[j] += power[t, j]
     for j in lanes:
         factor[j] = 1 / factor[j]
     for t in range(len(power)):
         for j in lanes:
-            power[t, j] = power[t, j] * factor[j] if power[t, j] * factor[j] > 1e-50 else 0.0
+            power[t, j] = power[t, j] * factor[j] if power[t, j] * factor[j] > _NEGLIGIBLE else 0.0
     spend = factor
     for j in lanes:
         spend[j] = min(plan.level[j], plan.budget[j])
-    if actions.banked:
+    if values.shape[1] > column + len(power):
         for j in lanes:
-            spend[j] = plan.level[j] * _fraction(actions.values[j, column + len(power)])
-    if capped:
+            spend[j] = plan.level[j] * _fraction(values[j, column + len(power)])
+    for t in range(len(power)):
         for j in lanes:
-            share(power[:, j], spend[j], links.peak)
-    else:
+            power[t, j] *= spend[j]
+
+
+@kernel
+def _keep_to_peaks(peak: np.ndarray, power: np.ndarray, start: int, stop: int) -> None:
+    for j in span(start, stop):
+        total = 0.0
         for t in range(len(power)):
-            for j in lanes:
-                power[t, j] *= spend[j]
-
-
-@entry
-def _read(links: Links, actions: Actions, plan: Plan) -> None:
-    read_actions(links, actions, plan, span(0, len(plan.level)))
+            total += power[t, j]
+        share(power[:, j], total, peak)
 
 
 class ActionCodec:
@@ -148,7 +157,21 @@ class ActionCodec:
             np.zeros((copies, self.size), np.float32),
             np.zeros((len(self.counts), copies), np.int64),
         )
-        return Actions(self.mode == "flat", self.banked, values, choice)
+        return Actions(values, choice)
+
+    def reading(self, actions: Actions, plan: Plan) -> list[Stage]:
+        """The stages that turn loaded actions into the plan's decisions."""
+        net, scratch, stages = network(self.scenario), np.zeros(len(plan.budget)), []
+        if self.scores:
+            masks = np.concatenate([net.operations(relay) for relay in range(net.relays)])
+            first = np.cumsum([0, *self.counts])
+            stages.append(stage(_read_scores, masks, first, actions.values, plan.configuration, scratch))
+        elif self.counts:
+            stages.append(stage(_read_choices, net.links, actions.choice, plan.configuration))
+        stages.append(stage(_read_powers, actions.values, self.scores, plan, scratch))
+        if np.isfinite(net.links.peak).any():
+            stages.append(stage(_keep_to_peaks, net.links.peak, plan.power))
+        return stages
 
     def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> None:
         """Check an action whose leading shape is `batch`, () or (copies,), and copy it in."""
@@ -184,7 +207,8 @@ class ActionCodec:
         actions = self.allocate(count)
         self.load(action, (count,) if states.batched else (), actions)
         configuration, power = np.zeros((net.relays, count), np.int64), np.zeros((net.transmitters, count))
-        _read(net.links, actions, Plan(states.budget, states.level, configuration, power, np.zeros(count)))
+        for read in self.reading(actions, Plan(states.budget, states.level, configuration, power)):
+            read(0, count)
         return states.decision(configuration.T, power.T)
 
     def encode(self, decision: Decision, level: np.ndarray) -> Any:

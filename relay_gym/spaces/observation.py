@@ -1,23 +1,34 @@
 """The observation: what the gateway knows, compressed to order one.
 
 In order: ln(P_aa / Q_aa) for each state; the correlations of P below the diagonal, row by row;
-4 (gain / mean)^(1/4) - 3.6 for each link that is not perfect, which is nearly standard normal under
-Rayleigh fading; ln(1 + power_budget) / 2; and with a bank, 2 level / capacity - 1.
+`fade_feature` of each link that is not perfect; ln(1 + power_budget) / 2; and with a bank,
+2 level / capacity - 1.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from relay_gym.model.draws import log
 from relay_gym.model.network import network
-from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.runtime.jit import kernel, span
 from relay_gym.scenario import Scenario
 from relay_gym.state import State, unpack
 
 BOUND = 30.0
+_FADE_SLOPE, _FADE_OFFSET = 4.0, 3.6  # with these, the feature of a Rayleigh fade is nearly standard normal
+
+
+def fade_feature(fade: Any) -> Any:
+    """How the observation shows a gain over its mean; for arrays or tensors."""
+    return _FADE_SLOPE * fade**0.25 - _FADE_OFFSET
+
+
+def fade_root(feature: Any) -> Any:
+    """The fourth root of the fade that a `fade_feature` stands for."""
+    return (feature + _FADE_OFFSET) / _FADE_SLOPE
 
 
 class ObservationLayout(NamedTuple):
@@ -57,10 +68,12 @@ def observation_space(scenario: Scenario) -> spaces.Box:
     return spaces.Box(-BOUND, BOUND, (observation_size(scenario),), np.float32)
 
 
-@compiled
-def write_observation(layout: ObservationLayout, known: Known, out: np.ndarray, lanes: range) -> None:
+@kernel
+def write_observation(
+    layout: ObservationLayout, known: Known, out: np.ndarray, start: int, stop: int
+) -> None:
     """Fill `out`, which is (features, copies)."""
-    P, n = known.covariance, len(layout.inverse_scale)
+    P, n, lanes = known.covariance, len(layout.inverse_scale), span(start, stop)
     for a in range(n):
         inverse = layout.inverse_scale[a]
         for j in lanes:
@@ -76,7 +89,9 @@ def write_observation(layout: ObservationLayout, known: Known, out: np.ndarray, 
     for k in layout.links:
         for j in lanes:
             fade = np.float32(1.0 if layout.blind else known.fade[k, j])
-            out[row, j] = min(np.float32(4) * np.sqrt(np.sqrt(fade)) - np.float32(3.6), np.float32(BOUND))
+            out[row, j] = min(
+                np.float32(_FADE_SLOPE) * np.sqrt(np.sqrt(fade)) - np.float32(_FADE_OFFSET), np.float32(BOUND)
+            )
         row += 1
     for j in lanes:
         out[row, j] = min(log(1 + known.budget[j]) / 2, BOUND)
@@ -85,16 +100,11 @@ def write_observation(layout: ObservationLayout, known: Known, out: np.ndarray, 
             out[row + 1, j] = min(2 * known.level[j] / layout.capacity - 1, BOUND)
 
 
-@entry
-def _observe(layout: ObservationLayout, known: Known, out: np.ndarray) -> None:
-    write_observation(layout, known, out, span(0, out.shape[1]))
-
-
 def observe(scenario: Scenario, state: State) -> np.ndarray:
     """The observation that the environment gives in this state, or a batch of them."""
     states = unpack(scenario, state)
     fade = network(scenario).fade(states.gain)
     known = Known(np.moveaxis(states.covariance, 0, -1).copy(), fade.T.copy(), states.budget, states.level)
     out = np.empty((observation_size(scenario), len(fade)), dtype=np.float32)
-    _observe(observation_layout(scenario), known, out)
+    write_observation(observation_layout(scenario), known, out, 0, len(fade))
     return out.T.copy() if states.batched else out[:, 0]

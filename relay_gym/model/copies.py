@@ -1,0 +1,82 @@
+"""The arrays of a batch of networks. Each has the copy on its last axis."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.model.air import Air
+from relay_gym.model.fading import Fades
+from relay_gym.model.kalman import Estimate, Measurements, Workspace, workspace
+from relay_gym.model.network import Network
+from relay_gym.model.retransmission import Buffer
+
+
+class Outcome(NamedTuple):
+    trace: np.ndarray  # (copies,) Tr P_{k+1}
+    squared_error: np.ndarray  # (copies,)
+    recovered: np.ndarray  # (sensors, copies) bool
+    diverged: np.ndarray  # (copies,) whether Tr P has met the ceiling in this episode
+    steps: np.ndarray  # (copies,) taken in this episode
+
+
+class Copies(NamedTuple):
+    stream: np.ndarray  # (copies,) random state
+    budget: np.ndarray  # (copies,)
+    level: np.ndarray  # (copies,) the most that this step may spend
+    estimate: Estimate
+    fades: Fades
+    air: Air
+    seen: Measurements
+    halved: np.ndarray  # (copies,) the sensors recovered with half their bits
+    buffer: Buffer
+    outcome: Outcome
+    work: Workspace
+
+
+def allocate(net: Network, width: int) -> Copies:
+    """Room for `width` copies."""
+    links, rows, size = len(net.links.sender), len(net.plant.C), net.states + net.plant.noise_states
+    draws = rows + net.states + rows * (net.plant.noise_states > 0)
+
+    def zeros(*shape: int, dtype: type = float) -> np.ndarray:
+        return np.zeros((*shape, width), dtype)
+
+    def estimate() -> Estimate:
+        return Estimate(covariance=zeros(size, size), error=zeros(size))
+
+    def measurements() -> Measurements:
+        return Measurements(recovered=zeros(dtype=np.int64), variance=zeros(rows), noise=zeros(draws))
+
+    return Copies(
+        stream=zeros(dtype=np.uint64),
+        budget=zeros(),
+        level=zeros(),
+        estimate=estimate(),
+        fades=Fades(
+            history=zeros(net.delay + 1, links) + 1, scatter=zeros(2, links), cursor=zeros(dtype=np.int64)
+        ),
+        air=Air(
+            configuration=zeros(net.relays, dtype=np.int64),
+            power=zeros(net.transmitters),
+            arrived=zeros(links, dtype=np.uint8),
+            packets=zeros(net.relays, dtype=np.int64),
+        ),
+        seen=measurements(),
+        halved=zeros(dtype=np.int64),
+        buffer=Buffer(zeros(dtype=bool), estimate(), measurements(), zeros(net.sensors)),
+        outcome=Outcome(
+            trace=zeros(),
+            squared_error=zeros(),
+            recovered=zeros(net.sensors, dtype=bool),
+            diverged=zeros(dtype=bool),
+            steps=zeros(dtype=np.int64),
+        ),
+        work=workspace(size, width),
+    )
+
+
+def arrays_in(parts: tuple) -> Iterator[np.ndarray]:
+    """Every array in nested tuples, in order."""
+    for part in parts:
+        yield from arrays_in(part) if isinstance(part, tuple) else [part]

@@ -1,0 +1,132 @@
+"""The plant and its sensors as arrays.
+
+Each output of each sensor is a row of C, and the filter takes in one row at a time. That needs
+independent noise. So while it reads a sensor whose R is dense, the filter holds that sensor's noise
+as extra states behind the plant's own, and each row reads its own noise state too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.scenario import Scenario, is_stable
+
+DIVERGENCE = 1e12  # Tr P over the plant's own scale
+_HEADROOM = 1e3  # the scale is at least what perfect links leave, over this
+
+# The least noise of a row, over the variance of the states that it reads. Below it the filter would
+# divide by round-off. P holds the variance of one state exactly, but that of a sum only to 14 digits.
+_FLOOR_OF_ONE_STATE, _FLOOR_OF_A_SUM = 1e-24, 1e-14
+
+
+class Outputs(NamedTuple):
+    """The rows as the filter reads them, with p noise states; p = 0 unless some R is dense."""
+
+    first: np.ndarray  # (sensors + 1,) sensor i has the rows first[i] to first[i + 1] - 1
+    reading: np.ndarray  # (rows, n + p) C, then a 1 at the row's noise state if it has one
+    shared_noise: np.ndarray  # (sensors, p, p) a dense R; 0 for the other sensors
+    shared_root: np.ndarray  # (sensors, p, p) its square root
+    own_noise: np.ndarray  # (rows,) the variance that is not in `shared_noise`
+
+
+class Plant(NamedTuple):
+    A: np.ndarray  # (n, n)
+    Q: np.ndarray  # (n, n)
+    Q_root: np.ndarray  # (n, n) with Q = Q_root Q_root'
+    C: np.ndarray  # (rows, n)
+    R: np.ndarray  # (rows,) the variance of each row's noise
+    outputs: Outputs
+    signal: np.ndarray  # (rows,) the part of the quantiser's input variance that does not depend on P
+    innovation: bool  # whether the rest is C P C'
+    delta: float  # quantisation noise over input variance
+    half_delta: float  # the same with half the bits
+    floor: np.ndarray  # (rows,) the least noise, relative to P
+    ceiling: float  # the Tr P at which the filter counts as diverged
+
+    @property
+    def noise_states(self) -> int:
+        return self.outputs.shared_noise.shape[1]
+
+    @property
+    def owner(self) -> np.ndarray:
+        """(rows,) the sensor of each row."""
+        counts = np.diff(self.outputs.first)
+        return np.repeat(np.arange(len(counts)), counts)
+
+
+def quantisation_factor(bits: int) -> float:
+    """delta_b = 4 b ln 2 / (3 * 4^b)."""
+    return math.ldexp(4 * bits * math.log(2) / 3, -2 * bits)
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric root of (..., n, n) covariances, singular ones included."""
+    spread, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(np.maximum(spread, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
+
+
+def stationary_covariance(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """The sum of A^k Q A'^k, by doubling; importing SciPy's solver would slow every start."""
+    for _ in range(48):
+        Q, A = Q + A @ Q @ A.T, A @ A
+    return Q
+
+
+def _lossless_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray, noise: np.ndarray) -> float:
+    """Roughly the steady Tr P when every row arrives, by doubling the horizon of the Riccati equation."""
+    noise = np.maximum(noise, 1e-6 * np.trace(Q) * (C * C).sum(axis=1))  # keeps the inverse well posed
+    information = C.T @ (C / np.where(noise > 0, noise, 1)[:, None])
+    F, P = A.T, Q
+    with np.errstate(all="ignore"):
+        for _ in range(40):
+            step = np.linalg.pinv(np.eye(len(A)) + information @ P, rcond=0)
+            doubled = F @ step @ F, information + F @ step @ information @ F.T, P + F.T @ P @ step @ F
+            if not all(np.abs(part).max() < 1e140 for part in doubled) or np.abs(F).max() < 1e-3:
+                break
+            F, information, P = doubled
+    return float(np.trace(P))
+
+
+def _outputs(scenario: Scenario) -> Outputs:
+    sensors, n = scenario.sensors, scenario.num_states
+    first = np.cumsum([0, *(len(sensor.rows) for sensor in sensors)])
+    dense = [i for i, sensor in enumerate(sensors) if np.triu(sensor.noise, 1).any()]
+    p = max((len(sensors[i].rows) for i in dense), default=0)
+    reading = np.hstack([np.vstack([sensor.rows for sensor in sensors]), np.zeros((first[-1], p))])
+    own_noise = np.concatenate([np.diag(sensor.noise) for sensor in sensors])
+    shared_noise, shared_root = np.zeros((2, len(sensors), p, p))
+    for i in dense:
+        rows, size = slice(first[i], first[i + 1]), len(sensors[i].rows)
+        reading[rows, n : n + size] = np.eye(size)
+        shared_noise[i, :size, :size] = sensors[i].noise
+        shared_root[i, :size, :size] = square_root(sensors[i].noise)
+        own_noise[rows] *= _FLOOR_OF_A_SUM
+    return Outputs(first, reading, shared_noise, shared_root, own_noise)
+
+
+def build_plant(scenario: Scenario) -> Plant:
+    A, Q, P0 = (
+        np.array(scenario.process.A),
+        scenario.process.covariance("Q"),
+        scenario.process.covariance("P0"),
+    )
+    outputs = _outputs(scenario)
+    C = outputs.reading[:, : len(A)].copy()
+    R = np.concatenate([np.diag(sensor.noise) for sensor in scenario.sensors])
+
+    quantizer, bits, stable = scenario.link.quantizer, scenario.link.bits, is_stable(scenario)
+    if quantizer == "auto":
+        quantizer = "stationary" if stable else "innovation"
+    unobserved = stationary_covariance(A, Q) if stable else np.zeros_like(Q)
+    signal = R + np.einsum("ia,ab,ib->i", C, unobserved, C) * (quantizer == "stationary")
+    delta, half_delta = (0.0 if quantizer == "none" else quantisation_factor(b) for b in (bits, bits // 2))
+    floor = np.where(np.count_nonzero(outputs.reading, axis=1) > 1, _FLOOR_OF_A_SUM, _FLOOR_OF_ONE_STATE)
+
+    # Q alone is no measure of a healthy P: precise plants with noisy sensors settle far above it.
+    healthy = np.trace(unobserved) if stable else _lossless_trace(A, Q + P0, C, R + delta * signal)
+    scale = float(max(np.trace(Q), np.trace(P0), healthy / _HEADROOM)) or 1.0
+    innovation = quantizer == "innovation"
+    return Plant(
+        A, Q, square_root(Q), C, R, outputs, signal, innovation, delta, half_delta, floor, DIVERGENCE * scale
+    )
