@@ -9,21 +9,29 @@ from baselines.optimiser.objective import (
     Losses,
     Patterns,
     Problem,
+    Solution,
+    cost_at,
+    load_costs,
     loss_space,
-    mean_cost,
     pattern_space,
-    set_amplitudes,
     weigh_links,
     weigh_packets,
 )
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.model.power import share
-from relay_gym.runtime.jit import compiled, inlined
+from relay_gym.runtime.jit import compiled, entry, inlined
+from relay_gym.runtime.threads import in_parallel
 
-TOLERANCE = 1e-11  # relative decrease still to come at which a descent has converged
+# The relative decrease at which a descent has converged: in full, and as one of many to choose from.
+FINE, ROUGH = 1e-11, 1e-6
 # A descent is dropped once this many times its predicted decrease, and a margin on top, cannot win.
 _OPTIMISM, _MARGIN = 12.0, 1e-3
+_ITERATIONS = 100
+_LONGEST_STEP = 0.4  # of the sphere's radius
+_BACKTRACKS, _SHRINK, _SUFFICIENT = 20, 0.35, 1e-4  # Armijo's line search
+_ROUND_OFF = 1e-12  # relative distance at which an amplitude is on its bound
+_HELD, _SPARE = 1e20, 1e-30  # weights that keep a node at its cap, and that take what the caps leave over
 
 
 class Descent(NamedTuple):
@@ -33,7 +41,7 @@ class Descent(NamedTuple):
     change: np.ndarray  # of the gradient over the last step
     step: np.ndarray
     image: np.ndarray  # `inverse` times a vector
-    free: np.ndarray  # 1 where the amplitude is not held at zero or at its peak
+    free: np.ndarray  # 1 where the amplitude is not held at zero or at its cap
     inverse: np.ndarray  # (transmitters, transmitters) of the Lagrangian's Hessian
     losses: Losses
     patterns: Patterns
@@ -57,8 +65,9 @@ def descent_space(net: Network) -> Descent:
 
 
 @inlined
-def to_amplitudes(weights: np.ndarray, spend: float, peak: np.ndarray) -> None:
-    share(weights, spend, peak)
+def to_amplitudes(weights: np.ndarray, spend: float, cap: np.ndarray) -> None:
+    """Share out `spend` by the weights, and leave each power's square root in their place."""
+    share(weights, spend, cap)
     for t in range(len(weights)):
         weights[t] = math.sqrt(weights[t])
 
@@ -90,22 +99,23 @@ def _differentiate(links: Links, configuration: np.ndarray, d: Descent) -> None:
 
 
 @inlined
-def _at_peak(amplitude: float, peak: float) -> bool:
-    return amplitude * amplitude >= peak * (1 - 1e-12)
+def _at_cap(amplitude: float, cap: float) -> bool:
+    return amplitude * amplitude >= cap * (1 - _ROUND_OFF)
 
 
 @inlined
-def _choose_free(peak: np.ndarray, d: Descent) -> tuple[float, bool]:
+def _choose_free(spend: float, cap: np.ndarray, d: Descent) -> tuple[float, bool]:
     """The budget's multiplier, and whether the set of free amplitudes has changed."""
     a, along, length = d.amplitude, 0.0, 1e-300
     for t in range(len(a)):
-        if not _at_peak(a[t], peak[t]):
+        if not _at_cap(a[t], cap[t]):
             along += d.gradient[t] * a[t]
             length += a[t] * a[t]
     multiplier, changed = along / length, False
     for t in range(len(a)):
         pull = multiplier * a[t] - d.gradient[t]
-        free = 0.0 if (pull >= 0 and _at_peak(a[t], peak[t])) or (pull < 0 and a[t] < 1e-12) else 1.0
+        on_bound = _at_cap(a[t], cap[t]) if pull >= 0 else a[t] < _ROUND_OFF * math.sqrt(spend)
+        free = 0.0 if on_bound else 1.0
         changed |= free != d.free[t]
         d.free[t] = free
     return multiplier, changed
@@ -155,40 +165,73 @@ def _direction(d: Descent) -> float:
     return _dot(d.gradient, d.step)
 
 
+@inlined
+def _set_trial(length: float, spend: float, cap: np.ndarray, d: Descent) -> None:
+    """Go `length` along the step, and back onto the sphere."""
+    for t in range(len(d.trial)):
+        held = d.free[t] == 0 and _at_cap(d.amplitude[t], cap[t])
+        d.trial[t] = _HELD if held else max(d.amplitude[t] + length * d.step[t], 0.0) ** 2 / spend + _SPARE
+    to_amplitudes(d.trial, spend, cap)
+
+
 @compiled
 def descend(
-    links: Links, problem: Problem, s: int, configuration: np.ndarray, to_beat: float, d: Descent
+    links: Links,
+    problem: Problem,
+    s: int,
+    configuration: np.ndarray,
+    to_beat: float,
+    tolerance: float,
+    d: Descent,
 ) -> float:
-    """Improve `d.amplitude` for the costs in `d.patterns`. Stops early if `to_beat` is out of reach."""
-    a, spend = d.amplitude, problem.spend[s]
-    set_amplitudes(links, problem.belief, s, a, d.losses)
-    value, convex = mean_cost(links, configuration, d.losses, d.patterns), False
-    for iteration in range(100 if spend > 0 else 0):
+    """Improve `d.amplitude` in state s, for the costs in `d.patterns`, and return its value.
+
+    It stops when less than `tolerance` of the value is left to gain, or when `to_beat` is out of reach.
+    """
+    a, spend, cap = d.amplitude, problem.spend[s], problem.cap[s]
+    value = cost_at(links, problem.belief, s, configuration, a, d.losses, d.patterns)
+    for iteration in range(_ITERATIONS if spend > 0 else 0):
         _differentiate(links, configuration, d)
-        multiplier, changed = _choose_free(links.peak, d)
+        multiplier, changed = _choose_free(spend, cap, d)
         convex = iteration > 0 and not changed and _update_inverse(multiplier, d)
         if not convex:
             _reset_inverse(links, multiplier, spend, d)
         slope = _direction(d)
         hopeless = convex and value + _OPTIMISM * slope / 2 - _MARGIN * abs(value) > to_beat
-        if hopeless or not -slope > TOLERANCE * abs(value):
+        if hopeless or not -slope > tolerance * abs(value):
             break
-        length, found = min(1.0, 0.4 * math.sqrt(spend / _dot(d.step, d.step))), value
-        for _ in range(20):
-            for t in range(len(a)):
-                held = d.free[t] == 0 and _at_peak(a[t], links.peak[t])
-                d.trial[t] = (
-                    1e20 * spend if held else max(a[t] + length * d.step[t], 0.0) ** 2 + 1e-30 * spend
-                )
-            to_amplitudes(d.trial, spend, links.peak)
-            set_amplitudes(links, problem.belief, s, d.trial, d.losses)
-            found = mean_cost(links, configuration, d.losses, d.patterns)
-            if found < value + 1e-4 * length * slope:
+        length, found = min(1.0, _LONGEST_STEP * math.sqrt(spend / _dot(d.step, d.step))), value
+        for _ in range(_BACKTRACKS):
+            _set_trial(length, spend, cap, d)
+            found = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
+            length, enough = length * _SHRINK, found < value + _SUFFICIENT * length * slope
+            if enough or not -slope * length > tolerance * abs(value):
                 break
-            length *= 0.35
         if not found < value:
             break
         value = found
         for t in range(len(a)):
             d.step[t], a[t] = d.trial[t] - a[t], d.trial[t]
     return value
+
+
+@entry
+def _descend_all(
+    links: Links, problem: Problem, tolerance: float, d: Descent, now: Solution, start: int, stop: int
+) -> None:
+    for s in range(start, stop):
+        load_costs(links.sensors, now.configuration[s], problem.cost[s], d.patterns)
+        for t in range(len(d.amplitude)):
+            d.amplitude[t] = math.sqrt(now.power[s, t])
+        now.value[s] = descend(links, problem, s, now.configuration[s], math.inf, tolerance, d)
+        for t in range(len(d.amplitude)):
+            now.power[s, t] = d.amplitude[t] ** 2
+
+
+def descend_from(net: Network, problem: Problem, now: Solution, tolerance: float = FINE) -> None:
+    """Take the powers of `now` to a local minimum, in place, and fill in its values."""
+    in_parallel(
+        lambda a, b: _descend_all(net.links, problem, tolerance, descent_space(net), now, a, b),
+        len(now.value),
+        4,
+    )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from baselines.optimiser.descent import Descent, descend, descent_space
+from baselines.optimiser.descent import FINE, Descent, descend, descent_space
 from baselines.optimiser.joint import solve_globally
 from baselines.optimiser.objective import (
     Problem,
@@ -66,7 +66,7 @@ def _improve_power(
             weigh_packets(d.losses, d.patterns)
             weigh_links(links, configuration, d.losses)
             rebalance(links, d.losses.link_weight, problem.spend[s], 0.5, menu, power)
-        now.value[s] = descend(links, problem, s, configuration, math.inf, d)
+        now.value[s] = descend(links, problem, s, configuration, math.inf, FINE, d)
         for t in range(len(power)):
             power[t] = d.amplitude[t] ** 2
 

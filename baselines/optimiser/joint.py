@@ -1,27 +1,46 @@
 """Global search over configurations and powers on a small network.
 
-The local minima of power control differ in which transmitters are worth switching on, so there is
-one start for each set of them.
+The local minima of power control differ in which links get through, so each configuration has many
+starts (`starts`), and each start descends (`descent`). Under a steep curve the best few results are
+then finished by moves that can cross corners (`exchange`).
 """
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.descent import Descent, descend, descent_space, to_amplitudes
-from baselines.optimiser.objective import Problem, Solution, load_costs, mean_cost, set_amplitudes
+from baselines.optimiser.descent import FINE, ROUGH, Descent, descend, descend_from, descent_space
+from baselines.optimiser.exchange import exchange_power
+from baselines.optimiser.landmarks import Landmarks, landmarks
+from baselines.optimiser.objective import Problem, Solution, build_problem, cost_at, load_costs
+from baselines.optimiser.starts import Cells, cell_space, lay_out, set_ceiling, set_start, spare_power
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
-from relay_gym.runtime.jit import compiled, entry
+from relay_gym.runtime.jit import entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
 MAX_TRANSMITTERS = 10
 MAX_STARTS = 50_000
 
+_FINALISTS = 8  # under a steep curve
+_ALIKE = 0.05  # two results are one finalist if no packet's loss differs by more
+_NO_GAIN = 1e-9  # a cell is skipped unless its bound is lower than the best value by this share
+
+
+class Finalists(NamedTuple):
+    """The best unlike decisions so far in each state."""
+
+    configuration: np.ndarray  # (states, finalists, relays)
+    power: np.ndarray  # (states, finalists, transmitters)
+    value: np.ndarray  # (states, finalists); infinite for an empty place
+    packet_loss: np.ndarray  # (states, finalists, transmitters)
+
 
 def count_starts(net: Network) -> int:
+    """The size of the search: configurations times sets of transmitters that may be on."""
     return math.prod(net.operation_counts) * (2**net.transmitters - 1)
 
 
@@ -41,75 +60,167 @@ def all_configurations(net: Network, method: str) -> np.ndarray:
     return np.array(list(itertools.product(*map(net.operations, range(net.relays)))), dtype=np.int64)
 
 
-@compiled
-def _start(links: Links, configuration: np.ndarray, on: int, spend: float, amplitude: np.ndarray) -> bool:
-    """Equal power among the transmitters in the mask `on`; False if that includes a silent relay."""
-    for t in range(len(amplitude)):
-        amplitude[t] = 1.0 if on >> t & 1 else 1e-12
-        if t >= links.sensors and configuration[t - links.sensors] == 0 and on >> t & 1:
+@inlined
+def _is_alike(finalists: Finalists, s: int, place: int, configuration: np.ndarray, loss: np.ndarray) -> bool:
+    """Whether a finalist delivers the same packets about as often."""
+    sensors = len(loss) - len(configuration)
+    for t in range(len(loss)):
+        if abs(finalists.packet_loss[s, place, t] - loss[t]) > _ALIKE:
             return False
-    to_amplitudes(amplitude, spend, links.peak)
+    for relay in range(len(configuration)):
+        if loss[sensors + relay] < 1 and finalists.configuration[s, place, relay] != configuration[relay]:
+            return False
     return True
 
 
-@compiled
-def _best_start(links: Links, problem: Problem, s: int, configuration: np.ndarray, d: Descent) -> int:
-    best, lowest = 1, math.inf
-    for on in range(1, 1 << len(d.amplitude)):
-        if _start(links, configuration, on, problem.spend[s], d.amplitude):
-            set_amplitudes(links, problem.belief, s, d.amplitude, d.losses)
-            value = mean_cost(links, configuration, d.losses, d.patterns)
-            if value < lowest:
-                best, lowest = on, value
-    return best
+@inlined
+def _nominate(finalists: Finalists, s: int, configuration: np.ndarray, value: float, d: Descent) -> None:
+    """Let the descent's result challenge the finalist that it is like, or else the worst."""
+    rival = 0
+    for place in range(finalists.value.shape[1]):
+        if _is_alike(finalists, s, place, configuration, d.losses.packet):
+            rival = place
+            break
+        if finalists.value[s, place] > finalists.value[s, rival]:
+            rival = place
+    if value < finalists.value[s, rival]:
+        finalists.value[s, rival] = value
+        for relay in range(len(configuration)):
+            finalists.configuration[s, rival, relay] = configuration[relay]
+        for t in range(len(d.amplitude)):
+            finalists.power[s, rival, t] = d.amplitude[t] ** 2
+            finalists.packet_loss[s, rival, t] = d.losses.packet[t]
+
+
+@inlined
+def _next_cell(
+    links: Links,
+    problem: Problem,
+    s: int,
+    configuration: np.ndarray,
+    depth: int,
+    to_beat: float,
+    cells: Cells,
+    d: Descent,
+) -> bool:
+    """Step on from the transmitter `depth` to the next cell that is affordable and may beat `to_beat`.
+
+    Cells are taken depth first, from the highest ranges down. More power never hurts, so no point in a
+    cell is better than its ceiling. Returns False when none is left.
+    """
+    while depth >= 0:
+        cells.place[depth] -= 1
+        if cells.place[depth] < 0:
+            depth -= 1
+            continue
+        spare = spare_power(cells, depth, problem.spend[s])
+        if spare < 0:
+            continue
+        if to_beat < math.inf:
+            set_ceiling(cells, depth, spare, problem.cap[s], d.trial)
+            bound = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
+            if bound > to_beat - _NO_GAIN * abs(to_beat):
+                continue
+        if depth == len(cells.place) - 1:
+            return True
+        depth += 1
+        cells.place[depth] = cells.ranges[depth]
+    return False
 
 
 @entry
-def _solve(
+def _search(
     links: Links,
     problem: Problem,
+    marks: Landmarks,
     candidates: np.ndarray,
     thorough: bool,
+    cells: Cells,
     d: Descent,
-    out: Solution,
+    finalists: Finalists,
     start: int,
     stop: int,
 ) -> None:
-    favourite = np.zeros(candidates.shape[1], np.int64)
+    """Descend from each configuration's best-looking start and then, if `thorough`, from all the others.
+
+    In that order, most of the others are dropped early.
+    """
+    steep, size, count = marks.foot.shape[1] > 0, len(d.amplitude), candidates.shape[1]
+    favourite, favourite_value = np.empty(size), np.empty(count)
     for s in range(start, stop):
-        # Each configuration's best-looking start goes first, so that most others are dropped early.
-        for others in range(1 + thorough):
-            for c in range(len(favourite)):
-                configuration = candidates[s % len(candidates), c]
-                load_costs(links.sensors, configuration, problem.cost[s], d.patterns)
-                if not others:
-                    favourite[c] = _best_start(links, problem, s, configuration, d)
-                for on in range(1, 1 << len(d.amplitude)):
-                    due = (on != favourite[c]) == others
-                    if not (due and _start(links, configuration, on, problem.spend[s], d.amplitude)):
-                        continue
-                    value = descend(links, problem, s, configuration, out.value[s], d)
-                    if value < out.value[s]:
-                        out.value[s] = value
-                        for relay in range(len(configuration)):
-                            out.configuration[s, relay] = configuration[relay]
-                        for t in range(len(d.amplitude)):
-                            out.power[s, t] = d.amplitude[t] ** 2
+        best = math.inf
+        for turn in range(2 * count if thorough else count):
+            scouting, c = turn < count, turn % count
+            configuration = candidates[s % len(candidates), c]
+            load_costs(links.sensors, configuration, problem.cost[s], d.patterns)
+            lay_out(links, problem, marks, s, configuration, cells)
+            cells.place[0], depth, lowest, more = cells.ranges[0], 0, math.inf, True
+            while more:
+                # A gentle curve's cells overlap, so that their ceilings bound nothing.
+                to_beat = min(best, lowest) if steep else math.inf
+                more = _next_cell(links, problem, s, configuration, depth, to_beat, cells, d)
+                depth = size - 1
+                if more:
+                    set_start(cells, problem.spend[s], problem.cap[s], d.amplitude)
+                    value = cost_at(
+                        links, problem.belief, s, configuration, d.amplitude, d.losses, d.patterns
+                    )
+                    if scouting and value < lowest:
+                        lowest = favourite_value[c] = value
+                        _copy(d.amplitude, favourite)
+                    due = not scouting and (steep or value != favourite_value[c])
+                else:
+                    _copy(favourite, d.amplitude)
+                    due = lowest < math.inf
+                if due:
+                    value = descend(links, problem, s, configuration, best, ROUGH if steep else FINE, d)
+                    _nominate(finalists, s, configuration, value, d)
+                    best = min(best, value)
+
+
+@inlined
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for t in range(len(source)):
+        target[t] = source[t]
+
+
+def _finish(net: Network, problem: Problem, finalists: Finalists) -> Solution:
+    """Exchange power in every finalist, and take each state's best to its minimum."""
+    filled = np.isfinite(finalists.value)
+    each = Solution(finalists.configuration[filled], finalists.power[filled], finalists.value[filled])
+    exchange_power(net, problem.take(np.nonzero(filled)[0]), each)
+    finalists.power[filled], finalists.value[filled] = each.power, each.value
+    winner = np.arange(len(filled)), finalists.value.argmin(axis=1)
+    best = Solution(finalists.configuration[winner], finalists.power[winner], finalists.value[winner])
+    descend_from(net, problem, best)
+    return best
 
 
 def solve_globally(net: Network, problem: Problem, candidates: np.ndarray, thorough: bool = True) -> Solution:
-    """The best of the (1 or states, configurations, relays) candidates, each at its best powers.
+    """The best of some configurations, each at its best powers.
 
-    Without `thorough`, each configuration gets only its best-looking start.
+    Args:
+        net: a network that `is_small`.
+        problem: the batch, with a table of costs that does not rise as more is recovered.
+        candidates: (1 or states, configurations, relays) masks.
+        thorough: if False, each configuration gets only its best-looking start.
     """
-    count = len(problem.spend)
-    out = Solution(
-        np.zeros((count, net.relays), np.int64), np.zeros((count, net.transmitters)), np.full(count, np.inf)
+    if not problem.cap.size:
+        problem = build_problem(net, *problem[:4])
+    marks, candidates = landmarks(problem.belief.curves), np.ascontiguousarray(candidates)
+    shape = len(problem.spend), _FINALISTS if marks.steep and thorough else 1
+    finalists = Finalists(
+        np.zeros((*shape, net.relays), np.int64),
+        np.zeros((*shape, net.transmitters)),
+        np.full(shape, np.inf),
+        np.full((*shape, net.transmitters), np.inf),
     )
-    candidates = np.ascontiguousarray(candidates)
-    in_parallel(
-        lambda a, b: _solve(net.links, problem, candidates, thorough, descent_space(net), out, a, b),
-        count,
-        16,
-    )
-    return out
+
+    def work(start: int, stop: int) -> None:
+        cells, d = cell_space(net, marks), descent_space(net)
+        _search(net.links, problem, marks, candidates, thorough, cells, d, finalists, start, stop)
+
+    in_parallel(work, len(problem.spend), 16)
+    if marks.steep:
+        return _finish(net, problem, finalists)
+    return Solution(finalists.configuration[:, 0], finalists.power[:, 0], finalists.value[:, 0])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from baselines.optimiser import exact_moves, sampled_moves
-from baselines.optimiser.objective import Problem, Solution
+from baselines.optimiser.objective import Problem, Solution, build_problem
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_traces
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, network
@@ -26,9 +26,7 @@ def trace_problem(scenario: Scenario, states: States) -> Problem:
         if is_exact(net)
         else np.tile(np.eye(net.states).ravel(), (len(states.gain), 1))
     )
-    return Problem(
-        belief(scenario, states.gain), states.covariance, np.ascontiguousarray(cost), states.allowance
-    )
+    return build_problem(net, belief(scenario, states.gain), states.covariance, cost, states.allowance)
 
 
 def equal_power(net: Network, spend: np.ndarray, relays: bool = True) -> np.ndarray:

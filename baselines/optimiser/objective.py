@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.coding import Links, packet_losses, recovery_table
+from relay_gym.model.coding import Links, packet_losses
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 from relay_gym.model.reception import link_loss
@@ -16,18 +16,45 @@ from relay_gym.runtime.jit import compiled, inlined, span
 
 
 class Problem(NamedTuple):
-    """A batch of one-step problems."""
+    """A batch of one-step problems. `build_problem` makes one."""
 
     belief: Belief
     covariance: np.ndarray  # (states, n, n)
     cost: np.ndarray  # (states, 2^M) table; on a sampled network (states, n * n), W in Tr(W P')
-    spend: np.ndarray  # (states,)
+    spend: np.ndarray  # (states,) the power to share out
+    cap: np.ndarray = np.empty((0, 0))  # (states, transmitters) the most for each; if empty, its peak
+
+    def take(self, rows: np.ndarray | slice) -> "Problem":
+        """Some of the problems."""
+        return Problem(
+            self.belief.take(rows), self.covariance[rows], self.cost[rows], self.spend[rows], self.cap[rows]
+        )
+
+
+def build_problem(
+    net: Network, belief: Belief, covariance: np.ndarray, cost: np.ndarray, spend: np.ndarray
+) -> Problem:
+    """A Problem from its first four fields, with the network's limits on each node's power."""
+    covariance, cost, spend = (np.require(each, float, ["C", "W"]) for each in (covariance, cost, spend))
+    return Problem(belief, covariance, cost, spend, np.tile(net.links.peak, (len(spend), 1)))
 
 
 class Solution(NamedTuple):
+    """A decision for each problem, and its expected cost."""
+
     configuration: np.ndarray  # (states, relays)
     power: np.ndarray  # (states, transmitters)
     value: np.ndarray  # (states,)
+
+    def take(self, rows: np.ndarray | slice) -> "Solution":
+        """Some of the decisions."""
+        return Solution(self.configuration[rows], self.power[rows], self.value[rows])
+
+    def adopt(self, other: "Solution") -> None:
+        """Take over, in place, those of the other's decisions that cost less."""
+        better = other.value < self.value
+        for mine, theirs in zip(self, other, strict=True):
+            mine[better] = theirs[better]
 
 
 class Losses(NamedTuple):
@@ -44,7 +71,7 @@ class Losses(NamedTuple):
 class Patterns(NamedTuple):
     """Tables over the arrival patterns."""
 
-    recovered: np.ndarray  # (2^transmitters,)
+    revealed: np.ndarray  # (2^transmitters,) the sensors recovered through relays alone
     partial: np.ndarray  # from index 2^t: the mean cost given the fates of the first t packets
     chance: np.ndarray  # (2^transmitters,)
 
@@ -59,16 +86,53 @@ def pattern_space(net: Network) -> Patterns:
     return Patterns(np.zeros(size, np.uint16), np.zeros(2 * size), np.zeros(size))
 
 
+@inlined
+def is_used(links: Links, configuration: np.ndarray, k: int) -> bool:
+    """Whether any packet of this configuration depends on link k."""
+    if k < links.first[0]:
+        return k < links.sensors or configuration[k - links.sensors] != 0
+    relay = 0
+    while k >= links.first[relay + 1]:
+        relay += 1
+    return configuration[relay] >> links.sender[k] & 1 == 1
+
+
+@compiled
+def reveal(sensors: int, operations: np.ndarray, extra: int, table: np.ndarray) -> None:
+    """Fill table[pattern] with the sensors that the relays reveal, by XORs that include the mask `extra`.
+
+    Bit t of the pattern says that packet t arrived. Some relay packets XOR to a mask, which reveals a
+    sensor if all its others came directly; every pattern with more relay packets then does too. A row
+    of the table is one set of relay packets, so the loops run along whole rows.
+    """
+    sets, rows = 1 << sensors, 1 << len(operations)
+    for row in range(rows):
+        mask, out = extra, table[row * sets :]
+        for relay in range(len(operations)):
+            mask ^= operations[relay] if row >> relay & 1 else 0
+        for direct in span(0, sets):
+            missing = np.uint16(mask) & ~np.uint16(direct)
+            out[direct] = 0 if np.uint16(missing & np.uint16(missing - 1)) else missing
+    for relay in range(len(operations)):
+        half = sets << relay
+        for start in range(0, rows * sets, 2 * half):
+            lost, arrived = table[start:], table[start + half :]
+            for x in span(0, half):
+                arrived[x] |= lost[x]
+
+
 @compiled
 def load_costs(sensors: int, configuration: np.ndarray, cost: np.ndarray, patterns: Patterns) -> None:
-    recovery_table(sensors, configuration, patterns.recovered)
-    leaves = patterns.partial[len(patterns.recovered) :]
+    """Give each arrival pattern the cost of the set that it recovers."""
+    reveal(sensors, configuration, 0, patterns.revealed)
+    leaves, direct = patterns.partial[len(patterns.revealed) :], np.uint64((1 << sensors) - 1)
     for x in span(0, len(leaves)):
-        leaves[x] = cost[patterns.recovered[x]]
+        leaves[x] = cost[patterns.revealed[x] | (np.uint64(x) & direct)]
 
 
 @inlined
 def set_amplitudes(links: Links, belief: Belief, s: int, amplitude: np.ndarray, losses: Losses) -> None:
+    """Fill in the links' losses and their derivatives in state s, at amplitudes sqrt(power)."""
     for k in span(0, len(links.sender)):
         found = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude[links.sender[k]])
         losses.link[k], losses.slope[k], losses.bend[k] = found
@@ -76,6 +140,7 @@ def set_amplitudes(links: Links, belief: Belief, s: int, amplitude: np.ndarray, 
 
 @inlined
 def mean_cost(links: Links, configuration: np.ndarray, losses: Losses, patterns: Patterns) -> float:
+    """The objective at the links' losses, after `load_costs`."""
     packet_losses(links, losses.link, configuration, losses.packet)
     partial = patterns.partial
     for t in range(len(losses.packet) - 1, -1, -1):
@@ -83,6 +148,21 @@ def mean_cost(links: Links, configuration: np.ndarray, losses: Losses, patterns:
         for x in span(1 << t, 2 << t):
             partial[x] = loss * partial[x + size] + (1 - loss) * partial[x + size + size]
     return partial[1]
+
+
+@compiled
+def cost_at(
+    links: Links,
+    belief: Belief,
+    s: int,
+    configuration: np.ndarray,
+    amplitude: np.ndarray,
+    losses: Losses,
+    patterns: Patterns,
+) -> float:
+    """The objective in state s at amplitudes sqrt(power), after `load_costs`."""
+    set_amplitudes(links, belief, s, amplitude, losses)
+    return mean_cost(links, configuration, losses, patterns)
 
 
 @inlined

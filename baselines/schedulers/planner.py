@@ -6,12 +6,12 @@ import numpy as np
 
 from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
 from baselines.optimiser.local import is_exact, search_locally
-from baselines.optimiser.objective import Problem, Solution
+from baselines.optimiser.objective import Solution, build_problem
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym.expectation import next_covariances
 from relay_gym.model.kalman import square_root
-from relay_gym.model.knowledge import Belief, belief
+from relay_gym.model.knowledge import belief
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -53,9 +53,8 @@ class Planner(Scheduler):
             rows = np.repeat(np.arange(len(spend)), spend.shape[1])
             cost = self.cost(states, outcomes, states.level[:, None] - spend).reshape(len(rows), -1)
             cost, offset = (cost, 0.0) if exact else _linearise(cost, states.covariance[rows])
-            each = Belief(known.curves, known.curve[rows], known.scale[rows])
-            problem = Problem(
-                each, states.covariance[rows], np.ascontiguousarray(cost, dtype=float), spend.flatten()
+            problem = build_problem(
+                self.net, known.take(rows), states.covariance[rows], cost, spend.flatten()
             )
             if start is None:
                 found = solve_globally(self.net, problem, self._configurations, thorough)

@@ -19,7 +19,10 @@ from relay_gym.scenario.sections import Channel, Link
 # Quadrature nodes for sqrt(fade), dense near zero, where a strong link loses its packets.
 _ROOTS = (np.arange(2000) + 0.5) / 2000
 AMPLITUDES = 7 * _ROOTS**2
-_KNOWN = np.linspace(0, 5, 257)  # the late sqrt(fade) that each curve is conditioned on
+# The late sqrt(fade) that each curve is conditioned on, dense near zero, where the curves differ most.
+_KNOWN = 5 * np.linspace(0, 1, 257) ** 2
+_CELLS = 256
+_TOLERANCE = 2e-5  # of an average's fit: about the quadrature's own error on a 1 dB waterfall
 _REPLAY_BINS = 16
 
 
@@ -30,11 +33,15 @@ class Belief(NamedTuple):
     curve: np.ndarray  # (states, links)
     scale: np.ndarray  # (states, links)
 
+    def take(self, rows: np.ndarray | slice) -> "Belief":
+        """The belief in some of the states."""
+        return Belief(self.curves, self.curve[rows], self.scale[rows])
 
-def _nakagami_log_density(channel: Channel, rho: float, known: np.ndarray) -> np.ndarray:
+
+def _nakagami_log_density(channel: Channel, rho: float, known: np.ndarray, r: np.ndarray) -> np.ndarray:
     from scipy.special import gammaln, i0e, ive
 
-    m, r = channel.m, AMPLITUDES
+    m = channel.m
     precision = m / (1 - rho * rho)
     z = np.maximum(2 * precision * rho * known * r, 1e-300)
     bessel = i0e(z) if m == 1 else ive(m - 1, np.minimum(z, 1e9))
@@ -43,15 +50,15 @@ def _nakagami_log_density(channel: Channel, rho: float, known: np.ndarray) -> np
     return (2 * m - 1) * np.log(r) - precision * (r - rho * known) ** 2 + scaled
 
 
-def _rician_log_density(channel: Channel, rho: float, known: np.ndarray) -> np.ndarray:
+def _rician_log_density(channel: Channel, rho: float, known: np.ndarray, r: np.ndarray) -> np.ndarray:
     """A mixture of Rice laws over the late amplitude's unknown phase, which is von Mises."""
     from scipy.special import i0e
 
-    k, r = channel.k_factor, AMPLITUDES
+    k = channel.k_factor
     sight, precision = math.sqrt(k / (k + 1)), (k + 1) / (1 - rho * rho)
     concentration = 2 * (k + 1) * sight * known
     widest = np.minimum(math.pi, 6 / np.sqrt(concentration + 1e-12))
-    total = np.full((len(known), len(r)), -np.inf)
+    total = np.full(r.shape, -np.inf)
     for fraction in (np.arange(12) + 0.5) / 12:
         centre = np.abs(sight + rho * (known * np.exp(1j * fraction * widest) - sight))
         rice = np.log(r * i0e(2 * precision * centre * r)) - precision * (r - centre) ** 2
@@ -59,7 +66,7 @@ def _rician_log_density(channel: Channel, rho: float, known: np.ndarray) -> np.n
     return total
 
 
-# The log density of sqrt(fade) at AMPLITUDES, up to a constant, given a column of earlier values.
+# The log density of sqrt(fade) at the values r, up to a constant, given a column of earlier values.
 DENSITIES = {
     "rayleigh": _nakagami_log_density,
     "nakagami": _nakagami_log_density,
@@ -67,34 +74,64 @@ DENSITIES = {
 }
 
 
+def _typical_amplitude(channel: Channel, rho: float, known: np.ndarray) -> np.ndarray:
+    """About the root mean square of sqrt(fade), given its late values; 1 if they tell nothing."""
+    k = channel.k_factor if channel.fading == "rician" else 0.0
+    sight = math.sqrt(k / (k + 1))
+    return np.sqrt((sight + rho * (known - sight)) ** 2 + (1 - rho * rho) / (k + 1))
+
+
 def amplitude_weights(channel: Channel, rho: float = 0.0) -> np.ndarray:
-    """Quadrature weights on AMPLITUDES: one row, or with memory a row for each late amplitude."""
+    """Quadrature weights on AMPLITUDES for sqrt(fade), in units of its `_typical_amplitude`.
+
+    There is one row, or with a correlation `rho` to a late amplitude, a row for each of _KNOWN.
+    """
     known = _KNOWN[:, None] if rho else np.ones((1, 1))
-    density = DENSITIES[channel.fading](channel, rho, known)
+    density = DENSITIES[channel.fading](
+        channel, rho, known, AMPLITUDES * _typical_amplitude(channel, rho, known)
+    )
     weights = np.exp(density - density.max(axis=1, keepdims=True)) * _ROOTS
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _average(link: Link, weights: np.ndarray) -> Curves:
+    """The law, averaged over AMPLITUDES with each row of the weights."""
     law = reception_curve(link)
-    return fit_curves(lambda x: weights @ loss_on_curve(law, np.outer(AMPLITUDES, x)), law.knee, 256)
+    return fit_curves(
+        lambda x: weights @ loss_on_curve(law, np.outer(AMPLITUDES, x)), law.knee, _CELLS, _TOLERANCE
+    )
 
 
 @functools.lru_cache(maxsize=16)
 def _law_curves(link: Link, channel: Channel, rho: float) -> Curves:
+    """One curve, or with memory one for each late amplitude in _KNOWN.
+
+    Each is drawn in units of its `_typical_amplitude`. That puts the waterfalls of neighbours in the same
+    place, so that a blend of two is accurate even when they are steep.
+    """
     return _average(link, amplitude_weights(channel, rho))
+
+
+def _empirical_weights(amplitude: np.ndarray) -> np.ndarray:
+    """Weights on AMPLITUDES for a sample of sqrt(fade). Each value is shared between its two neighbours."""
+    size = len(AMPLITUDES)
+    place = np.interp(amplitude, AMPLITUDES, np.arange(size))
+    below = np.minimum(place.astype(int), size - 2)
+    upper_share = place - below
+    return (np.bincount(below, 1 - upper_share, size) + np.bincount(below + 1, upper_share, size)) / len(
+        place
+    )
 
 
 @functools.lru_cache(maxsize=4)
 def _replay_curves(scenario: Scenario, delay: int) -> tuple[Curves, np.ndarray]:
     """Each link's empirical curve in each quantile bin of its late amplitude, and the bins' centres."""
     amplitude = np.sqrt(network(scenario).fading.recording)
-    nodes = np.minimum(np.sqrt(amplitude / 7) * len(_ROOTS), len(_ROOTS) - 1).astype(int)
     late = np.roll(amplitude, delay, axis=0)
     weights, centres = [], []
     for k in range(amplitude.shape[1]):
         for rows in np.array_split(np.argsort(late[:, k]), min(_REPLAY_BINS, len(late)) if delay else 1):
-            weights.append(np.bincount(nodes[rows, k], minlength=len(_ROOTS)) / len(rows))
+            weights.append(_empirical_weights(amplitude[rows, k]))
             centres.append(late[rows, k].mean())
     return _average(scenario.link, np.array(weights)), np.reshape(centres, (amplitude.shape[1], -1))
 
@@ -120,7 +157,8 @@ def belief(scenario: Scenario, gain: np.ndarray) -> Belief:
         return Belief(curves, curve, scale)
     rho = channel.correlation**net.delay if net.delay else 0.0
     if rho:
-        curve[:] = np.minimum(known / _KNOWN[1], len(_KNOWN) - 1)
+        curve[:] = np.interp(known, _KNOWN, np.arange(len(_KNOWN)))
+        scale *= _typical_amplitude(channel, rho, known)
     return Belief(_law_curves(scenario.link, channel, rho), curve, scale)
 
 

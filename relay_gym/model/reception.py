@@ -7,21 +7,25 @@ It holds the loss rather than the success, which would round to 1 on a good link
 import functools
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from relay_gym.model.piecewise import CHILD, FRACTION, SPLIT, evaluate_pieces, fit_pieces, piece_ends
 from relay_gym.runtime.jit import inlined
 from relay_gym.scenario.sections import Link
 
-_NODES = np.array([0.0, 0.25, 0.75, 1.0])  # both ends, so that the pieces join
+_CELLS = 2048
+_TOLERANCE = 1e-9  # of a law's fit, in probability
 
 
 class Curves(NamedTuple):
     """Loss curves, cubic in t = x / (x + knee), which maps every amplitude into [0, 1]."""
 
-    pieces: np.ndarray  # (curves, pieces, 4) coefficients
-    knee: float
+    pieces: np.ndarray  # (curves, rows, 4), as `piecewise` lays them out
+    knee: float  # the amplitude around which the cells are densest
+    cells: int  # of equal width in t
 
 
 def _gaussian_tail(z: np.ndarray) -> np.ndarray:
@@ -39,11 +43,20 @@ def qpsk(link: Link, snr: np.ndarray) -> np.ndarray:
 
 
 def finite_blocklength(link: Link, snr: np.ndarray) -> np.ndarray:
-    """Q((n C - b) / sqrt(n V)): the normal approximation for n uses of a real Gaussian channel."""
+    """Q((n C + (1/2) ln n - b ln 2) / sqrt(n V)), the normal approximation for a real Gaussian channel.
+
+    The b bits take n uses, with capacity C = ln(1 + snr) / 2 and dispersion V = (1 - (1 + snr)^-2) / 2.
+    From n = 4^b on, the term (1/2) ln n alone would carry the packet, with no signal at all. There the
+    loss is kept at or above Q(sqrt(n snr) - Q^-1(2^-b)), which no code with that energy can beat. So it
+    falls as the SNR rises, and with no power only a guess gets through.
+    """
     uses = link.blocklength or 2 * link.bits
     capacity = np.log1p(snr) / 2
-    dispersion = np.maximum(snr * (snr + 2) / (2 * (1 + snr) ** 2), 1e-300)
-    return _gaussian_tail((uses * capacity - link.bits * math.log(2)) / np.sqrt(uses * dispersion))
+    dispersion = np.maximum(-np.expm1(-4 * capacity) / 2, 1e-300)
+    margin = (uses * capacity + math.log(uses) / 2 - link.bits * math.log(2)) / np.sqrt(uses * dispersion)
+    if uses >= 4**link.bits:
+        margin = np.minimum(margin, np.sqrt(uses * snr) + NormalDist().inv_cdf(2.0**-link.bits))
+    return _gaussian_tail(margin)
 
 
 def table(link: Link, snr: np.ndarray) -> np.ndarray:
@@ -63,42 +76,72 @@ def table(link: Link, snr: np.ndarray) -> np.ndarray:
 LAWS = {"bpsk": bpsk, "qpsk": qpsk, "finite-blocklength": finite_blocklength, "table": table}
 
 
-def fit_curves(loss: Callable[[np.ndarray], np.ndarray], knee: float, pieces: int) -> Curves:
-    """Interpolate loss(amplitudes), which returns one row per curve."""
-    t = ((np.arange(pieces)[:, None] + _NODES) / pieces).ravel()
-    samples = loss(knee * t / np.maximum(1 - t, 1e-12)).reshape(-1, pieces, 4)
-    coefficients = samples @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
-    coefficients[..., 0] = samples[..., 0]
-    return Curves(np.ascontiguousarray(coefficients), knee)
+def _corners(link: Link) -> np.ndarray:
+    """The amplitudes at which the law's slope jumps: those of a table's rows."""
+    points = np.array([row[0] for row in link.table or ()])
+    return 10 ** (points / 20) if link.table_unit == "db" else np.sqrt(points)
+
+
+def _amplitude_at(position: np.ndarray, knee: float, cells: int) -> np.ndarray:
+    """The inverse of `curve_position`."""
+    return knee * position / np.maximum(cells - position, 1e-12 * cells)
+
+
+def fit_curves(
+    loss: Callable[[np.ndarray], np.ndarray],
+    knee: float,
+    cells: int,
+    tolerance: float,
+    corners: np.ndarray | None = None,
+) -> Curves:
+    """Interpolate loss(amplitudes), which returns one row per curve, with pieces that end at `corners`."""
+    positions = np.empty(0) if corners is None else cells * corners / (corners + knee)
+    pieces = fit_pieces(lambda at: loss(_amplitude_at(at, knee, cells)), cells, positions, tolerance)
+    return Curves(pieces, knee, cells)
 
 
 @functools.lru_cache(maxsize=32)
 def reception_curve(link: Link) -> Curves:
+    """The link's law, as one curve."""
+
     def loss(amplitude: np.ndarray) -> np.ndarray:
         return LAWS[link.reception](link, amplitude**2)
 
     # The pieces are densest around the knee, so put it where the law is half-way down.
-    amplitudes = np.geomspace(1e-8, 1e8, 129)
+    amplitudes = np.geomspace(1e-16, 1e16, 257)
     losses = loss(amplitudes)
     middle = amplitudes[np.argmax(losses <= (losses[0] + losses[-1]) / 2)]
-    return fit_curves(loss, 2 * float(middle), 2048)
+    return fit_curves(loss, 2 * float(middle), _CELLS, _TOLERANCE, _corners(link))
+
+
+def breakpoints(curves: Curves, curve: int) -> np.ndarray:
+    """The ascending amplitudes at which a curve's pieces begin. All its corners are among them."""
+    return _amplitude_at(piece_ends(curves.pieces[curve], curves.cells), curves.knee, curves.cells)
 
 
 @inlined
 def curve_position(curves: Curves, amplitude: float) -> float:
-    return curves.pieces.shape[1] * (1 - 2.0**-52) * (1 - curves.knee / (amplitude + curves.knee))
+    """Where an amplitude lies along the cells, in [0, cells)."""
+    return curves.cells * (1 - 2.0**-52) * (1 - curves.knee / (amplitude + curves.knee))
 
 
 @inlined
 def loss_at(curves: Curves, curve: int, position: float) -> tuple[float, float, float]:
     """The loss, and its first and second derivatives in `position`."""
     whole = int(position)
-    f, piece, c = position - whole, np.uint64(whole), curves.pieces
-    c1, c2, c3 = c[curve, piece, 1], c[curve, piece, 2], c[curve, piece, 3]
+    f, row, c = position - whole, np.uint64(whole), curves.pieces
+    zoom = 1.0  # d f / d position
+    while c[curve, row, 0] == SPLIT:
+        cut = c[curve, row, FRACTION]
+        above = f >= cut
+        width = 1 - cut if above else cut
+        row = np.uint64(c[curve, row, CHILD] + above)
+        f, zoom = (f - cut * above) / width, zoom / width
+    c1, c2, c3 = c[curve, row, 1], c[curve, row, 2], c[curve, row, 3]
     return (
-        c[curve, piece, 0] + f * (c1 + f * (c2 + f * c3)),
-        c1 + f * (2 * c2 + 3 * f * c3),
-        2 * c2 + 6 * f * c3,
+        c[curve, row, 0] + f * (c1 + f * (c2 + f * c3)),
+        (c1 + f * (2 * c2 + 3 * f * c3)) * zoom,
+        (2 * c2 + 6 * f * c3) * zoom * zoom,
     )
 
 
@@ -121,13 +164,11 @@ def link_loss(curves: Curves, curve: float, scale: float, amplitude: float) -> t
             bend + w * (above[2] - bend),
         )
     inverse = 1 / (x + curves.knee)
-    rate = curves.pieces.shape[1] * curves.knee * scale * inverse * inverse
+    rate = curves.cells * curves.knee * scale * inverse * inverse
     return min(max(loss, 0.0), 1.0), slope * rate, (bend * rate - 2 * scale * inverse * slope) * rate
 
 
-def loss_on_curve(curves: Curves, amplitude: np.ndarray) -> np.ndarray:
-    """The first curve at an array of finite amplitudes."""
+def loss_on_curve(curves: Curves, amplitude: np.ndarray, curve: int = 0) -> np.ndarray:
+    """One curve, by default the first, at an array of finite amplitudes."""
     position = np.asarray(curve_position(curves, amplitude))  # type: ignore[arg-type]
-    piece = position.astype(int)
-    coefficients = np.moveaxis(curves.pieces[0, piece], -1, 0)
-    return np.clip(np.polynomial.polynomial.polyval(position - piece, coefficients, tensor=False), 0, 1)
+    return np.clip(evaluate_pieces(curves.pieces[curve], position), 0, 1)

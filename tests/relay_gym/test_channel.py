@@ -74,7 +74,7 @@ def test_a_replay_runs_through_the_recording_from_any_row():
         (
             {"reception": "finite-blocklength", "blocklength": 20},
             lambda snr: stats.norm.cdf(
-                (10 * np.log1p(snr) - 6 * np.log(2)) / np.sqrt(10 * (1 - (1 + snr) ** -2.0))
+                (10 * np.log1p(snr) + np.log(20) / 2 - 6 * np.log(2)) / np.sqrt(10 * (1 - (1 + snr) ** -2.0))
             ),
         ),
     ],

@@ -1,0 +1,106 @@
+"""Power control without derivatives: one transmitter at a time hands power to another.
+
+A descent stalls at a table's corners, and stops in the dips between them. Here each pair first tries
+every transfer that puts one of its links on a landmark, and then ever smaller ones. The corners belong
+to single transmitters, so a point that no pair can improve is a local minimum.
+"""
+
+import math
+
+import numpy as np
+
+from baselines.optimiser.descent import Descent, descent_space
+from baselines.optimiser.landmarks import Landmarks, landmarks
+from baselines.optimiser.objective import Problem, Solution, cost_at, is_used, load_costs
+from relay_gym.model.coding import Links
+from relay_gym.model.network import Network
+from relay_gym.runtime.jit import compiled, entry, inlined
+from relay_gym.runtime.threads import in_parallel
+
+_SWEEPS = 12
+_NUDGES = (3e-2, 3e-3, 3e-4)  # first transfers, as shares of the lesser power; one that helps is doubled
+_NOISE = 1e-13  # relative decrease that counts as none
+_CONVERGED = 1e-7  # relative decrease in a sweep
+
+
+@inlined
+def _list_stops(
+    links: Links,
+    problem: Problem,
+    marks: Landmarks,
+    s: int,
+    configuration: np.ndarray,
+    t: int,
+    stops: np.ndarray,
+) -> None:
+    """Fill `stops` with the powers worth a try for transmitter t, and then infinity."""
+    most = min(problem.spend[s], problem.cap[s, t])
+    stops[0], stops[1], count = 0.0, most, 2
+    for k in range(len(links.sender)):
+        if links.sender[k] == t and is_used(links, configuration, k):
+            for amplitude in marks.stop[round(problem.belief.curve[s, k])]:
+                power = (amplitude / problem.belief.scale[s, k]) ** 2
+                if 0 < power < most:
+                    stops[count], count = power, count + 1
+    stops[count] = math.inf
+
+
+@compiled
+def _transfer(
+    links: Links,
+    problem: Problem,
+    s: int,
+    now: Solution,
+    pair: tuple[int, int],
+    amount: float,
+    d: Descent,
+) -> bool:
+    """Move `amount` of power to the first of the pair from the second, if that is allowed and helps."""
+    power, (i, j) = now.power[s], pair
+    first, second = power[i] + amount, power[j] - amount
+    if not (amount != 0 and 0 <= first <= problem.cap[s, i] and 0 <= second <= problem.cap[s, j]):
+        return False
+    for t in range(len(power)):
+        d.trial[t] = math.sqrt(first if t == i else second if t == j else power[t])
+    value = cost_at(links, problem.belief, s, now.configuration[s], d.trial, d.losses, d.patterns)
+    if not value < now.value[s] - _NOISE * abs(value):
+        return False
+    power[i], power[j], now.value[s] = first, second, value
+    return True
+
+
+@entry
+def _exchange(
+    links: Links, problem: Problem, marks: Landmarks, d: Descent, now: Solution, start: int, stop: int
+) -> None:
+    size = now.power.shape[1]
+    stops = np.empty((size, 3 + (1 + now.configuration.shape[1]) * marks.stop.shape[1]))
+    for s in range(start, stop):
+        power = now.power[s]
+        load_costs(links.sensors, now.configuration[s], problem.cost[s], d.patterns)
+        for t in range(size):
+            _list_stops(links, problem, marks, s, now.configuration[s], t, stops[t])
+        for _ in range(_SWEEPS):
+            before = now.value[s]
+            for index in range(size * size):
+                pair = i, j = index // size, index % size
+                if i == j:
+                    continue
+                for target in stops[i]:
+                    if target == math.inf:
+                        break
+                    _transfer(links, problem, s, now, pair, target - power[i], d)
+                for share in _NUDGES:
+                    amount = share * min(power[i], power[j])
+                    while _transfer(links, problem, s, now, pair, amount, d):
+                        amount *= 2
+            if before - now.value[s] <= _CONVERGED * abs(before):
+                break
+
+
+def exchange_power(net: Network, problem: Problem, now: Solution) -> None:
+    """Improve the powers of `now` in place. Its values must be those of its decisions."""
+    marks = landmarks(problem.belief.curves)
+    in_parallel(
+        lambda a, b: _exchange(net.links, problem, marks, descent_space(net), now, a, b), len(now.value), 4
+    )

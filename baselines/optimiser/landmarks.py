@@ -1,0 +1,109 @@
+"""Where on a reception curve a good decision may sit.
+
+A steep curve is flat almost everywhere, so its slope says nothing of where to go. The optimisers look
+up its waterfalls and corners here instead. All are received amplitudes, found from the fitted curve, so
+that they serve any law and any average of one.
+"""
+
+import itertools
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.model.reception import Curves, breakpoints, loss_on_curve
+
+# Shares of a waterfall's height: below its foot it delivers nothing that counts, and a start aims at
+# its shoulder. Power is also tried at each of the stops.
+_FOOT, _SHOULDER = 1e-5, 0.9
+_STOPS = np.array([0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999, 1 - 1e-5])
+
+_GRID = 10 ** (np.arange(-100, 100, 0.25) / 20)  # over the knee, in steps of 0.25 dB
+_VALLEY = 0.4  # two waterfalls are apart if the slope between them drops to this share of either's
+_LEAST_HEIGHT = 1e-4
+_MOST_WATERFALLS, _MOST_CORNERS = 6, 48
+_CORNER_STEP, _LEAST_CORNER = 1e-7, 0.01  # in ln x, and the least jump of d loss / d ln x
+
+# A curve is gentle if it has no corner and its one waterfall spans this ratio of amplitudes, from the
+# toe to the shoulder. The paper's law is, up to 6 bits.
+_TOE, _GENTLE_SPAN = 0.02, 10.0
+
+
+class Landmarks(NamedTuple):
+    """Ascending amplitudes for each curve, padded with infinity. If all are gentle, there are none."""
+
+    foot: np.ndarray  # (curves, waterfalls)
+    shoulder: np.ndarray  # (curves, waterfalls)
+    stop: np.ndarray  # (curves, stops) corners, and points spread over each waterfall
+
+    @property
+    def steep(self) -> bool:
+        return self.foot.size > 0
+
+
+def _valleys(slope: np.ndarray) -> list[int]:
+    """The indices of the deep minima between a sequence's peaks."""
+    found, peak, lowest = [], 0.0, 0
+    for index, value in enumerate(slope.tolist()):
+        if peak > 0 and slope[lowest] < _VALLEY * min(peak, value):
+            found.append(lowest)
+            peak = 0.0
+        if value > peak:
+            peak, lowest = value, index
+        elif value < slope[lowest]:
+            lowest = index
+    return found
+
+
+def _waterfalls(curves: Curves, curve: int) -> np.ndarray:
+    """(waterfalls, 2) chances of success before and after each."""
+    success = np.maximum.accumulate(1 - loss_on_curve(curves, curves.knee * np.append(0, _GRID), curve))
+    ends = success[[0, *_valleys(np.diff(success)), -1]]
+    while len(ends) > 2 and (len(ends) > _MOST_WATERFALLS + 1 or np.diff(ends).min() < _LEAST_HEIGHT):
+        ends = np.delete(ends, max(int(np.diff(ends).argmin()), 1))  # the smallest joins a neighbour
+    return np.array(list(itertools.pairwise(ends)))
+
+
+def _corners(curves: Curves, curve: int, amplitude: np.ndarray) -> np.ndarray:
+    """Those of the amplitudes at which more power abruptly buys less."""
+    around = loss_on_curve(curves, np.outer(1 + _CORNER_STEP * np.array([-1, 0, 1]), amplitude), curve)
+    jump = np.diff(around, 2, axis=0)[0] / _CORNER_STEP
+    sharpest = np.argsort(-jump)[:_MOST_CORNERS]
+    return amplitude[sharpest[jump[sharpest] > _LEAST_CORNER]]
+
+
+def _survey(curves: Curves, curve: int) -> tuple[list[np.ndarray], bool]:
+    """One curve's feet, shoulders and stops, and whether it is gentle."""
+    amplitude = breakpoints(curves, curve)
+    success = np.maximum.accumulate(1 - loss_on_curve(curves, amplitude, curve))
+    before, after = _waterfalls(curves, curve).T
+
+    def reaching(share: float | np.ndarray) -> np.ndarray:
+        """Where each waterfall has climbed this share of its height."""
+        return np.interp(before + np.multiply.outer(share, after - before), success, amplitude).ravel()
+
+    corners = _corners(curves, curve, amplitude)
+    shoulder = reaching(_SHOULDER)
+    gentle = len(before) == 1 and not len(corners) and shoulder[0] >= _GENTLE_SPAN * reaching(_TOE)[0]
+    return [reaching(_FOOT), shoulder, np.unique(np.append(reaching(_STOPS), corners))], gentle
+
+
+def _padded(rows: tuple[np.ndarray, ...]) -> np.ndarray:
+    result = np.full((len(rows), max(map(len, rows))), np.inf)
+    for target, row in zip(result, rows, strict=True):
+        target[: len(row)] = row
+    return result
+
+
+_found: dict[int, Landmarks] = {}
+
+
+def landmarks(curves: Curves) -> Landmarks:
+    """The landmarks of these curves, found once."""
+    key = id(curves.pieces)
+    if key not in _found:
+        surveys, gentle = zip(*(_survey(curves, curve) for curve in range(len(curves.pieces))), strict=True)
+        parts = np.empty((3, len(surveys), 0)) if all(gentle) else map(_padded, zip(*surveys, strict=True))
+        _found[key] = Landmarks(*parts)
+        weakref.finalize(curves.pieces, _found.pop, key, None)
+    return _found[key]

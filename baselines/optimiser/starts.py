@@ -1,0 +1,102 @@
+"""The starts of global power control, for one state and configuration.
+
+The feet of the waterfalls on a transmitter's links cut its power into ranges. A cell is one range for
+each transmitter, and has one start. Under a gentle curve the ranges are just off and on.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.optimiser.descent import to_amplitudes
+from baselines.optimiser.landmarks import Landmarks
+from baselines.optimiser.objective import Problem, is_used
+from relay_gym.model.coding import Links
+from relay_gym.model.network import Network
+from relay_gym.runtime.jit import compiled, inlined
+
+_OFF = 1e-12  # of the spend: the aim of a transmitter that is off, so that it takes what caps leave over
+
+
+class Cells(NamedTuple):
+    """Each transmitter's ranges of power, in ascending order, and the cell now in hand."""
+
+    foot: np.ndarray  # (transmitters, most + 1) where a range begins; infinity after the last
+    aim: np.ndarray  # (transmitters, most) the power that clears the range's waterfall
+    ranges: np.ndarray  # (transmitters,) how many each has
+    place: np.ndarray  # (transmitters,) the range of each in this cell
+
+
+def cell_space(net: Network, marks: Landmarks) -> Cells:
+    size, most = net.transmitters, 2 + (1 + net.relays) * marks.foot.shape[1]
+    return Cells(
+        np.zeros((size, most + 1)), np.zeros((size, most)), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    )
+
+
+@inlined
+def _insert(cells: Cells, t: int, foot: float, aim: float) -> None:
+    place = cells.ranges[t]
+    while cells.foot[t, place - 1] > foot:
+        cells.foot[t, place], cells.aim[t, place] = cells.foot[t, place - 1], cells.aim[t, place - 1]
+        place -= 1
+    cells.foot[t, place], cells.aim[t, place] = foot, aim
+    cells.ranges[t] += 1
+
+
+@compiled
+def lay_out(
+    links: Links, problem: Problem, marks: Landmarks, s: int, configuration: np.ndarray, cells: Cells
+) -> None:
+    """Find the ranges that each transmitter can afford in state s."""
+    spend, waterfalls = problem.spend[s], marks.foot.shape[1]
+    for t in range(len(cells.ranges)):
+        cells.ranges[t], cells.foot[t, 0], cells.aim[t, 0] = 1, 0.0, _OFF * spend
+        if waterfalls == 0 and is_used(links, configuration, t):
+            _insert(cells, t, 0.0, spend)
+    for k in range(len(links.sender)):
+        t, curve, scale = links.sender[k], round(problem.belief.curve[s, k]), problem.belief.scale[s, k]
+        if 0 < scale < math.inf and is_used(links, configuration, k):
+            most = min(spend, problem.cap[s, t])
+            for index in range(waterfalls):
+                foot, aim = (
+                    (marks.foot[curve, index] / scale) ** 2,
+                    (marks.shoulder[curve, index] / scale) ** 2,
+                )
+                if foot < most:
+                    _insert(cells, t, foot, min(aim, most))
+    for t in range(len(cells.ranges)):
+        cells.foot[t, cells.ranges[t]] = math.inf
+
+
+@inlined
+def spare_power(cells: Cells, depth: int, spend: float) -> float:
+    """What is left when the transmitters up to `depth` stand at the feet of their ranges."""
+    for t in range(depth + 1):
+        spend -= cells.foot[t, cells.place[t]]
+    return spend
+
+
+@inlined
+def set_ceiling(cells: Cells, depth: int, spare: float, cap: np.ndarray, amplitude: np.ndarray) -> None:
+    """The most that each transmitter has anywhere in the cells that agree with this one up to `depth`."""
+    for t in range(len(amplitude)):
+        most = spare
+        if t <= depth:
+            most = min(cells.foot[t, cells.place[t]] + spare, cells.foot[t, cells.place[t] + 1])
+        amplitude[t] = math.sqrt(min(most, cap[t]))
+
+
+@inlined
+def set_start(cells: Cells, spend: float, cap: np.ndarray, amplitude: np.ndarray) -> None:
+    """The cell's aims, scaled up to the spend, or else drawn back towards its feet until they fit."""
+    feet = aims = 0.0
+    for t in range(len(amplitude)):
+        feet += cells.foot[t, cells.place[t]]
+        aims += cells.aim[t, cells.place[t]]
+    way = (spend - feet) / (aims - feet) if aims > spend else 1.0
+    for t in range(len(amplitude)):
+        foot = cells.foot[t, cells.place[t]]
+        amplitude[t] = foot + way * (cells.aim[t, cells.place[t]] - foot)
+    to_amplitudes(amplitude, spend, cap)
