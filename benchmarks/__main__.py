@@ -4,9 +4,15 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, scale, speed
+from benchmarks import accuracy, release, scale, speed, threads
 
-GROUPS = {"speed": speed.BENCHMARKS, "scale": scale.BENCHMARKS, "accuracy": accuracy.BENCHMARKS}
+GROUPS = {
+    "speed": speed.BENCHMARKS,
+    "threads": threads.BENCHMARKS,
+    "release": release.BENCHMARKS,
+    "scale": scale.BENCHMARKS,
+    "accuracy": accuracy.BENCHMARKS,
+}
 
 
 def main(names: list[str]) -> int | str:

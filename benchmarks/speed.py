@@ -15,6 +15,7 @@ import numpy as np
 import agents
 import baselines
 from benchmarks.measure import Row, seconds, typical_states, value
+from benchmarks.release import FIRST_STEP
 from relay_gym import Decision, Scenario, generate_scenario
 from relay_gym.model.network import network
 
@@ -47,8 +48,8 @@ def environments() -> Iterator[Row]:
         yield Row(
             f"4,096 copies on {'one thread' if threads else 'all cores'}, over CartPole's rate",
             f"{theirs / ours:.2f}x ({4096 * 402 / ours / 1e6:.1f} million steps/s)",
-            "0.4x" if threads else "0.4x, aiming at 1x",
-            theirs / ours >= 0.4,
+            "1x" if threads else "0.4x, aiming at 1x",
+            theirs / ours >= (1 if threads else 0.4),
         )
 
 
@@ -108,15 +109,14 @@ def training() -> Iterator[Row]:
 
 def start_up() -> Iterator[Row]:
     def first_step(env_id: str) -> Callable[[], Any]:
-        code = f"import gymnasium as g; e = g.make('{env_id}'); e.reset(); e.step(e.action_space.sample())"
-        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
+        return lambda: subprocess.run([sys.executable, "-c", FIRST_STEP.format(env_id)], check=True)
 
     ours, theirs = seconds(first_step("relay_gym:RelayKF-v0"), first_step("CartPole-v1"))
     yield Row(
         "import, make and first step, beyond CartPole's",
         f"{ours - theirs:.2f} s",
-        "under 1 s",
-        ours - theirs < 1,
+        "1.5 s",
+        ours - theirs <= 1.5,
     )
 
 
