@@ -6,6 +6,8 @@ from relay_gym.model.knowledge import AMPLITUDES, amplitude_weights
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
+BLOCKS = 8  # equal runs of the Sobol points, each of which covers the law evenly by itself
+
 
 def is_independent(scenario: Scenario) -> bool:
     """Whether each step's gains are drawn afresh, as the paper assumes."""
@@ -33,4 +35,17 @@ def known_gains(scenario: Scenario, count: int, seed: int) -> np.ndarray:
     if blind or channel.fading == "constant":
         return mean[None].copy()
     levels = qmc.Sobol(len(mean), rng=seed).random_base2(max(count - 1, 1).bit_length())
-    return mean * np.maximum(fade_quantiles(scenario, levels), 1e-300)
+    if channel.fading == "replay":  # whole rows, as recorded links may fade together
+        recording = network(scenario).fading.recording
+        fades = recording[(levels[:, 0] * len(recording)).astype(int)]
+    else:
+        fades = fade_quantiles(scenario, levels)
+    return mean * np.maximum(fades, 1e-300)
+
+
+def sampling_margin(block_means: np.ndarray) -> float:
+    """Three standard errors of the mean over `BLOCKS` runs of the points.
+
+    It treats the runs as independent. They complement each other, so the true error is usually far less.
+    """
+    return float(3 * block_means.std(ddof=1) / np.sqrt(len(block_means)))

@@ -3,7 +3,7 @@
 from baselines.analysis.boolean import count_configurations, recovery_expressions
 from baselines.analysis.special_case import special_case_covariance, xor_margins, xor_thresholds
 from baselines.analysis.theorem import stability
-from baselines.bounds.packet_rate import lower_bound
+from baselines.bounds.best import lower_bound
 
 __all__ = [
     "count_configurations",

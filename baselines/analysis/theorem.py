@@ -1,6 +1,7 @@
 """The paper's sufficient condition for a bounded mean covariance: ||A||^2 Prob(rank is deficient) < 1."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +13,17 @@ from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
 from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.evaluation import Batched, mean_interval
-from relay_gym.model.kalman import Plant
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import network
 from relay_gym.model.power import CONSTANT, NO_BANK, shared
 from relay_gym.scenario import Scenario, Source, is_stable
+from relay_gym.scenario.sections import MAX_MAGNITUDE
 from relay_gym.state import Policy, States, pack, unpack_decision
 
 _REPLICATES = 8
-_MOST_BUDGET = 1e9
+_SNR_RANGE = 1e9  # budgets are searched until every link is this far above, or below, the knee of its curve
+_BUDGET_PRECISION = 2e-4
+_ROUND_OFF = 1e-12  # what a change of coordinates may do to a norm of 1, or to a row that adds no rank
 
 
 @dataclass(frozen=True)
@@ -41,20 +44,22 @@ class Stability:
         return "guaranteed" if self.guaranteed else "not guaranteed"
 
 
-def _set_costs(plant: Plant, sets: np.ndarray) -> np.ndarray:
+def _set_costs(scenario: Scenario, sets: np.ndarray) -> np.ndarray:
     """For each recovered set: whether its rank is deficient, and the share of Tr P that may survive it.
 
     With full rank a least-squares estimate leaves a bounded error, but for the innovation quantiser's
     noise, which grows with P. The paper's quantiser has no such term.
     """
-    rows = (sets[:, None] >> np.arange(len(plant.C)) & 1)[..., None] * plant.C
-    deficient = np.linalg.matrix_rank(rows) < len(plant.A)
+    plant = network(scenario).plant
+    owner = np.repeat(np.arange(scenario.num_sensors), [len(sensor.rows) for sensor in scenario.sensors])
+    # Rows of length 1, so that the unit of a measurement decides nothing.
+    length = np.linalg.norm(plant.C, axis=1, keepdims=True)
+    C = plant.C / np.where(length > 0, length, 1)
+    rows = (sets[:, None] >> owner & 1)[..., None] * C
+    deficient = np.linalg.matrix_rank(rows, tol=_ROUND_OFF) < len(plant.A)
     spread = (np.linalg.pinv(rows) ** 2).sum(axis=1)
-    leak = (
-        plant.innovation
-        * plant.delta
-        * np.linalg.eigvalsh(np.einsum("si,ia,ib->sab", spread, plant.C, plant.C))[:, -1]
-    )
+    largest = np.linalg.eigvalsh(np.einsum("si,ia,ib->sab", spread, C, C))[:, -1]
+    leak = plant.innovation * plant.delta * largest
     return np.column_stack([deficient, np.where(deficient, 1, np.minimum(leak, 1))])
 
 
@@ -65,7 +70,7 @@ class _Integrand:
         self.scenario, self.net, self.seed = scenario, network(scenario), seed
         net = self.net
         self.exact = expectation.distinct_packets(net) <= 10
-        self.table = _set_costs(net.plant, np.arange(2**net.sensors)) if self.exact else None
+        self.table = _set_costs(scenario, np.arange(2**net.sensors)) if self.exact else None
         self.gain = np.vstack(
             [
                 known_gains(scenario, samples // _REPLICATES, seed * _REPLICATES + r)
@@ -112,7 +117,7 @@ class _Integrand:
             sets, where = np.unique(
                 expectation.sampled_recovery(loss, configuration, uniforms), return_inverse=True
             )
-            costs = _set_costs(net.plant, sets)[where.reshape(len(loss), -1)].mean(axis=1)
+            costs = _set_costs(self.scenario, sets)[where.reshape(len(loss), -1)].mean(axis=1)
         means = costs.reshape(_REPLICATES, -1, 2).mean(axis=1)
         error = np.array([np.ptp(mean_interval(column)) / 2 for column in means.T])
         # An event that no sample met may still have this probability: the rule of three.
@@ -127,6 +132,24 @@ def _objection(scenario: Scenario) -> str:
     return ""
 
 
+def _least_budget(scenario: Scenario, holds: Callable[[float], bool]) -> float | None:
+    """Bisect between budgets that the gains set, so that the answer scales with the unit of power."""
+    if holds(0.0):
+        return 0.0
+    net = network(scenario)
+    gains = net.fading.mean[(net.fading.mean > 0) & np.isfinite(net.fading.mean)]
+    if not gains.size:
+        return None
+    at_knee = net.curves.knee**2 / gains
+    low, high = float(at_knee.min()) / _SNR_RANGE, min(float(at_knee.max()) * _SNR_RANGE, MAX_MAGNITUDE)
+    if not holds(high):
+        return None
+    while high > low * (1 + _BUDGET_PRECISION):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
 def stability(
     scenario: Source, policy: Policy | None = None, *, samples: int | None = None, seed: int = 0
 ) -> Stability:
@@ -135,6 +158,12 @@ def stability(
     Any other policy is made one by always showing it the initial covariance. The default is equal
     power with the configuration least likely to lose rank, or on a large network the per-relay rule.
     A guarantee covers that policy, and the exhaustive search at the same powers.
+
+    Args:
+        scenario: anything that `Scenario.load` takes.
+        policy: the policy to check.
+        samples: how many points of the gains to integrate over; by default more on a small network.
+        seed: scrambles those points.
     """
     scenario = Scenario.load(scenario)
     net = network(scenario)
@@ -145,20 +174,16 @@ def stability(
     )
     integrand = _Integrand(scenario, policy, samples, check_count(seed, "seed", 0))
     norm = float(np.linalg.norm(net.plant.A, 2))
+    norm = 1.0 if abs(norm - 1) < _ROUND_OFF else norm
     objection = "" if norm < 1 else _objection(scenario)
 
     def holds(budget: float) -> bool:
         if norm < 1 or objection:
             return norm < 1
         mean, error = integrand(budget)
-        return bool(norm**2 * (mean[1] + error[1]) < 1)
+        return bool(norm**2 * (mean[1] + error[1]) < 1 - _ROUND_OFF)
 
-    least = 0.0 if holds(0.0) else None
-    if least is None and holds(_MOST_BUDGET):
-        low, least = 1 / _MOST_BUDGET, _MOST_BUDGET
-        for _ in range(18):
-            middle = math.sqrt(low * least)
-            low, least = (low, middle) if holds(middle) else (middle, least)
+    least = _least_budget(scenario, holds)
     (failure, surviving), (error, _) = (part.tolist() for part in integrand(scenario.power_budget))
     note = (
         "the plant is stable, so the mean covariance is bounded under every policy"

@@ -1,0 +1,49 @@
+"""The best of the bounds that apply to a scenario."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from baselines.bounds import packet_rate
+from baselines.bounds.terms import Terms, read_terms
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario, Source
+
+# Each gives a lower bound on the long-run mean of Tr(W P), or None where it does not apply.
+BOUNDS: dict[str, Callable[[Scenario, Terms], float | None]] = {
+    "packet-rate": packet_rate.bound,
+}
+_TIE = 1e-9  # relative; the earlier bound keeps its place, so that round-off never changes the name
+
+
+@dataclass(frozen=True)
+class Bound:
+    value: float  # no policy has a lower long-run mean cost
+    name: str  # the argument that gave it; docs/bounds.md has each
+
+
+def best_under(scenario: Scenario, terms: Terms) -> Bound:
+    """The best bound for a scenario's plant and network, with the cost and limits of `terms`."""
+    best = Bound(0.0, next(iter(BOUNDS)))
+    with task("computing the lower bound", len(BOUNDS)) as advance:
+        for name, bound in BOUNDS.items():
+            value = bound(scenario, terms)
+            if value is not None and value > best.value * (1 + _TIE):
+                best = Bound(value, name)
+            advance(1)
+    return Bound(best.value + terms.constant, best.name)
+
+
+@functools.lru_cache(maxsize=16)
+def _best(scenario: Scenario) -> Bound:
+    return best_under(scenario, read_terms(scenario))
+
+
+def best_bound(scenario: Source) -> Bound:
+    """The `lower_bound` as `value`, with the `name` of the argument that gave it."""
+    return _best(Scenario.load(scenario))
+
+
+def lower_bound(scenario: Source) -> float:
+    """No policy that forwards or XORs within the scenario's limits has a lower long-run mean cost."""
+    return best_bound(scenario).value
