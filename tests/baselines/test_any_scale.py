@@ -123,8 +123,8 @@ def test_the_optimum_counts_the_whole_of_a_heavy_tail(growth):
 @pytest.mark.parametrize("gain", [1e-20, 1e-11, 1e15])
 def test_the_least_budget_in_any_unit(gain):
     scenario = scalar(1.25, gain=gain, channel={"fading": "constant"}, link=EXACT)
-    expected = ndtri((1 - 1 / 1.25**2) ** (1 / 6)) ** 2 / gain
-    assert baselines.stability(scenario).least_budget == pytest.approx(expected, rel=1e-3)
+    expected = ndtri((1 - 1 / 1.25**2) ** (1 / 6)) ** 2
+    assert baselines.stability(scenario).least_budget * gain == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
