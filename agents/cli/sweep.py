@@ -1,12 +1,19 @@
 """train.py sweep."""
 
 import argparse
+import contextlib
+import signal
+import textwrap
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 from agents.cli import options
 from agents.learners.settings import ALGORITHMS, parse_pairs
+from agents.studies.terminal import WIDTH, print_text
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 
@@ -53,6 +60,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@contextlib.contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    """So that a sweep that is told to end takes its workers with it."""
+    with contextlib.ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            undo.callback(signal.signal, signal.SIGTERM, before)
+        yield
+
+
+def _report(name: str, error: str | None) -> None:
+    options.note(f"{name}: {'FAILED:' if error else 'finished'}")
+    for line in textwrap.wrap(error or "", WIDTH - 2, break_long_words=False, break_on_hyphens=False):
+        options.note(f"  {line}")
+
+
 def run(args: argparse.Namespace) -> int:
     if args.ray and args.jobs:
         raise InputError("--jobs is for local sweeps; with --ray the cluster's cores set the pace")
@@ -67,11 +90,17 @@ def run(args: argparse.Namespace) -> int:
     options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
     if waiting:
         outcomes = executors.on_ray(waiting, args.ray) if args.ray else executors.locally(waiting, args.jobs)
-        for cell, outcome in outcomes:
-            error = cell.store(args.out, outcome)
-            failed += error is not None
-            options.note(f"{cell.name}: {f'FAILED: {error}' if error else 'finished'}")
-    print(
+        with (
+            _sigterm_as_ctrl_c(),
+            contextlib.closing(outcomes),
+            task("training cells", len(waiting)) as advance,
+        ):
+            for cell, outcome in outcomes:
+                error = cell.store(args.out, outcome)
+                failed += error is not None
+                _report(cell.name, error)
+                advance(1)
+    print_text(
         f"{len(grid) - failed} of {len(grid)} cells are finished in {args.out}"
         + "; run again to retry the rest" * bool(failed)
     )

@@ -15,10 +15,15 @@ from relay_gym.errors import InputError
 FORMAT_VERSION = 1  # of run folders, agents and results
 
 
+def partial_path(path: Path) -> Path:
+    """Where `path` is kept until it is complete."""
+    return path.with_name(f".{path.name}.partial")
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is complete and on disk."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = partial_path(path)
     try:
         with partial.open("w+b") as file:
             yield file

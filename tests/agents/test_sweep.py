@@ -1,14 +1,20 @@
 import json
 import os
+import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_equal
 
+from agents.runs import training
+from agents.runs.folder import Run
 from agents.runs.weights import Weights
-from agents.studies.sweep import executors
+from agents.studies.sweep import cells, executors
+from relay_gym import Scenario
 
 HERE = Path(__file__).parent
 SWEEP = "sweep", "--scenarios", "tracking", "-n", "16000"
@@ -20,7 +26,9 @@ def arrays(folder):
 
 def test_a_local_sweep_keeps_what_finished_and_skips_it_next_time(cli, run_folder):
     words = *SWEEP, "--algos", "ppo", "dqn", "--budgets", 4, 8, "--seeds", 0, "--hyperparams", "n_epochs=5"
-    assert "dqn has no hyperparameter 'n_epochs'" in cli(*words, code=1)
+    errors = cli(*words, code=1)
+    assert "dqn has no hyperparameter 'n_epochs'" in errors
+    assert max(map(len, errors.splitlines())) <= 80
     finished = Path("runs/sweep/ppo-tracking-budget4-seed0")
     assert_equal(arrays(finished), arrays(run_folder))
     assert Path("runs/sweep/ppo-tracking-budget8-seed0/model.zip").is_file()
@@ -30,22 +38,50 @@ def test_a_local_sweep_keeps_what_finished_and_skips_it_next_time(cli, run_folde
     assert "other settings" in cli(*words, "gamma=0.1", code=2)
 
 
+def test_a_released_cell_stays_finished_when_the_tuned_settings_change(tmp_path):
+    stored = Run.open(HERE / "release-0.1.0" / "ppo")
+    given = {"n_envs": 8, "n_steps": 8, "batch_size": 32, "net_arch": [8], "learning_rate": "lin_1e-2"}
+    (cell,) = cells.grid(["ppo"], [stored.scenario], [0], 128, given)
+    shutil.copytree(stored.folder, tmp_path / cell.name)
+    assert cell.settings.hyperparams != stored.settings.hyperparams
+    assert cell.is_finished(tmp_path)
+
+
 @dataclass
 class Brittle:
-    """A cell that may take its process down."""
+    """A cell that notes each try, and if it is named after a signal, sends that to its own process."""
 
     name: str
+    tries: Path
 
     def train(self):
-        return os._exit(1) if self.name == "dies" else {}
+        with self.tries.open("a") as file:
+            print(self.name, file=file)
+        if self.name.startswith("SIG"):
+            signal.raise_signal(getattr(signal, self.name))
+        return {}
 
 
-def test_a_dying_process_loses_no_other_cell():
-    outcomes = {
-        cell.name: outcome for cell, outcome in executors.locally(list(map(Brittle, ["a", "dies", "b"])), 2)
-    }
-    assert "died" in outcomes.pop("dies")
+def test_a_dying_process_fails_its_own_cell_and_disturbs_no_other(tmp_path):
+    names, tries = ["a", "SIGKILL", "b", "SIGTERM"], tmp_path / "tries"
+    finished = executors.locally([Brittle(name, tries) for name in names], 2)
+    outcomes = {cell.name: outcome for cell, outcome in finished}
+    assert "died" in outcomes.pop("SIGKILL") and "died" in outcomes.pop("SIGTERM")
     assert outcomes == {"a": {}, "b": {}}
+    assert sorted(tries.read_text().split()) == sorted(names)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_in_mid_training_is_that_cells_failure(monkeypatch, number):
+    measure = training.curve_point
+
+    def signal_and_measure(*arguments):
+        os.kill(os.getpid(), number)
+        return measure(*arguments)
+
+    monkeypatch.setattr(training, "curve_point", signal_and_measure)
+    (cell,) = cells.grid(["ppo"], [Scenario.load("paper-one-relay", horizon=5)], [0], None, {})
+    assert cell.train() == "the worker process was told to stop"
 
 
 def test_a_ray_sweep_survives_a_killed_worker_with_the_same_results(tmp_path, run_folder):

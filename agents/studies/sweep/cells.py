@@ -11,7 +11,7 @@ from typing import Any
 
 from agents.learners.settings import Settings
 from agents.runs.folder import AGENT, Run, file_name
-from agents.runs.storage import atomic, write_text
+from agents.runs.storage import atomic, partial_path, write_text
 from agents.runs.weights import Weights
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
@@ -36,11 +36,9 @@ class Cell:
         if not (out / self.name).exists():
             return False
         run, mine = Run.open(out / self.name), self.settings
-        if (run.scenario, run.settings.hyperparams, run.settings.n_timesteps) != (
-            self.scenario,
-            mine.hyperparams,
-            mine.n_timesteps,
-        ):
+        # The same command counts as the same run, though the tuned settings may have changed since.
+        same_settings = run.settings.command == mine.command or run.settings.hyperparams == mine.hyperparams
+        if not same_settings or (run.scenario, run.settings.n_timesteps) != (self.scenario, mine.n_timesteps):
             raise InputError(
                 f"{run.folder} holds a run with other settings and is never overwritten; choose another --out"
             )
@@ -49,7 +47,7 @@ class Cell:
         return True
 
     def train(self) -> Outcome:
-        from agents.runs.training import train
+        from agents.runs.training import Interrupted, train
 
         settings = self.settings
         try:
@@ -68,6 +66,8 @@ class Cell:
                     for path in folder.rglob("*")
                     if path.is_file()
                 }
+        except Interrupted:  # its checkpoint has gone with the scratch folder
+            return "the worker process was told to stop"
         except InputError as error:
             return str(error)
         except Exception:
@@ -76,7 +76,7 @@ class Cell:
     def store(self, out: Path, outcome: Outcome) -> str | None:
         """Write the run folder; or write NAME.error.txt and return its last line."""
         out.mkdir(parents=True, exist_ok=True)
-        log, partial = out / f"{self.name}.error.txt", out / f".{self.name}.partial"
+        log, partial = out / f"{self.name}.error.txt", partial_path(out / self.name)
         if isinstance(outcome, str):
             write_text(log, outcome)
             return outcome.strip().splitlines()[-1]

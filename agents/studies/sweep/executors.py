@@ -3,46 +3,78 @@
 import os
 import socket
 import sys
-from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+import tempfile
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 
 from agents.studies.sweep.cells import Cell, Outcome
 from relay_gym.errors import InputError
 
-RETRIES = 3  # after a worker dies; an error inside a cell is not retried
+Outcomes = Generator[tuple[Cell, Outcome], None, None]
+
+RETRIES = 3  # after a Ray worker dies; an error inside a cell is not retried
+_IDLE_SECONDS = 60  # after which a local worker exits, in case its sweep was killed
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def _train(cell: Cell) -> tuple[Cell, Outcome]:
+def _train(cell: Cell) -> Outcome:
     os.environ["RELAY_GYM_THREADS"] = "1"  # the sweep already fills the cores
-    return cell, cell.train()
+    return cell.train()
 
 
-def _pool(cells: Sequence[Cell], jobs: int) -> Iterator[tuple[Cell, Outcome]]:
-    from joblib import Parallel, delayed
+class _Worker:
+    """One process, in a pool of its own: a death breaks a whole pool, and with it all of its cells."""
 
-    # With n_jobs=1 joblib would train in this process, where a crash would end the sweep.
-    pool = Parallel(
-        max(jobs, 2), return_as="generator_unordered", batch_size=1, pre_dispatch=jobs, max_nbytes=None
-    )
-    yield from pool(delayed(_train)(cell) for cell in cells)
+    def __init__(self, scratch: str) -> None:
+        self._environment = dict.fromkeys(_THREAD_LIMITS, "1") | {"TMPDIR": scratch}
+        self._open()
+
+    def _open(self) -> None:
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        self._pool = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=self._environment)
+
+    def start(self, cell: Cell) -> Future[Outcome]:
+        try:
+            return self._pool.submit(_train, cell)
+        except BrokenExecutor:
+            self.close()
+            self._open()
+            return self._pool.submit(_train, cell)
+
+    def close(self) -> None:
+        self._pool.shutdown(kill_workers=True)
 
 
-def locally(cells: Sequence[Cell], jobs: int | None) -> Iterator[tuple[Cell, Outcome]]:
-    """A dying worker takes the pool with it, so the cells that were running then go again one by one."""
+def _outcome(future: Future[Outcome]) -> Outcome:
+    error = future.exception()
+    if isinstance(error, BrokenExecutor | KeyboardInterrupt):
+        return "the worker process died; it was killed, or ran out of memory"
+    return future.result() if error is None else repr(error)
+
+
+def locally(cells: Sequence[Cell], jobs: int | None) -> Outcomes:
+    """Train on `jobs` processes, or one for each core. One that dies fails its own cell and is replaced."""
     from joblib import cpu_count
 
-    waiting, jobs, alone = {cell.name: cell for cell in cells}, jobs or cpu_count(), 0
-    while waiting:
-        batch = list(waiting.values())[: 1 if alone or jobs == 1 else None]
+    jobs = min(jobs or cpu_count(), len(cells))
+    waiting = iter(cells[jobs:])
+    # A killed worker cannot remove its own temporary files, so they all go into one folder of ours.
+    with tempfile.TemporaryDirectory(prefix="relay-gym-") as scratch:
+        workers = [_Worker(scratch) for _ in range(jobs)]
         try:
-            for cell, outcome in _pool(batch, jobs):
-                yield waiting.pop(cell.name), outcome
-        except BrokenExecutor:
-            if len(batch) == 1:
-                yield waiting.pop(batch[0].name), "the worker process died; it may have run out of memory"
-            else:
-                alone = jobs + 1
-        alone = max(alone - 1, 0)
+            running = {
+                worker.start(cell): (worker, cell) for worker, cell in zip(workers, cells, strict=False)
+            }
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    worker, cell = running.pop(future)
+                    yield cell, _outcome(future)
+                    if (following := next(waiting, None)) is not None:
+                        running[worker.start(following)] = worker, following
+        finally:
+            for worker in workers:
+                worker.close()
 
 
 def _check_reachable(address: str) -> None:
@@ -58,7 +90,7 @@ def _check_reachable(address: str) -> None:
         ) from None
 
 
-def on_ray(cells: Sequence[Cell], address: str) -> Iterator[tuple[Cell, Outcome]]:
+def on_ray(cells: Sequence[Cell], address: str) -> Outcomes:
     """Every node needs relay-gym installed. The driver only joins a cluster, and reports no usage."""
     if address != "auto":
         _check_reachable(address)
@@ -82,7 +114,7 @@ def on_ray(cells: Sequence[Cell], address: str) -> Iterator[tuple[Cell, Outcome]
             (done,), _ = ray.wait(list(running), num_returns=1)
             cell = running.pop(done)
             try:
-                yield cell, ray.get(done)[1]
+                yield cell, ray.get(done)
             except ray.exceptions.RayError as error:
                 yield cell, str(error)
     finally:
