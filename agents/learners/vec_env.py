@@ -1,75 +1,94 @@
 """Stable-Baselines3's VecEnv over the native vector environment."""
 
+import functools
+import time
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from agents.learners.sizes import check_memory
 from relay_gym.envs.vector import RelayKFVectorEnv
-from relay_gym.errors import InputError
+from relay_gym.errors import InputError, check_count
+
+_BYTES_PER_COPY = 4096  # of Python objects: SB3 wants a Monitor for each copy, and a dict at each step
+_DIGITS = 6  # to which Monitor rounds
 
 
-class SB3VecEnv(VecEnv):
-    """`n_envs` copies of a relay-gym environment. Other arguments are those of `gym.make`."""
+class SB3VecEnv(DummyVecEnv):
+    """`n_envs` copies of a relay-gym environment. Other arguments are those of `gym.make`.
+
+    It behaves as SB3's `make_vec_env` does, a `DummyVecEnv` of `Monitor`s, but takes one compiled step.
+    """
+
+    envs: list[Monitor]  # type: ignore[assignment]
 
     def __init__(self, env_id: str = "RelayKF-v0", n_envs: int = 1, **arguments: Any) -> None:
+        check_memory("n_envs", check_count(n_envs, "n_envs"), _BYTES_PER_COPY)
         native = gym.make_vec(env_id, n_envs, autoreset_mode="same-step", **arguments)
         if not isinstance(native, RelayKFVectorEnv):
             raise InputError(f"{env_id} is not a relay-gym environment")
         self.native = native
-        super().__init__(n_envs, native.single_observation_space, native.single_action_space)
+        self._returns = np.zeros(n_envs)  # of the episodes under way
+        super().__init__([functools.partial(Monitor, copy) for copy in native.envs])
 
     def reset(self) -> np.ndarray:
-        if any(options.keys() != self._options[0].keys() for options in self._options):
-            raise InputError("every copy must get the same reset options, though their values may differ")
-        options = {key: [each[key] for each in self._options] for key in self._options[0]}
-        if "covariance" in options:
-            eye = np.eye(self.native.scenario.num_states)
-            options["covariance"] = [P * eye if np.ndim(P) == 0 else P for P in options["covariance"]]
-        observation, _ = self.native.reset(seed=self._seeds[0], options=options)
+        """Copies whose options have the same keys are reset together."""
+        keys = [frozenset(options or ()) for options in self._options]
+        for shared in dict.fromkeys(keys):
+            which = np.array([own == shared for own in keys])
+            options = {key: self._option_values(key, which) for key in shared}
+            observation, _ = self.native.reset(seed=self._seeds, options=options | {"reset_mask": which})
         self._reset_seeds()
         self._reset_options()
         return observation
 
-    def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
+    def _option_values(self, key: str, which: np.ndarray) -> list[Any]:
+        """One for every copy. Those outside the mask, which ignore it, get that of the first inside."""
+        spare = self._options[which.argmax()]
+        values = [(own if chosen else spare)[key] for own, chosen in zip(self._options, which, strict=True)]
+        if key == "covariance":
+            eye = np.eye(self.native.scenario.num_states)
+            return [P * eye if np.ndim(P) == 0 else P for P in values]
+        return values
 
     def step_wait(self) -> VecEnvStepReturn:
-        observation, reward, _, truncated, info = self.native.step(self._actions)
-        batch = info.get("final_info", info)
-        scalars = (batch[key].tolist() for key in ("trace", "squared_error", "diverged"))
-        infos = [
-            {"trace": t, "squared_error": e, "diverged": d, "recovered": r, "configuration": c, "power": p}
-            for t, e, d, r, c, p in zip(
-                *scalars, batch["recovered"], batch["configuration"], batch["power"], strict=True
-            )
-        ]
-        if "final_obs" in info:
-            for each, final in zip(infos, info["final_obs"], strict=True):
-                each.update({"terminal_observation": final, "TimeLimit.truncated": True})
+        lengths = self.native.simulator.steps + 1
+        observation, reward, _, truncated, info = self.native.step(self.actions)
+        self._returns = np.where(lengths > 1, self._returns, 0.0) + reward
+        infos = self._infos(info)
+        for index in np.flatnonzero(truncated).tolist():
+            infos[index] |= {
+                "episode": self._record_episode(index, int(lengths[index])),
+                "TimeLimit.truncated": True,
+                "terminal_observation": info["final_obs"][index],
+            }
         return observation, reward.astype(np.float32), truncated, infos
+
+    def _infos(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        """Gymnasium's dict of arrays as SB3's list of dicts."""
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in self.envs]
+        final = info.get("final_info", {})
+        for key in self.native.simulator.info:
+            # Where both have the key, each holds zeros for the copies that are in the other.
+            values = functools.reduce(np.add, [part[key] for part in (info, final) if key in part])
+            for each, value in zip(infos, values.tolist() if values.ndim == 1 else values, strict=True):
+                each[key] = value
+        for monitor in self.envs:
+            monitor.total_steps += 1
+        return infos
+
+    def _record_episode(self, index: int, length: int) -> dict[str, float]:
+        """Do the books of a Monitor, whose own `step` is never called."""
+        monitor, total = self.envs[index], float(self._returns[index])
+        seconds = time.time() - monitor.t_start
+        monitor.episode_returns.append(total)
+        monitor.episode_lengths.append(length)
+        monitor.episode_times.append(seconds)
+        return {"r": round(total, _DIGITS), "l": length, "t": round(seconds, _DIGITS)}
 
     def close(self) -> None:
         self.native.close()
-
-    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.native, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        self._require_all(indices)
-        setattr(self.native, attr_name, value)
-
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
-        self._require_all(indices)
-        return [getattr(self.native, method_name)(*args, **kwargs)] * self.num_envs
-
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
-
-    def _require_all(self, indices: VecEnvIndices) -> None:
-        if len(set(self._get_indices(indices))) != self.num_envs:
-            raise InputError("the copies share one simulator, so this applies to all of them or none")

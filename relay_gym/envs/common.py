@@ -1,14 +1,18 @@
-"""What the single and the vector environment share: construction, seeding and encoding."""
+"""What the single and the vector environment share: construction, the length of an episode, and encoding."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from gymnasium.error import ResetNeeded
 
+from relay_gym.errors import check_count
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.state import Decision, State
+
+NO_LIMIT = -1  # Gymnasium's `max_episode_steps` for episodes that never end
 
 
 class SimulatorView:
@@ -16,6 +20,7 @@ class SimulatorView:
 
     scenario: Scenario
     simulator: Simulator
+    episode_steps: float  # after which the environment itself truncates; inf for never
     _codec: ActionCodec
     _batch: tuple[int, ...]
     _started = False
@@ -23,11 +28,19 @@ class SimulatorView:
     def _build(
         self, source: Source, count: int, action_mode: str, reward: str, overrides: Mapping[str, Any]
     ) -> None:
-        self.scenario = Scenario.load(
-            source, **{key: value for key, value in overrides.items() if value is not None}
-        )
+        given = {key: value for key, value in overrides.items() if value is not None}
+        self.scenario = Scenario.load(source, **given)
+        self._horizon_given = "horizon" in given
+        self._limit_episodes(None)
         self._codec = ActionCodec(self.scenario, action_mode)
         self.simulator = Simulator(self.scenario, count, action_mode, reward)
+
+    def _limit_episodes(self, max_episode_steps: int | None) -> None:
+        """Gymnasium's limit replaces the scenario's horizon. Beside `horizon=`, the shorter one holds."""
+        limits = [self.scenario.horizon] if self._horizon_given or max_episode_steps is None else []
+        if max_episode_steps not in (None, NO_LIMIT):
+            limits.append(check_count(max_episode_steps, "max_episode_steps"))
+        self.episode_steps = min(limits, default=math.inf)
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -1,11 +1,16 @@
 """The Gymnasium environment."""
 
+import dataclasses
+import inspect
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from relay_gym.envs.common import SimulatorView
+from relay_gym.envs.seeds import drawn_streams
+from relay_gym.envs.time_limit import requested_limit
 from relay_gym.errors import InputError
 from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
@@ -16,8 +21,8 @@ class RelayKFEnv(SimulatorView, gym.Env):
     """Schedule relays and transmit powers so that a remote Kalman filter's error stays small.
 
     Each step the agent sees P_k and the gains, and decides. Packets are drawn, the gateway decodes
-    and filters, the plant moves, and the links fade anew. Episodes truncate at the scenario's horizon
-    and never terminate.
+    and filters, the plant moves, and the links fade anew. Episodes never terminate. They truncate at the
+    scenario's horizon, or at the `max_episode_steps` that `gym.make` is given.
 
     Args:
         scenario: a preset's name, a TOML or JSON file, a mapping or a `Scenario`.
@@ -37,6 +42,8 @@ class RelayKFEnv(SimulatorView, gym.Env):
 
     metadata = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 4}  # noqa: RUF012
     _batch = ()
+    _spec: EnvSpec | None = None
+    _drawn_from: np.random.Generator | bool = False  # the `np_random` that the stream goes with, once started
 
     def __init__(
         self,
@@ -59,22 +66,47 @@ class RelayKFEnv(SimulatorView, gym.Env):
 
             self._viewer = Viewer(self.scenario, render_mode, self.metadata["render_fps"])
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        """`gym.make` sets this. Where it adds no time limit, the spec tells wrappers of the horizon."""
+        if spec is not None:
+            frame = inspect.currentframe()
+            if (limit := requested_limit(frame and frame.f_back, spec.id)) is not None:
+                self._limit_episodes(limit)
+                self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
+            elif spec.max_episode_steps is None:
+                spec = dataclasses.replace(spec, max_episode_steps=self.scenario.horizon)
+        self._spec = spec
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         self.simulator.configure(options)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        if seed is not None or not self._started:
-            self.simulator.seed(streams(int(self.np_random.integers(2**63) if seed is None else seed), 1))
+        if seed is not None:
+            self._drawn_from = self.np_random
+            self.simulator.seed(streams(int(seed), 1))
+        self._follow_np_random()
         self._started = True
         self.simulator.restart()
         if self._viewer:
             self._viewer.start(self.simulator)
         return self.simulator.observation[0].copy(), {}
 
+    def _follow_np_random(self) -> None:
+        """Draw the stream from `np_random` at the start, and whenever another has been assigned."""
+        if self.np_random is not self._drawn_from:
+            self._drawn_from = self.np_random
+            self.simulator.seed(drawn_streams(self.np_random, 1))
+
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        if not self._started:
+        if self._np_random is not self._drawn_from:
             self._require_reset()
+            self._follow_np_random()
         simulator = self.simulator
         simulator.step(action, ())
         if self._viewer:
@@ -89,7 +121,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
             "diverged": diverged[0],
         }
         reward = -trace[0] if simulator.reward_kind == "trace" else simulator.reward().item()
-        return observation.copy(), reward, False, simulator.time >= self.scenario.horizon, info
+        return observation.copy(), reward, False, simulator.time >= self.episode_steps, info
 
     def render(self) -> Any:
         if self._viewer is None:

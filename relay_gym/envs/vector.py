@@ -1,27 +1,36 @@
 """The native vector environment behind `gym.make_vec`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from relay_gym.envs.common import SimulatorView
+from relay_gym.envs.one_copy import Copy
+from relay_gym.envs.seeds import Seeds, drawn_streams, seed_list
 from relay_gym.errors import InputError, check_count
-from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
 from relay_gym.spaces.observation import observation_space
 
-_AUTORESET = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
+_AUTORESET = {mode.value.lower(): mode for mode in AutoresetMode}
+
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
 class RelayKFVectorEnv(SimulatorView, VectorEnv):
     """`num_envs` copies of `RelayKFEnv`, which takes the same arguments, in one compiled step.
 
-    After `reset(seed=s)` copy i runs as a single environment seeded s + i. All copies truncate
-    together. `autoreset_mode` is "next-step", whose reset step has reward 0 and an empty info, or
-    "same-step". Reset options hold until the next call of `reset`, and may give one value per copy.
+    It behaves as a `SyncVectorEnv` of them: after `reset(seed=s)` copy i runs as a single environment
+    seeded s + i. Reset options last one episode, and may give one value per copy.
+
+    Args:
+        max_episode_steps: replaces the scenario's horizon; -1 for no limit.
+        autoreset_mode: "next-step", whose reset step has reward 0 and no info; "same-step"; or
+            "disabled", for use with the reset option `reset_mask`.
     """
 
     def __init__(
@@ -31,65 +40,156 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         *,
         action_mode: str = "flat",
         reward: str = "trace",
+        max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
         **overrides: Any,
     ) -> None:
         mode = str(getattr(autoreset_mode, "value", autoreset_mode)).lower().replace("-", "").replace("_", "")
         if mode not in _AUTORESET:
-            raise InputError(f'autoreset_mode must be "next-step" or "same-step", not {autoreset_mode!r}')
+            raise InputError(
+                f'autoreset_mode must be "next-step", "same-step" or "disabled", not {autoreset_mode!r}'
+            )
         if render_mode is not None:
-            raise InputError('the native vector environment does not render; use vectorization_mode="sync"')
+            raise InputError(
+                "the native vector environment does not render; use Gymnasium's SyncVectorEnv "
+                '(vectorization_mode="sync") or Stable-Baselines3\'s DummyVecEnv'
+            )
         self.num_envs = check_count(num_envs, "num_envs")
         self._batch = (self.num_envs,)
         self._build(scenario, self.num_envs, action_mode, reward, overrides)
-        self.metadata = {"autoreset_mode": _AUTORESET[mode], "render_modes": []}
+        self._limit_episodes(max_episode_steps)
+        self.autoreset_mode = _AUTORESET[mode]
+        self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_observation_space = observation_space(self.scenario)
         self.single_action_space = self._codec.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.seeds = Seeds(self.simulator)
+        self._drawn_from: np.random.Generator | None = None  # the `np_random` that the streams go with
+        self._finished: np.ndarray | None = None  # a mask of the copies that await a reset, if any do
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        chosen: np.ndarray | None
-        if isinstance(seed, Sequence | np.ndarray):
-            if len(seed) != self.num_envs:
-                raise InputError(f"got {len(seed)} seeds for {self.num_envs} environments")
-            chosen = np.concatenate([streams(check_count(one, "seed", 0), 1) for one in seed])
-        elif seed is not None:
-            super().reset(seed=check_count(seed, "seed", 0))
-            chosen = streams(int(seed), self.num_envs)
-        else:
-            chosen = None if self._started else streams(int(self.np_random.integers(2**63)), self.num_envs)
+        """Begin new episodes: in all copies, or in those that the option `reset_mask` selects."""
+        options, seeds = dict(options or {}), seed_list(seed, self.num_envs)
+        which = self._checked_mask(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         self.simulator.configure(options)
-        if chosen is not None:
-            self.simulator.seed(chosen)
+        self._follow_np_random(starting=not self._started)
+        if isinstance(seeds, range):
+            super().reset(seed=seeds.start)
+            self._drawn_from = self.np_random
+        if seeds is not None:
+            self.seeds.reseed(seeds, which)
+        self.seeds.draw_assigned()
+        self.simulator.restart(which)
+        self.simulator.configure(None)
+        if not self._started:
+            self._start_unselected(~which)
+        if self._finished is not None:
+            self._finished = _if_any(self._finished & ~which)
+        return self._observation(), {}
+
+    def _checked_mask(self, mask: Any) -> np.ndarray:
+        which = np.asarray(mask)
+        if which.dtype != bool or which.shape != self._batch or not which.any():
+            raise InputError(
+                f"reset_mask must hold {self.num_envs} booleans, one or more true; got {mask!r:.60}"
+            )
+        return which
+
+    def _follow_np_random(self, *, starting: bool = False) -> None:
+        """Draw all streams from `np_random` at the start, and whenever another has been assigned."""
+        if starting or self._np_random is not self._drawn_from:
+            self._drawn_from = self.np_random
+            self.simulator.seed(drawn_streams(self._drawn_from, self.num_envs))
+
+    def _start_unselected(self, unselected: np.ndarray) -> None:
+        """Copies step together, so the first reset starts even those that its mask leaves out."""
         self._started = True
-        return self._restart(), {}
+        if unselected.any():
+            self.simulator.restart(unselected)
+
+    def step(self, actions: Any) -> Step:
+        self._require_reset()
+        self._follow_np_random()
+        self.seeds.draw_assigned()
+        if self._finished is not None:
+            return self._step_and_autoreset(actions, self._finished)
+        self.simulator.step(actions, self._batch)
+        observation, reward, truncated = self._observation(), self.simulator.reward(), self._truncated()
+        if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
+            self._finished, info = _if_any(truncated), self._info()
+        else:
+            info = self._info(~truncated) | self._final_info(observation, truncated)
+            self.simulator.restart(truncated)
+            observation = self._observation()
+        return observation, reward, np.zeros(self.num_envs, bool), truncated, info
+
+    def _step_and_autoreset(self, actions: Any, finished: np.ndarray) -> Step:
+        """The finished copies begin a new episode, and the others take a step."""
+        if self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded("some copies have finished; reset them with the option reset_mask")
+        simulator, reward, info = self.simulator, np.zeros(self.num_envs), {}
+        if not finished.all():
+            # All copies step together, so the finished ones are given back the draws that they use up.
+            streams = simulator.copies.stream[: self.num_envs][finished]
+            simulator.step(actions, self._batch)
+            simulator.seed(streams, finished)
+            reward, info = np.where(finished, 0.0, simulator.reward()), self._info(~finished)
+        simulator.restart(finished)
+        truncated = self._truncated()
+        self._finished = _if_any(truncated)
+        return self._observation(), reward, np.zeros(self.num_envs, bool), truncated, info
 
     def _observation(self) -> np.ndarray:
         return self.simulator.observation.copy(order="K")
 
-    def _restart(self) -> np.ndarray:
-        self.simulator.restart()
-        return self._observation()
+    def _truncated(self) -> np.ndarray:
+        return self.simulator.steps >= self.episode_steps
 
-    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        self._require_reset()
-        simulator, count = self.simulator, self.num_envs
-        if simulator.time >= self.scenario.horizon:
-            return self._restart(), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool), {}
-        simulator.step(actions, self._batch)
-        truncated = simulator.time >= self.scenario.horizon
-        observation, reward = self._observation(), simulator.reward()
-        info = self._masked({key: value.copy(order="K") for key, value in simulator.info.items()})
-        if truncated and self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP:
-            final = np.fromiter(observation, dtype=object, count=count)
-            observation, info = self._restart(), self._masked({"final_obs": final, "final_info": info})
-        return observation, reward, np.zeros(count, bool), np.full(count, truncated), info
+    def _info(self, which: np.ndarray | None = None) -> dict[str, Any]:
+        """The last step's info, for all copies or for a mask of them. The others get zeros."""
+        if which is not None and not which.any():
+            return {}
+        info = {key: value.copy(order="K") for key, value in self.simulator.info.items()}
+        if which is not None:
+            for value in info.values():
+                value[~which] = 0
+        return self._masked(info, which)
 
-    def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
+    def _final_info(self, observation: np.ndarray, finished: np.ndarray) -> dict[str, Any]:
+        final = np.fromiter(observation, dtype=object, count=self.num_envs)
+        final[~finished] = None
+        return self._masked({"final_obs": final, "final_info": self._info(finished)}, finished)
+
+    def _masked(self, info: dict[str, Any], which: np.ndarray | None) -> dict[str, Any]:
         """Gymnasium pairs each key with a mask of the copies that have it."""
-        masks = np.ones((len(info), self.num_envs), bool)
+        masks = np.full((len(info), self.num_envs), True if which is None else which)
         return info | {"_" + key: masks[row] for row, key in enumerate(info)}
+
+    @functools.cached_property
+    def envs(self) -> list[Copy]:
+        """Each copy as a single environment."""
+        return [Copy(self, index, self._codec) for index in range(self.num_envs)]
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's attribute `name`, or if that is a method, its result."""
+        found = (getattr(env, name) for env in self.envs)
+        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Give all copies one value, or each its own from a list or tuple."""
+        each = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(each) != self.num_envs:
+            raise InputError(f"got {len(each)} values for {self.num_envs} environments")
+        for env, value in zip(self.envs, each, strict=True):
+            setattr(env, name, value)
+
+
+def _if_any(mask: np.ndarray) -> np.ndarray | None:
+    return mask.copy() if mask.any() else None

@@ -7,11 +7,15 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import stable_baselines3 as sb3
+from gymnasium.utils.env_checker import data_equivalence
 from numpy.testing import assert_allclose
 from stable_baselines3.common.env_checker import check_env
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import agents
+from relay_gym import Decision, InputError
 
 make = functools.partial(gym.make, "relay_gym:RelayKF-v0", horizon=5)
 
@@ -38,9 +42,69 @@ def test_it_trains_with_no_wrapper(kind, arguments):
     assert np.isfinite(after).all() and (after != before).any()
 
 
-@pytest.mark.parametrize("kind", [DummyVecEnv, functools.partial(SubprocVecEnv, start_method="spawn")])
-def test_the_adapter_is_its_loop_over_single_environments(kind):
-    native, loop = agents.SB3VecEnv(n_envs=2, horizon=5), kind([make] * 2)
+def random_call(rng, action_space):
+    """A function that makes a call or two on a VecEnv of three copies."""
+    seed, index, kind = int(rng.integers(1000)), int(rng.integers(3)), rng.integers(30)
+    choices = [{}, {"power_budget": 0.5}, {"covariance": 3}, {"covariance": [[2]], "power_budget": 0.7}]
+    options = [choices[choice] for choice in rng.integers(4, size=3)]
+    actions = np.array([action_space.sample() for _ in range(3)])
+    calls = [
+        lambda env: env.reset(),
+        lambda env: env.seed(seed),
+        lambda env: (env.set_options(options), env.reset()),
+        lambda env: env.set_options(options[0]),
+        lambda env: env.env_method("reset", indices=index, seed=seed, options=options[0]),
+        lambda env: env.env_method("reset", indices=[index]),
+        lambda env: env.set_attr("np_random", np.random.default_rng(seed), index),
+        lambda env: (env.set_attr("label", None), env.set_attr("label", seed, index), env.get_attr("label")),
+        lambda env: [state.sensor_gain for state in env.get_attr("state", index)],
+        lambda env: [each.power for each in env.env_method("decode", actions[0], indices=[2, index])],
+        lambda env: env.env_method("encode", Decision([1], [0, 0, 0]), indices=index),
+        lambda env: [env.env_method(f"get_{name}") for name in ("episode_lengths", "total_steps")],
+        lambda env: (env.has_attr("num_envs"), env.env_is_wrapped(Monitor), env.get_attr("np_random_seed")),
+        lambda env: [(spec.id, spec.max_episode_steps) for spec in env.get_attr("spec", index)],
+    ]
+
+    def step(env):
+        *arrays, infos = env.step(actions)
+        for info in infos:
+            info.get("episode", {"t": 0}).pop("t")  # the wall time
+        return (*arrays, infos)
+
+    return calls[kind] if kind < len(calls) else step
+
+
+@pytest.mark.parametrize(
+    ("seed", "env_id", "arguments"),
+    [
+        (0, "RelayKF-v0", {"horizon": 3, "action_mode": "configuration"}),
+        (1, "RelayKF-Bank-v0", {"max_episode_steps": 4, "reward": "expected"}),
+    ],
+)
+def test_the_adapter_is_sb3s_loop_over_single_environments_call_for_call(seed, env_id, arguments):
+    native = agents.SB3VecEnv(env_id, 3, **arguments)
+    loop = make_vec_env(functools.partial(gym.make, env_id, **arguments), 3, seed)
+    native.seed(seed), native.action_space.seed(seed)
+    assert data_equivalence(native.reset(), loop.reset())
+    rng = np.random.default_rng(seed)
+    for _ in range(400):
+        call = random_call(rng, native.action_space)
+        found, expected = call(native), call(loop)
+        assert data_equivalence(found, expected), (found, expected)
+
+
+def test_sb3_logs_the_adapters_episodes():
+    model = sb3.A2C("MlpPolicy", agents.SB3VecEnv(n_envs=2, horizon=5)).learn(20)
+    assert [episode["l"] for episode in model.ep_info_buffer] == [5] * 4
+
+
+def test_an_absurd_number_of_copies_is_refused_with_the_limit():
+    with pytest.raises(InputError, match=r"n_envs.*the limit is \d"):
+        agents.SB3VecEnv(n_envs=10**10)
+
+
+def test_the_adapter_is_sb3s_loop_over_processes():
+    native, loop = agents.SB3VecEnv(n_envs=2, horizon=5), SubprocVecEnv([make] * 2, start_method="spawn")
     native.seed(3), loop.seed(3)
     assert_allclose(native.reset(), loop.reset())
     for action in np.random.default_rng(0).uniform(-1, 1, (12, 2, 6)):

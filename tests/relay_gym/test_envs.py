@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import functools
 import pickle
 import warnings
@@ -125,6 +126,75 @@ def test_a_relay_that_hears_many_needs_the_hybrid_action():
 def test_stepping_needs_a_reset():
     with pytest.raises(gym.error.ResetNeeded):
         gym.make("RelayKF-v0").step(np.zeros(6))
+
+
+def episode_length(env, most=600):
+    env.reset(seed=0)
+    action = np.zeros(env.action_space.shape)
+    return next((step for step in range(1, most) if np.any(env.step(action)[3])), None)
+
+
+MAKERS = {
+    "single": gym.make,
+    "native": functools.partial(gym.make_vec, num_envs=2),
+    "sync": functools.partial(gym.make_vec, vectorization_mode="sync"),
+}
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+@pytest.mark.parametrize(
+    ("arguments", "steps"),
+    [
+        ({}, 200),
+        ({"max_episode_steps": 500}, 500),
+        ({"max_episode_steps": 9}, 9),
+        ({"max_episode_steps": -1}, None),
+        ({"horizon": 300}, 300),
+        ({"scenario": scalar(horizon=250)}, 250),
+        ({"scenario": scalar(horizon=7), "max_episode_steps": 12}, 12),
+        ({"horizon": 7, "max_episode_steps": 12}, 7),
+        ({"horizon": 12, "max_episode_steps": 7}, 7),
+    ],
+)
+def test_the_length_of_an_episode(maker, arguments, steps):
+    assert episode_length(MAKERS[maker]("RelayKF-v0", **arguments)) == steps
+
+
+def test_a_limit_holds_in_a_spec_and_in_an_id_of_ones_own(monkeypatch):
+    spec = gym.make("RelayKF-v0", max_episode_steps=230).spec
+    assert episode_length(gym.make(spec)) == episode_length(gym.make_vec(spec)) == 230
+    monkeypatch.setitem(gym.registry, "Mine-v0", dataclasses.replace(spec, id="Mine-v0"))
+    assert episode_length(gym.make("Mine-v0")) == episode_length(gym.make_vec("Mine-v0")) == 230
+
+
+@pytest.mark.parametrize("arguments", [{}, {"horizon": 320}, {"max_episode_steps": 320}])
+def test_time_aware_observations_as_on_pendulum(arguments):
+    def times(env):
+        aware = gym.wrappers.TimeAwareObservation(env, normalize_time=True)
+        aware.reset(seed=0)
+        steps = [aware.step(np.zeros(env.action_space.shape)) for _ in range(env.spec.max_episode_steps)]
+        return [(observation[-1], truncated) for observation, _, _, truncated, _ in steps]
+
+    pendulum = gym.make("Pendulum-v1", max_episode_steps=320 if arguments else None)
+    assert times(gym.make("RelayKF-v0", **arguments)) == times(pendulum)
+
+
+def test_without_a_limit_there_is_no_wrapper_to_hide_the_environment():
+    env = gym.make("RelayKF-v0", horizon=300)
+    assert env is env.unwrapped
+
+
+@pytest.mark.parametrize("maker", ["single", "native"])
+@pytest.mark.parametrize("reset", [False, True])
+def test_an_assigned_generator_decides_what_follows(maker, reset):
+    def following(first_seed, generator_seed):
+        env = MAKERS[maker]("RelayKF-v0")
+        env.reset(seed=first_seed)
+        env.np_random = np.random.default_rng(generator_seed)
+        observation = env.reset()[0] if reset else env.step(np.zeros(env.action_space.shape))[0]
+        return observation[..., 1:].tolist()  # the fades
+
+    assert following(0, 5) == following(1, 5) != following(0, 6)
 
 
 def test_rewards():

@@ -14,30 +14,97 @@ def assert_same(found, expected):
     if isinstance(expected, dict):
         assert found.keys() == expected.keys()
         found, expected = [found[key] for key in expected], list(expected.values())
-    if isinstance(expected, tuple | list) or expected.dtype == object:
+    if expected is None:
+        assert found is None
+    elif isinstance(expected, tuple | list) or np.asarray(expected).dtype == object:
         for mine, theirs in zip(found, expected, strict=True):
             assert_same(mine, theirs)
     else:
+        assert np.asarray(found).dtype == np.asarray(expected).dtype
         assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.parametrize("autoreset", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def random_call(rng, envs, finished):
+    """A function that makes one call on a vector environment, with fresh arguments as some are consumed."""
+    seed, kind = int(rng.integers(1000)), rng.random()
+    if finished is None:
+        return lambda envs: envs.reset(seed=seed)
+    must_reset = finished.any() and envs.metadata["autoreset_mode"] is AutoresetMode.DISABLED
+    if must_reset or kind < 0.15:
+        seeds = [None, seed, [seed, None, 0]][rng.integers(3)]
+        options = [{}, {"power_budget": 0.5}, {"covariance": 3.0}][rng.integers(3)]
+        mask = (rng.random(3) < 0.3) | (np.arange(3) == rng.integers(3))
+        masked = {"reset_mask": mask} if rng.random() < 0.7 else {}
+        return lambda envs: envs.reset(seed=seeds, options=options | masked)
+    if kind < 0.19:
+        return lambda envs: envs.set_attr("np_random", [np.random.default_rng(seed + i) for i in range(3)])
+    if kind < 0.25:
+        return lambda envs: [
+            envs.get_attr("np_random_seed"),
+            [generator.random() for generator in envs.get_attr("np_random")],
+            [state.covariance for state in envs.get_attr("state")],
+        ]
+    action = envs.action_space.sample()
+    return lambda envs: envs.step(action)
+
+
+@pytest.mark.parametrize("autoreset", AutoresetMode)
 @pytest.mark.parametrize(
-    ("env_id", "mode"),
-    [("RelayKF-v0", "configuration"), ("RelayKF-Bank-v0", "hybrid"), ("RelayKF-Tracking-v0", "flat")],
+    ("seed", "env_id", "arguments"),
+    [
+        (0, "RelayKF-v0", {"action_mode": "configuration", "horizon": 5}),
+        (1, "RelayKF-Bank-v0", {"action_mode": "hybrid", "max_episode_steps": 4, "reward": "expected"}),
+        (2, "RelayKF-Tracking-v0", {"horizon": 3}),
+        (3, "RelayKF-TwoRelay-v0", {"horizon": 1, "reward": "log"}),
+    ],
 )
-def test_it_is_gymnasiums_loop_over_single_environments(env_id, mode, autoreset):
-    arguments = {"num_envs": 3, "horizon": 5, "action_mode": mode}
-    native = gym.make_vec(env_id, autoreset_mode=autoreset, **arguments)
-    loop = gym.make_vec(
-        env_id, vectorization_mode="sync", vector_kwargs={"autoreset_mode": autoreset}, **arguments
-    )
+def test_it_is_gymnasiums_loop_over_single_environments_call_for_call(seed, env_id, arguments, autoreset):
+    native = gym.make_vec(env_id, 3, autoreset_mode=autoreset, **arguments)
+    loop = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": autoreset}, **arguments)
     assert native.action_space == loop.action_space and native.observation_space == loop.observation_space
-    assert_same(native.reset(seed=7), loop.reset(seed=7))
-    native.action_space.seed(0)
-    for _ in range(12):
-        action = native.action_space.sample()
-        assert_same(native.step(action), loop.step(action))
+    native.action_space.seed(seed)
+    rng, finished = np.random.default_rng(seed), None
+    for _ in range(150):
+        call = random_call(rng, native, finished)
+        assert_same(call(native), call(loop))
+        finished = native.simulator.steps >= native.episode_steps
+
+
+def test_without_autoreset_a_finished_copy_must_be_reset():
+    envs = gym.make_vec("RelayKF-v0", 2, horizon=1, autoreset_mode="disabled")
+    envs.reset(seed=0)
+    envs.step(np.zeros((2, 6)))
+    envs.reset(options={"reset_mask": np.array([True, False])})
+    with pytest.raises(gym.error.ResetNeeded, match="reset_mask"):
+        envs.step(np.zeros((2, 6)))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"seed": [1]},
+        {"seed": [1, -2]},
+        {"seed": 1, "options": {"power_budget": -1}},
+        *({"seed": 1, "options": {"reset_mask": mask}} for mask in ([True], [1, 0], [False, False])),
+    ],
+)
+def test_a_bad_reset_changes_nothing(arguments):
+    envs, twin = (gym.make_vec("RelayKF-v0", 2) for _ in range(2))
+    envs.reset(seed=0), twin.reset(seed=0)
+    with pytest.raises(relay_gym.InputError):
+        envs.reset(**arguments)
+    assert_same(envs.step(np.zeros((2, 6))), twin.step(np.zeros((2, 6))))
+
+
+def test_a_copy_cannot_step_alone():
+    with pytest.raises(relay_gym.UnsupportedError, match="SyncVectorEnv"):
+        gym.make_vec("RelayKF-v0", 2).call("step", np.zeros(6))
+
+
+@pytest.mark.parametrize("count", [10**10, 10**30])
+def test_an_absurd_number_of_copies_is_refused_with_the_limit(count):
+    with pytest.raises(relay_gym.InputError, match=r"the limit is \d"):
+        gym.make_vec("RelayKF-v0", count)
 
 
 @pytest.mark.parametrize("autoreset", ["next-step", "same-step"])

@@ -1,0 +1,51 @@
+"""Refusing, before anything is allocated, settings whose buffers and networks cannot fit in memory."""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from relay_gym.errors import InputError, check_count, rounded_count
+
+_ASSUMED_MEMORY = 2**36  # bytes, where the system does not say
+_FLOAT = 4  # bytes
+_PER_WEIGHT = 8  # numbers: in an actor and a critic, the weight, its gradient and Adam's two moments
+_PER_UNIT = 4  # numbers for each sample of a batch: in an actor and a critic, the output and its gradient
+_PER_SAMPLE = 8  # numbers beside an observation and an action: reward, value, advantage and the like
+_COPIES = 2  # of a buffer, while it is shuffled or saved
+
+
+def check_memory(name: str, count: int, bytes_each: int) -> None:
+    """Refuse a count of things that would take more than all of this machine's memory."""
+    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else _ASSUMED_MEMORY
+    if count > (most := memory // bytes_each):
+        raise InputError(
+            f"{name} is {rounded_count(count)}, which does not fit in memory; "
+            f"the limit is {most:,} with {memory / 1e9:.0f} GB"
+        )
+
+
+def _hidden_layers(net_arch: Any) -> list[int]:
+    """The widths in `net_arch`, which is a list, or for SB3 a table of lists."""
+    groups = net_arch.values() if isinstance(net_arch, Mapping) else [net_arch]
+    if not all(isinstance(group, Sequence) and not isinstance(group, str) for group in groups):
+        raise InputError(f"net_arch must be a list of widths, such as [64, 64], not {net_arch!r}")
+    return [check_count(width, "each width in net_arch") for group in groups for width in group]
+
+
+def check_sizes(hyperparams: Mapping[str, Any], sample_size: int) -> None:
+    """`sample_size` counts the numbers that describe one step, such as its observation and action."""
+    n_envs, batch = (check_count(hyperparams.get(key, 1), key) for key in ("n_envs", "batch_size"))
+    if "buffer_size" in hyperparams:
+        kept = max(check_count(hyperparams["buffer_size"], "buffer_size"), n_envs)
+        kept_by = "buffer_size" if kept > n_envs else "n_envs"
+    else:
+        kept, kept_by = n_envs * check_count(hyperparams["n_steps"], "n_steps"), "n_envs x n_steps"
+        batch = min(batch, kept) if "batch_size" in hyperparams else kept
+    widths = [sample_size, *_hidden_layers(hyperparams["net_arch"])]
+
+    weights = sum(a * b for a, b in itertools.pairwise([*widths, sample_size]))
+    check_memory("the number of weights in net_arch", weights, _FLOAT * _PER_WEIGHT)
+    check_memory(kept_by, kept, _FLOAT * _COPIES * (sample_size + _PER_SAMPLE))
+    check_memory("batch_size", batch, _FLOAT * _PER_UNIT * sum(widths))

@@ -1,0 +1,24 @@
+"""Finding the `max_episode_steps` that `gym.make` was given.
+
+Gymnasium keeps it from a single environment, and applies it with a wrapper that can only shorten episodes.
+So an environment that truncates by itself cuts a longer limit short, and one that registers a limit cuts a
+longer `horizon` short. A registered wrapper could settle the two, but `gym.make_vec` refuses ids with one.
+What remains is to read the arguments of the call.
+"""
+
+import inspect
+from types import FrameType
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+
+def requested_limit(caller: FrameType | None, env_id: str) -> int | None:
+    """The limit that `gym.make` is about to apply, if `caller` is a call of it and there is one."""
+    if caller is None or caller.f_code is not inspect.unwrap(gym.envs.registration.make).__code__:
+        return None
+    arguments = inspect.getargvalues(caller).locals
+    if arguments["max_episode_steps"] is not None:
+        return arguments["max_episode_steps"]
+    source = arguments["id"]
+    return (source if isinstance(source, EnvSpec) else gym.spec(env_id)).max_episode_steps
