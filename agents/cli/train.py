@@ -9,6 +9,7 @@ from agents.learners.settings import ALGORITHMS, Settings, parse_pairs
 from agents.runs.folder import Run
 from agents.runs.storage import write_text
 from relay_gym.errors import InputError
+from relay_gym.runtime.progress import task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,17 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    common = {
-        "n_timesteps": args.n_timesteps,
-        "checkpoint_seconds": args.checkpoint_seconds,
-        "progress": True,
-    }
+    common = {"n_timesteps": args.n_timesteps, "checkpoint_seconds": args.checkpoint_seconds}
     if args.resume:
         for flag in ("algo", "env", "scenario", "power_budget", "seed", "out", "hyperparams"):
             if getattr(args, flag) not in (None, []):
                 raise InputError(f"--resume keeps the run's own settings; drop --{flag.replace('_', '-')}")
         Run.open(args.resume)
-        from agents.runs.training import resume
+        with task("loading torch"):
+            from agents.runs.training import resume
 
         folder = resume(args.resume, **common)
     else:
@@ -45,8 +43,9 @@ def run(args: argparse.Namespace) -> None:
         settings = Settings.choose(
             args.algo or "ppo", scenario, args.seed or 0, args.n_timesteps, hyperparams
         )
-        options.note(f"training {settings.algo} on {scenario.name}; the first run compiles the simulator")
-        from agents.runs.training import train
+        options.note(f"training {settings.algo} on {scenario.name}")
+        with task("loading torch"):
+            from agents.runs.training import train
 
         folder = train(
             settings.algo, scenario, seed=settings.seed, hyperparams=hyperparams, out=args.out, **common

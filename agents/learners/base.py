@@ -33,7 +33,8 @@ class Learner(ABC):
 
     @classmethod
     @abstractmethod
-    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings) -> Policy: ...
+    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
+        """The agent without exploration, acting on `scenario`, which has the shape of `trained_on`."""
 
     @abstractmethod
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
@@ -51,9 +52,16 @@ class Learner(ABC):
 
 
 class Schedule:
-    """A number, or "lin_X", which falls from X to 0 as the share of training that remains does."""
+    """A number, or "lin_X", which falls from X to 0 as the share of training that remains does.
 
-    def __init__(self, setting: float | str) -> None:
+    SB3 asks once a rollout is already counted as done, so the last would be learnt at a rate of 0.
+    `rollout`, the share of training that one rollout takes, is added back. Checkpoints name this class.
+    """
+
+    rollout = 0.0  # for checkpoints that have none
+
+    def __init__(self, setting: float | str, rollout: float = 0.0) -> None:
+        self.rollout = rollout
         self.falling = isinstance(setting, str) and setting.startswith("lin_")
         try:
             self.start = float(str(setting).removeprefix("lin_"))
@@ -63,7 +71,7 @@ class Schedule:
             raise InputError(f"a schedule is a number from 0 up, or such as lin_3e-4; got {setting!r}")
 
     def __call__(self, remaining: float) -> float:
-        return self.start * (max(remaining, 0.0) if self.falling else 1.0)
+        return self.start * (min(max(remaining + self.rollout, 0.0), 1.0) if self.falling else 1.0)
 
 
 def check_fraction(value: Any, name: str) -> float:

@@ -13,16 +13,29 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.distributions import Categorical, Dirichlet
 
-from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork
+from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork, register_constants
 from relay_gym.errors import InputError
 
 
 class JointDistribution:
     """From a row of operation logits, power logits and, with a bank, a spend logit."""
 
-    def __init__(self, outputs: Tensor, log_concentration: Tensor, slots: Tensor, transmitters: int) -> None:
-        """`slots` is (relays, most operations), true where the relay has that operation."""
-        self.slots, self.scores, self.transmitters = slots, int(slots.sum()), transmitters
+    def __init__(
+        self,
+        outputs: Tensor,
+        log_concentration: Tensor,
+        slots: Tensor,
+        transmitters: int,
+        scores: int | None = None,
+    ) -> None:
+        """`slots` is (relays, most operations), true where the relay has that operation.
+
+        `scores` counts those; give it to spare reading `slots` back from its device.
+        """
+        self.slots, self.transmitters = slots, transmitters
+        self.scores = int(slots.sum()) if scores is None else scores
+        # Where each score stands in the flattened table of slots.
+        self.places = (~slots).flatten().argsort(stable=True)[: self.scores]
         if self.scores:
             self.operations = Categorical(logits=self._by_relay(outputs), validate_args=False)
         power, spend = outputs[:, self.scores :].tensor_split([transmitters], dim=1)
@@ -39,9 +52,9 @@ class JointDistribution:
     def _by_relay(self, row: Tensor) -> Tensor:
         if self.slots.numel() == self.scores:
             return row[:, : self.scores].reshape(len(row), *self.slots.shape)
-        table = row.new_full((len(row), *self.slots.shape), -1e9)
-        table[:, self.slots] = row[:, : self.scores]
-        return table
+        table = row.new_full((len(row), self.slots.numel()), -1e9)
+        table[:, self.places] = row[:, : self.scores]
+        return table.view(len(row), *self.slots.shape)
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
         if deterministic:
@@ -52,7 +65,8 @@ class JointDistribution:
         parts = [power.sqrt(), *(split[:, :1] for split in spend)]
         if self.scores:
             chosen = self.operations.logits.argmax(dim=2) if deterministic else self.operations.sample()
-            parts.insert(0, nn.functional.one_hot(chosen, self.slots.shape[1])[:, self.slots].float())
+            table = nn.functional.one_hot(chosen, self.slots.shape[1])
+            parts.insert(0, table.flatten(1)[:, self.places].to(power))
         return 2 * torch.cat(parts, dim=1) - 1
 
     def log_prob(self, actions: Tensor) -> Tensor:
@@ -111,6 +125,9 @@ class HybridPolicy(ActorCriticPolicy):
     control is not convex, and a policy that narrows early stays at the nearest local optimum.
     """
 
+    slots: Tensor
+    log_limits: Tensor
+
     def __init__(
         self,
         *args: Any,
@@ -125,7 +142,8 @@ class HybridPolicy(ActorCriticPolicy):
 
     def _build(self, lr_schedule: Any) -> None:
         counts = torch.tensor(self.layout.operation_counts, dtype=torch.long)
-        self.slots = torch.arange(max(self.layout.operation_counts, default=1)) < counts[:, None]
+        slots = torch.arange(max(self.layout.operation_counts, default=1)) < counts[:, None]
+        register_constants(self, slots=slots, log_limits=torch.tensor(self.max_concentration).log())
         network: Any = SharedNetwork if self.share_weights else DenseNetwork
         self.mlp_extractor, self.value_net = network(self.layout, self.net_arch), nn.Identity()  # type: ignore[assignment]
         self.log_concentration = nn.Parameter(torch.tensor([3.0 * self.layout.transmitters, 20.0]).log())
@@ -139,8 +157,9 @@ class HybridPolicy(ActorCriticPolicy):
         return super().predict_values(obs) * error_size(obs, self.layout.states)
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
-        log_concentration = self.log_concentration.minimum(torch.tensor(self.max_concentration).log())
-        return JointDistribution(latent_pi, log_concentration, self.slots, self.layout.transmitters)
+        log_concentration, layout = self.log_concentration.minimum(self.log_limits), self.layout
+        scores = sum(layout.operation_counts)
+        return JointDistribution(latent_pi, log_concentration, self.slots, layout.transmitters, scores)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {

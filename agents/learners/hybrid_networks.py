@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
+from agents.learners.power_unit import equal_power_snr
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
-from relay_gym.spaces.observation import covariance_features, observation_size
+from relay_gym.spaces.observation import covariance_features, fade_root, observation_size
 
 
 class Layout(NamedTuple):
@@ -22,7 +23,7 @@ class Layout(NamedTuple):
     covariance_features: int
     sensors: int
     heard: list[list[int]]
-    mean_gain: list[float]  # in link order
+    mean_gain: list[float]  # in link order, with an equal share of the budget as the unit of power
     banked: bool
 
     @property
@@ -37,7 +38,15 @@ class Layout(NamedTuple):
 def layout_of(scenario: Scenario) -> Layout:
     net = network(scenario)
     sizes = observation_size(scenario), covariance_features(scenario), net.sensors
-    return Layout(net.states, *sizes, net.heard, net.fading.mean.tolist(), scenario.bank is not None)
+    return Layout(
+        net.states, *sizes, net.heard, equal_power_snr(scenario).tolist(), scenario.bank is not None
+    )
+
+
+def register_constants(module: nn.Module, **tensors: Tensor) -> None:
+    """Attributes that move with the module to any device, and are not saved with its weights."""
+    for name, tensor in tensors.items():
+        module.register_buffer(name, tensor, persistent=False)
 
 
 def perceptron(inputs: int, hidden: Sequence[int], outputs: int, scale: float = 1.0) -> nn.Sequential:
@@ -77,7 +86,12 @@ class SharedNetwork(nn.Module):
     each sum over neighbours one matrix product.
     """
 
-    mean_root: Tensor
+    mean_root: Tensor  # (links, 1) the fourth root of each mean gain in training
+    perfect: Tensor  # (links, 1)
+    to_links: Tensor  # (links, links that fade)
+    to_sensors: Tensor  # (sensors, listening links)
+    to_relays: Tensor  # (relays, listening links)
+    to_operations: Tensor  # (operations, listening links)
 
     def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -85,24 +99,23 @@ class SharedNetwork(nn.Module):
         mean = np.array(layout.mean_gain)
         fading = np.flatnonzero(np.isfinite(mean))
         self.gain_columns = slice(layout.covariance_features, layout.covariance_features + len(fading))
-        self.to_links = torch.eye(len(mean))[:, fading]
-        self.perfect = torch.tensor(np.isinf(mean), dtype=torch.float32)[:, None]
         self.register_buffer(
             "mean_root", torch.tensor(np.minimum(mean, 1e4) ** 0.25, dtype=torch.float32)[:, None]
         )
-        self.speaker = torch.tensor([i for heard in layout.heard for i in heard], dtype=torch.long)
-        self.listener = torch.tensor(
-            [r for r, heard in enumerate(layout.heard) for _ in heard], dtype=torch.long
-        )
-        self.to_sensors, self.to_relays = (
-            torch.eye(layout.sensors)[:, self.speaker],
-            torch.eye(len(layout.heard))[:, self.listener],
-        )
+        speaker = [i for heard in layout.heard for i in heard]
+        listener = [r for r, heard in enumerate(layout.heard) for _ in heard]
         blocks = [
             (torch.arange(1, 2 ** len(heard))[:, None] >> torch.arange(len(heard)) & 1).float()
             for heard in layout.heard
         ]
-        self.to_operations = torch.block_diag(*blocks) if blocks else torch.zeros(0, 0)
+        register_constants(
+            self,
+            perfect=torch.tensor(np.isinf(mean), dtype=torch.float32)[:, None],
+            to_links=torch.eye(len(mean))[:, fading],
+            to_sensors=torch.eye(layout.sensors)[:, speaker],
+            to_relays=torch.eye(len(layout.heard))[:, listener],
+            to_operations=torch.block_diag(*blocks) if blocks else torch.zeros(0, 0),
+        )
 
         others = layout.features - len(fading)
         self.context = perceptron(others, [], layout.transmitters, 0.1)  # how much each node matters now
@@ -122,8 +135,8 @@ class SharedNetwork(nn.Module):
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         sensors, transmitters, columns = self.layout.sensors, self.layout.transmitters, self.gain_columns
         rest = torch.cat([observation[:, : columns.start], observation[:, columns.stop :]], dim=1)
-        fade_root = self.to_links @ (observation[:, columns].T + 3.6) / 4 + self.perfect
-        root = fade_root * self.mean_root  # gain^(1/4)
+        fades = self.to_links @ fade_root(observation[:, columns].T) + self.perfect
+        root = fades * self.mean_root  # gain^(1/4)
         gain = torch.stack([2 * root.clamp_max(3) - 2, 2 * (root + 0.05).log()], dim=2)
         nodes = torch.cat([gain[:transmitters], self.context(rest).T[..., None]], dim=2)
         sensor, relay = relu(self.sensor_in(nodes[:sensors])), relu(self.relay_in(nodes[sensors:]))

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid_networks import perceptron
 from agents.learners.settings import Settings
+from agents.learners.sizes import check_sizes
 from baselines.gains import is_independent
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import check_count
@@ -25,9 +26,21 @@ from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
+from relay_gym.spaces.observation import fade_feature
 from relay_gym.state import Decision, Policy, States, unpack
 
 _COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs")
+_COPIES_OF_A_ROLLOUT = 4  # it is held in double precision, as afterstates and as the network's inputs
+
+# These bring the network's inputs to order one. Stored weights depend on them, so they cannot be retuned.
+_FULLNESS_SLOPE, _FULLNESS_OFFSET = 4.0, 1.0  # the bank's level as a share of its capacity
+_ROOT_SLOPE, _ROOT_OFFSET = 3.0, 1.5  # its square root, which tells nearly empty banks apart
+_ROOT_FLOOR = 0.01  # under that root, to keep its slope finite
+_LEAST_VARIANCE = 1e-6  # variances are in units of the mean process noise
+_MOST_LOG_VARIANCE, _TYPICAL_LOG_VARIANCE = 7.0, 1.0  # past the first, W stays put and the value is linear
+_MOST_FADE_FEATURE = 6.0
+_TYPICAL_VARIANCE = 1.25  # taken off P, so that learning W hardly moves the value of a typical state
+_CONSTANT_TERM = 5.0  # multiplies the output for c, so that it is learnt about as fast as W
 
 
 class Afterstate(NamedTuple):
@@ -36,6 +49,13 @@ class Afterstate(NamedTuple):
     covariance: np.ndarray  # (..., n, n)
     leftover: np.ndarray  # (...) in the bank, before the refill
     fade: np.ndarray  # (..., links) as known before the step
+
+
+def _bank_features(fullness: np.ndarray) -> list[np.ndarray]:
+    """Two (..., 1) features of the bank's level over its capacity."""
+    share = fullness[..., None]
+    root = np.sqrt(np.maximum(share, 0) + _ROOT_FLOOR)
+    return [_FULLNESS_SLOPE * share - _FULLNESS_OFFSET, _ROOT_SLOPE * root - _ROOT_OFFSET]
 
 
 class ValueNetwork(nn.Module):
@@ -62,23 +82,23 @@ class ValueNetwork(nn.Module):
         self.layers = perceptron(inputs, hidden, len(self.rows) + 1, 0.0)
 
     def inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
-        """The features, and the terms that the outputs multiply."""
+        """The features, and the terms that the outputs multiply: the entries of P for W, a constant for c."""
         P, diagonal = after.covariance / self.unit.item(), self.rows == self.columns
-        entries, variance = (
-            P[..., self.rows, self.columns],
-            np.maximum(np.diagonal(P, axis1=-2, axis2=-1), 1e-6),
-        )
-        fullness = (after.leftover / self.capacity)[..., None]
-        parts = [4 * fullness - 1, 3 * np.sqrt(np.maximum(fullness, 0) + 0.01) - 1.5]
+        entries = P[..., self.rows, self.columns]
+        parts = _bank_features(after.leftover / self.capacity)
         if not self.constant:
+            variance = np.maximum(np.diagonal(P, axis1=-2, axis2=-1), _LEAST_VARIANCE)
             spread = np.sqrt(variance[..., self.rows] * variance[..., self.columns])
-            parts.append(np.where(diagonal, np.minimum(np.log(spread), 7) - 1, entries / spread))
-            parts.append(np.where(self.links.numpy(), np.minimum(4 * after.fade**0.25 - 3.6, 6), 0))
+            log_variance = np.minimum(np.log(spread), _MOST_LOG_VARIANCE) - _TYPICAL_LOG_VARIANCE
+            correlation = entries / spread
+            fades = np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE)
+            parts += [np.where(diagonal, log_variance, correlation), np.where(self.links.numpy(), fades, 0)]
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         features = np.concatenate(
             [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1, dtype=np.float32
         )
-        terms = np.concatenate([entries - 1.25 * diagonal, np.full((*P.shape[:-2], 1), 5.0)], axis=-1)
+        constant = np.full((*P.shape[:-2], 1), _CONSTANT_TERM)
+        terms = np.concatenate([entries - _TYPICAL_VARIANCE * diagonal, constant], axis=-1)
         return torch.from_numpy(features), torch.from_numpy(terms)
 
     def forward(self, features: Tensor, terms: Tensor) -> Tensor:
@@ -113,6 +133,8 @@ class LookaheadLearner(Learner):
         )
         self.learning_rate = Schedule(given["learning_rate"])
         self.td_lambda = check_fraction(given["td_lambda"], "td_lambda")
+        afterstate_size = scenario.num_states**2 + len(network(scenario).fading.mean)
+        check_sizes(given, _COPIES_OF_A_ROLLOUT * afterstate_size)
         torch.manual_seed(settings.seed)
         self.network, self.steps = self.build_network(scenario, settings), 0
         self.planner = Lookahead(scenario, self.network)
@@ -123,7 +145,7 @@ class LookaheadLearner(Learner):
         return ValueNetwork(scenario, settings.hyperparams["net_arch"])
 
     @classmethod
-    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings) -> Policy:
+    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
         return Lookahead(scenario, network)
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
@@ -150,7 +172,7 @@ class LookaheadLearner(Learner):
         )
         simulator.restart()
         if scenario.bank:
-            simulator.level[:] = scenario.bank.capacity * rng.random(count) ** 2
+            simulator.place(level=scenario.bank.capacity * rng.random(count) ** 2)
         history, costs = [], []
         for _ in range(self.n_steps + 1):
             states = unpack(scenario, simulator.state())
@@ -160,10 +182,9 @@ class LookaheadLearner(Learner):
             # the packets apart from the true gains keeps that out of the value of a recovered measurement.
             loss = decision_losses(net, belief(scenario, states.gain), configuration, power)
             recovered = sampled_recovery(loss, configuration, rng.random((*loss.shape, 1)))
-            simulator.covariance[...] = next_covariances(net, states.covariance, recovered)[:, 0]
-            history.append(
-                (simulator.covariance.copy(), states.level - power.sum(axis=1), net.fade(states.gain))
-            )
+            covariance = next_covariances(net, states.covariance, recovered)[:, 0]
+            simulator.place(covariance=covariance)
+            history.append((covariance, states.level - power.sum(axis=1), net.fade(states.gain)))
             costs.append(cost[:, 0])
         return Afterstate(*map(np.array, zip(*history[:-1], strict=True))), np.array(costs[1:])
 

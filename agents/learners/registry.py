@@ -12,10 +12,12 @@ from relay_gym.state import Policy
 LEARNERS: dict[str, type[Learner]] = {**dict.fromkeys(CLASSES, SB3Learner), "lookahead": LookaheadLearner}
 
 
-def rebuild(weights: Weights, scenario: Scenario) -> Policy:
+def rebuild(weights: Weights, scenario: Scenario, trained_on: Scenario) -> Policy:
+    """Stored weights as a policy on `scenario`, which must have the shape of `trained_on`."""
     weights.check_fits(scenario)
     learner = LEARNERS[weights.settings.algo]
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the user's own seeding
         network = learner.build_network(scenario, weights.settings)
+    weights.check_arrays({name: tensor.numpy() for name, tensor in network.state_dict().items()})
     network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.arrays.items()})
-    return learner.as_policy(network, scenario, weights.settings)
+    return learner.as_policy(network, scenario, weights.settings, trained_on)

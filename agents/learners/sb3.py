@@ -14,30 +14,34 @@ from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
-from agents.learners.policies import ObservationPolicy
+from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
 from agents.learners.settings import Settings
+from agents.learners.sizes import check_sizes
 from agents.learners.vec_env import SB3VecEnv
 from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import MAX_DISCRETE, ActionCodec
-from relay_gym.spaces.observation import observation_space
-from relay_gym.state import Policy
+from relay_gym.spaces.observation import observation_size, observation_space, observe
+from relay_gym.state import Decision, Policy, State, pack, unpack
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
 _POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "max_concentration"}
 _EXTRA_KEYS = {
-    "ppo": {"log_std_init"},
-    "a2c": {"log_std_init"},
+    "ppo": {"log_std_init", "activation"},
+    "a2c": {"log_std_init", "activation"},
     "td3": {"noise_std"},
     "hybrid-ppo": {"share_weights", "max_concentration"},
 }
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
+_FUSED_ADAM = {"eps": 1e-5, "fused": True}  # SB3's own for PPO, in one call for all the weights
 _RESERVED = {
     "policy",
     "env",
@@ -51,6 +55,13 @@ _RESERVED = {
 }
 _REPLAY = "replay_buffer.pkl"
 _KNEE = 30.0
+
+
+class _TrainingEnv(SB3VecEnv):
+    """No algorithm reads the simulator's info, and a dict of it for each copy costs more than the step."""
+
+    def _infos(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        return [{} for _ in self.envs]
 
 
 class StandardRewards(VecEnvWrapper):
@@ -102,6 +113,17 @@ def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]
     """The policy's class and keyword arguments."""
     given = settings.hyperparams
     arguments = {key: value for key, value in given.items() if key in _POLICY_KEYS}
+    if "activation" in given:
+        if given["activation"] not in _ACTIVATIONS:
+            raise InputError(
+                f"activation must be one of {', '.join(_ACTIVATIONS)}, not {given['activation']!r}"
+            )
+        arguments["activation_fn"] = _ACTIVATIONS[given["activation"]]
+    if CLASSES[settings.algo] is PPO:
+        arguments["optimizer_kwargs"] = dict(_FUSED_ADAM)
+    if not settings.sees_budget:
+        arguments["features_extractor_class"] = HiddenBudget
+        arguments["features_extractor_kwargs"] = {"column": budget_column(scenario)}
     if settings.algo == "hybrid-ppo":
         return HybridPolicy, arguments | {"layout": layout_of(scenario)}
     return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments
@@ -135,9 +157,11 @@ class SB3Learner(Learner):
         }.get(algo, ["flat"])
         if mode not in modes:
             raise InputError(f"{algo} takes action_mode {' or '.join(modes)}, not {mode!r}")
-        if algo == "dqn" and not ActionCodec(scenario, mode).discrete:
+        codec = ActionCodec(scenario, mode)
+        if algo == "dqn" and not codec.discrete:
             raise UnsupportedError(f"dqn has a limit of {MAX_DISCRETE} configurations; use hybrid-ppo")
-        copies = SB3VecEnv(
+        check_sizes(given, observation_size(scenario) + codec.size)
+        copies = _TrainingEnv(
             n_envs=given["n_envs"],
             scenario=scenario,
             action_mode=mode,
@@ -174,19 +198,33 @@ class SB3Learner(Learner):
         )
 
     @classmethod
-    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings) -> Policy:
-        return ObservationPolicy(Greedy(network), scenario, _action_mode(settings), vectorized=True)
+    def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
+        return Greedy(network, scenario, _action_mode(settings), power_ratio(scenario, trained_on))
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
         def report() -> None:
             self.steps = self.model.num_timesteps
             between_updates()
 
+        self._make_every_rollout_teach()
         self.model.set_logger(logger)
         self.model.set_random_seed(self.fresh_seed())
         remaining = self.settings.n_timesteps - self.steps
         self.model.learn(remaining, _BetweenUpdates(report), log_interval=None, reset_num_timesteps=False)
         self.steps = self.model.num_timesteps
+
+    def _make_every_rollout_teach(self) -> None:
+        """Fit the schedules and the warm-up to the run's total, which a resume may have changed."""
+        model, given, total = self.model, self.settings.hyperparams, self.settings.n_timesteps
+        if isinstance(model, OffPolicyAlgorithm):
+            rollout = model.train_freq.frequency * model.n_envs  # type: ignore[union-attr]
+            if model.learning_starts >= total:
+                model.learning_starts = total // 2
+        else:
+            rollout = model.n_steps * model.n_envs
+        model.learning_rate = model.lr_schedule = Schedule(given["learning_rate"], rollout / total)
+        if "clip_range" in given:
+            model.clip_range = Schedule(given["clip_range"], rollout / total)
 
     def save(self, file: IO[bytes]) -> None:
         """SB3's own zip, with the replay buffer inside so that the two never disagree."""
@@ -205,10 +243,18 @@ class SB3Learner(Learner):
 
 
 class Greedy:
-    """An SB3 policy's action without exploration."""
+    """An SB3 policy without exploration. It is shown the budget times `power_ratio`."""
 
-    def __init__(self, network: Any) -> None:
-        self.network = network
+    batched = True
 
-    def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return self.network.predict(observation, deterministic=True)[0]
+    def __init__(self, network: Any, scenario: Scenario, action_mode: str, power_ratio: float) -> None:
+        self.network, self.scenario, self._power_ratio = network, scenario, power_ratio
+        self._codec = ActionCodec(scenario, action_mode)
+
+    def decide(self, state: State) -> Decision:
+        shown = state
+        if self._power_ratio != 1:
+            states = unpack(self.scenario, state)
+            shown = pack(self.scenario, states._replace(budget=states.budget * self._power_ratio))
+        action, _ = self.network.predict(observe(self.scenario, shown), deterministic=True)
+        return self._codec.decode(action, state)

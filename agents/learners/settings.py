@@ -31,6 +31,7 @@ class Settings:
     n_timesteps: int
     hyperparams: dict[str, Any]  # all of them, so that a run never depends on later defaults
     command: str  # that trains this agent again
+    sees_budget: bool = True  # as in stored runs that do not say; see power_unit.py
 
     @classmethod
     def choose(
@@ -50,10 +51,7 @@ class Settings:
         values = tables["default"] | tables.get(closest_preset(scenario), {}) | dict(hyperparams or {})
         if n_timesteps is not None:
             values["n_timesteps"] = n_timesteps
-        steps = values.pop("n_timesteps")
-        steps = check_count(
-            int(steps) if isinstance(steps, float) and steps.is_integer() else steps, "n_timesteps"
-        )
+        steps = check_steps(values.pop("n_timesteps"))
         words = [
             "python",
             "train.py",
@@ -70,7 +68,14 @@ class Settings:
                 "--hyperparams",
                 *(f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in hyperparams.items()),
             ]
-        return cls(algo, int(seed), steps, values, shlex.join(words))
+        return cls(algo, int(seed), steps, values, shlex.join(words), sees_budget=False)
+
+
+def check_steps(steps: Any) -> int:
+    """A number of training steps, which may be written as 1e6."""
+    return check_count(
+        int(steps) if isinstance(steps, float) and steps.is_integer() else steps, "n_timesteps"
+    )
 
 
 def _scenario_flags(scenario: Scenario) -> list[str]:

@@ -6,12 +6,13 @@ import importlib.metadata
 import os
 import platform
 import re
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import relay_gym
 from agents.learners.settings import Settings
-from agents.runs.storage import fresh_folder, read_json, to_json, write_csv, write_text
+from agents.runs.storage import atomic, fresh_folder, partial_path, read_json, to_json, write_csv, write_text
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 
@@ -29,6 +30,22 @@ def file_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text)[:60]
 
 
+def _scenario_files(scenario: Scenario) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory(prefix="relay-gym-") as scratch:
+        scenario.save(Path(scratch, SCENARIO))
+        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+
+
+def _is_false_start(folder: Path, files: dict[str, bytes]) -> bool:
+    """Whether a folder holds no more than a start on these files, so that writing them loses nothing."""
+    partials = [partial_path(folder / name) for name in (*files, RUN)]
+    return folder.is_dir() and all(
+        path in partials
+        or (path.name in files and path.is_file() and files[path.name].startswith(path.read_bytes()))
+        for path in folder.iterdir()
+    )
+
+
 @dataclass(frozen=True)
 class Run:
     folder: Path
@@ -37,10 +54,14 @@ class Run:
 
     @classmethod
     def create(cls, out: Path | None, scenario: Scenario, settings: Settings) -> "Run":
-        run = cls(
-            fresh_folder(out, Path("runs", f"{settings.algo}-{file_name(scenario.name)}")), scenario, settings
-        )
-        scenario.save(run.folder / SCENARIO)
+        """Begin a run. After a kill it can be begun again until run.json is there, and then resumed."""
+        files = _scenario_files(scenario)
+        if out is None or not _is_false_start(out, files):
+            out = fresh_folder(out, Path("runs", f"{settings.algo}-{file_name(scenario.name)}"))
+        for name, content in files.items():
+            with atomic(out / name) as file:
+                file.write(content)
+        run = cls(out, scenario, settings)
         run.describe()
         return run
 

@@ -13,18 +13,18 @@ from relay_gym.state import Policy
 SHIPPED = Path(__file__).parents[1] / "shipped"
 
 
-def _rebuild(weights: Weights, scenario: Scenario) -> Policy:
-    from agents.learners.registry import rebuild
+def _rebuild(path: Path, scenario: Scenario, trained_on: Scenario) -> Policy:
+    weights = Weights.read(path)
+    from agents.learners.registry import rebuild  # only now, as it imports torch
 
-    return rebuild(weights, scenario)
+    return rebuild(weights, scenario, trained_on)
 
 
 def load(run_folder: str | os.PathLike[str], scenario: Source | None = None) -> Policy:
     """A run's agent, acting on its own scenario or another of the same shape. No pickle is read."""
     run = Run.open(run_folder)
-    return _rebuild(
-        Weights.read(run.folder / AGENT), run.scenario if scenario is None else Scenario.load(scenario)
-    )
+    acts_on = run.scenario if scenario is None else Scenario.load(scenario)
+    return _rebuild(run.folder / AGENT, acts_on, trained_on=run.scenario)
 
 
 def shipped(preset: str) -> dict[str, dict[int, Path]]:
@@ -54,4 +54,4 @@ def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
         raise InputError(f"no {algo!r} agent is shipped for {preset}; there are {', '.join(available)}")
     if seed not in available[algo]:
         raise InputError(f"{algo} on {preset} has the training seeds {sorted(available[algo])}, not {seed}")
-    return _rebuild(Weights.read(available[algo][seed]), scenario)
+    return _rebuild(available[algo][seed], scenario, trained_on=Scenario.load(preset))

@@ -3,28 +3,26 @@
 import contextlib
 import dataclasses
 import os
-import pickle
 import signal
 import threading
 import time
-import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
+from agents.cli.display import showing_progress
 from agents.learners.base import Learner
 from agents.learners.registry import LEARNERS
-from agents.learners.settings import Settings
+from agents.learners.settings import Settings, check_steps
 from agents.runs.folder import AGENT, CHECKPOINT, Run
 from agents.runs.storage import atomic
 from agents.runs.weights import Weights, shape_of
 from agents.studies.comparison import curve_point
 from relay_gym.errors import InputError
+from relay_gym.runtime.progress import is_shown, task
 from relay_gym.scenario import Scenario, Source
 
 CURVE_POINTS = 12
@@ -49,13 +47,22 @@ def train(
     checkpoint_seconds: float = 60.0,
     progress: bool = False,
 ) -> Path:
-    """Train an agent and return its run folder: `out`, which must be new or empty, or one under runs/."""
+    """Train an agent and return its run folder.
+
+    Args:
+        algo: one of `ALGORITHMS`.
+        n_timesteps: environment steps, rounded up to whole rollouts; by default, as tuned.
+        hyperparams: replacements for the settings in hyperparams.toml.
+        out: the run folder, which must be new or empty; by default, one under runs/.
+        checkpoint_seconds: of wall time between checkpoints.
+        progress: whether to show a bar on standard error.
+    """
     scenario = Scenario.load(scenario)
     settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams)
-    with _one_thread():
+    with _one_thread(), _display(wanted=progress):
         learner = _build(scenario, settings)
         run = Run.create(None if out is None else Path(out), scenario, settings)
-        _Stretch(run, learner, checkpoint_seconds).finish(progress)
+        _Stretch(run, learner, checkpoint_seconds).finish()
     return run.folder
 
 
@@ -68,26 +75,18 @@ def resume(
 ) -> Path:
     """Go on from a run's last checkpoint, to its own number of steps or to `n_timesteps` in all."""
     run = Run.open(folder)
+    n_timesteps = None if n_timesteps is None else check_steps(n_timesteps)
     if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
         command = f"{run.settings.command} && python train.py --resume RUN -n {n_timesteps}"
         run = dataclasses.replace(
             run, settings=dataclasses.replace(run.settings, n_timesteps=n_timesteps, command=command)
         )
-    with _one_thread():
+    with _one_thread(), _display(wanted=progress):
         learner, path = _build(run.scenario, run.settings), run.folder / CHECKPOINT
         if path.exists():
             try:
                 learner.restore(path)
-            except (
-                ValueError,
-                RuntimeError,
-                KeyError,
-                EOFError,
-                OSError,
-                AssertionError,
-                zipfile.BadZipFile,
-                pickle.UnpicklingError,
-            ):
+            except Exception:  # the readers of zip files and pickles raise a dozen kinds
                 raise InputError(f"{path} is cut short or damaged") from None
         elif (run.folder / AGENT).exists():
             raise InputError(f"{path} is missing, so this run cannot go on")
@@ -95,7 +94,7 @@ def resume(
             if n_timesteps <= learner.steps:
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
             run.describe()
-        _Stretch(run, learner, checkpoint_seconds).finish(progress)
+        _Stretch(run, learner, checkpoint_seconds).finish()
     return run.folder
 
 
@@ -106,6 +105,11 @@ def _build(scenario: Scenario, settings: Settings) -> Learner:
         raise
     except (TypeError, ValueError, AssertionError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
+
+
+def _display(*, wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """A display of progress, unless one is open already: two would draw over each other."""
+    return showing_progress() if wanted and not is_shown() else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -151,28 +155,16 @@ class _Stretch:
         self.started = self.saved_at - (self.curve[-1]["seconds"] if self.curve else 0.0)
         self.logger = Logger(None, [TensorBoardOutputFormat(str(run.folder / "tensorboard"))])
 
-    def finish(self, show: bool) -> None:
+    def finish(self) -> None:
         learner, total = self.learner, self.run.settings.n_timesteps
-        bar = Progress(
-            *Progress.get_default_columns(),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            console=Console(stderr=True),
-            disable=not show,
-        )
-        task = bar.add_task(self.run.settings.algo, total=total, completed=learner.steps)
+        shown = learner.steps
 
         def between_updates() -> None:
-            if (
-                not self.curve
-                or learner.steps * CURVE_POINTS // total > self.curve[-1]["steps"] * CURVE_POINTS // total
-            ):
+            nonlocal shown
+            advance(learner.steps - shown)
+            shown = learner.steps
+            if self._point_is_due():
                 self._measure()
-            bar.update(
-                task,
-                completed=learner.steps,
-                description=f"{self.run.settings.algo}, Tr P {self.curve[-1]['mean_trace']:.4g}",
-            )
             if stop.is_set() or time.monotonic() - self.saved_at >= self.checkpoint_seconds:
                 self._save()
             if stop.is_set():
@@ -180,7 +172,7 @@ class _Stretch:
 
         with (
             _deferred_stop() as stop,
-            bar if show else contextlib.nullcontext(),
+            task(f"training {self.run.settings.algo}", total - learner.steps) as advance,
             contextlib.closing(self.logger),
         ):
             self._save()
@@ -188,11 +180,17 @@ class _Stretch:
                 learner.learn(self.logger, between_updates)
                 self._measure()
                 self._save()
-            bar.update(task, completed=total)
+
+    def _point_is_due(self) -> bool:
+        """The curve has a point at the start, and one in each of `CURVE_POINTS` equal parts of the run."""
+        if not self.curve:
+            return True
+        total, last = self.run.settings.n_timesteps, self.curve[-1]["steps"]
+        return self.learner.steps * CURVE_POINTS // total > last * CURVE_POINTS // total
 
     def _measure(self) -> None:
         run, learner = self.run, self.learner
-        policy = learner.as_policy(learner.network, run.scenario, run.settings)
+        policy = learner.as_policy(learner.network, run.scenario, run.settings, trained_on=run.scenario)
         result = curve_point(policy, run.scenario)
         measured = {"mean_trace": result.mean, "mean_power": result.mean_power}
         self.curve.append(

@@ -1,8 +1,8 @@
 """A trained agent as plain arrays and a JSON description, in one .npz file with no pickle."""
 
 import dataclasses
+import io
 import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,13 @@ def _in_words(shape: dict[str, Any]) -> str:
     return ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in shape.items())
 
 
+def _read_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """Each member is read whole before its header is believed, so that its checksum is always checked."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
+    return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members.items()}
+
+
 @dataclass(frozen=True)
 class Weights:
     settings: Settings
@@ -42,10 +49,11 @@ class Weights:
     steps: int
     seconds: float  # of wall time spent training
     arrays: dict[str, np.ndarray]
+    source: str = "the agent"  # the file that it was read from, for messages
 
     def save(self, path: Path) -> None:
         description = dataclasses.asdict(dataclasses.replace(self, arrays={}))
-        del description["arrays"]
+        del description["arrays"], description["source"]
         content: dict[str, Any] = self.arrays | {
             _DESCRIPTION: np.frombuffer(to_json(description).encode(), np.uint8)
         }
@@ -56,21 +64,25 @@ class Weights:
     def read(cls, path: Path) -> "Weights":
         if not path.is_file():
             raise InputError(f"{path} is missing")
+        content = path.read_bytes()
         try:
-            with path.open("rb") as file:
-                arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            arrays = _read_arrays(content)
             text = arrays.pop(_DESCRIPTION).tobytes()
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        except Exception:  # the readers of zip files and NPY headers raise a dozen kinds
             raise InputError(f"{path} is cut short or damaged") from None
         found = from_json(text, path)
-        return cls(
-            Settings(**found["settings"]),
-            found["scenario_name"],
-            found["shape"],
-            found["steps"],
-            found["seconds"],
-            arrays,
-        )
+        try:
+            facts = {key: found[key] for key in ("scenario_name", "shape", "steps", "seconds")}
+            return cls(Settings(**found["settings"]), **facts, arrays=arrays, source=str(path))
+        except (KeyError, TypeError):
+            raise InputError(f"{path} is damaged") from None
+
+    def check_arrays(self, expected: dict[str, np.ndarray]) -> None:
+        """A damaged header can still be valid, and give an array another shape or type."""
+        for name in sorted(expected.keys() | self.arrays.keys()):
+            mine, theirs = self.arrays.get(name), expected.get(name)
+            if mine is None or theirs is None or (mine.shape, mine.dtype) != (theirs.shape, theirs.dtype):
+                raise InputError(f"{self.source} is damaged: its array {name!r} does not fit the network")
 
     def check_fits(self, scenario: Scenario) -> None:
         if shape_of(scenario) != self.shape:

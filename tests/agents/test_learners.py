@@ -9,6 +9,8 @@ from stable_baselines3 import PPO
 import agents
 import baselines
 from agents.learners.hybrid import JointDistribution
+from agents.learners.registry import LEARNERS
+from agents.learners.settings import ALGORITHMS, Settings
 from agents.runs.folder import Run
 from agents.runs.loading import SHIPPED, shipped
 from agents.runs.weights import Weights
@@ -39,6 +41,61 @@ def test_each_algorithm_learns_to_beat_random_decisions(tmp_path, algo, steps, h
     assert curve[-1] < curve[0]
     assert evaluate(agent, scenario).mean < 0.95 * evaluate(baselines.make("random", scenario), scenario).mean
     assert any((tmp_path / "tensorboard").iterdir())
+
+
+@pytest.mark.parametrize("algo", ALGORITHMS)
+def test_every_rollout_teaches(tmp_path, algo):
+    """The first is also the last, and a warm-up of 5,000 steps is far longer than the run."""
+    scenario, on_policy = Scenario.load("paper-one-relay", horizon=5), algo not in ("sac", "td3", "dqn")
+    hyperparams = {"n_envs": 8, "net_arch": [8]} | ({"n_steps": 2} if on_policy else {"buffer_size": 64})
+    hyperparams |= {} if algo == "a2c" else {"batch_size": 16}
+    untrained = LEARNERS[algo](scenario, Settings.choose(algo, scenario, 0, 16, hyperparams)).network
+    agents.train(algo, scenario, n_timesteps=16, hyperparams=hyperparams, out=tmp_path)
+    first = Weights.read(tmp_path / "agent.npz").arrays
+    second = Weights.read(agents.resume(tmp_path, n_timesteps=17) / "agent.npz").arrays
+    for before, after in [(untrained.state_dict(), first), (first, second)]:
+        changed = [name for name in after if (after[name] != np.asarray(before[name])).any()]
+        assert [name for name in changed if "target" not in name]
+
+
+def test_a_falling_rate_is_that_at_the_start_of_each_rollout(tmp_path):
+    hyperparams = {"n_envs": 8, "n_steps": 4, "batch_size": 32, "learning_rate": "lin_0.01"}
+    agents.train("ppo", scalar(horizon=5), n_timesteps=100, hyperparams=hyperparams, out=tmp_path)
+    last_rate = PPO.load(tmp_path / "model.zip").policy.optimizer.param_groups[0]["lr"]
+    assert last_rate == pytest.approx(0.01 * (1 - 96 / 100))
+
+
+@pytest.mark.parametrize(
+    ("algo", "key", "value"),
+    [
+        *((algo, "n_envs", 10**10) for algo in ALGORITHMS),
+        ("ppo", "n_steps", 10**400),
+        ("lookahead", "n_steps", 10**9),
+        ("sac", "buffer_size", 10**12),
+        ("dqn", "batch_size", 10**10),
+        ("hybrid-ppo", "net_arch", [10**6, 10**6]),
+        ("ppo", "net_arch", {"pi": [10**11], "vf": [8]}),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_an_absurd_size_is_refused_with_the_limit(tmp_path, algo, key, value):
+    with pytest.raises(InputError, match=rf"{key}.*the limit is \d"):
+        agents.train(algo, hyperparams={key: value}, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("share_weights", [False, True])
+def test_a_hybrid_policy_moves_whole_to_another_device(share_weights):
+    relays = [{"listens": [0, 1], "listen_gain": [2, np.inf]}, {"listens": [1]}]
+    scenario = Scenario.load("bank", relays=relays)
+    settings = Settings.choose("hybrid-ppo", scenario, hyperparams={"share_weights": share_weights})
+    policy = LEARNERS["hybrid-ppo"].build_network(scenario, settings).to("meta")
+    loose = [value for module in policy.modules() for value in vars(module).values()]
+    assert all(tensor.is_meta for tensor in [*loose, *policy.buffers()] if torch.is_tensor(tensor))
+    observation = torch.zeros(5, *policy.observation_space.shape, device="meta")
+    actions, *others = policy(observation, deterministic=True)
+    assert actions.shape == (5, *policy.action_space.shape)
+    assert all(part.is_meta for part in (actions, *others, *policy.evaluate_actions(observation, actions)))
 
 
 def test_lookahead_learns_to_save_power(tmp_path):

@@ -1,5 +1,6 @@
 """Run folders: moved, damaged, interrupted, killed and resumed."""
 
+import contextlib
 import json
 import os
 import pickle
@@ -21,9 +22,11 @@ import agents
 from agents.runs import training
 from agents.runs.folder import Run
 from agents.runs.weights import Weights
-from relay_gym import InputError, State
+from relay_gym import InputError, Scenario, State
+from relay_gym.runtime import progress
 
 TRAIN = Path(__file__).parents[2] / "train.py"
+TINY = {"n_timesteps": 16, "hyperparams": {"n_envs": 4, "n_steps": 2, "batch_size": 8}}
 STATE = {
     "covariance": [[1, 0.2], [0.2, 0.5]],
     "sensor_gain": [0.3, 1.5],
@@ -64,6 +67,39 @@ def test_a_missing_or_cut_file_is_named(copy, name, cut):
         agents.resume(copy) if name == "model.zip" else agents.load(copy)
 
 
+@pytest.mark.parametrize("member", ["log_std.npy", "description.json.npy"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"NUMPY", b"DUMPY"),
+        (b"NUMPY\x01", b"NUMPY\x09"),
+        (b"{'descr'", b"{{descr'"),
+        (b"), }", b"(, ("),
+        (b"'descr': '", b"'descr':'>"),
+        (b"'shape': (", b"'shape':(1"),
+        (b",), }" + b" " * 13, b"0" * 13 + b",), }"),
+        (b"'shape'", b"['hap']"),
+    ],
+)
+def test_a_damaged_npy_header_is_named(copy, member, old, new):
+    with zipfile.ZipFile(copy / "agent.npz") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert old in members[member]
+    with zipfile.ZipFile(copy / "agent.npz", "w") as archive:
+        for name, content in (members | {member: members[member].replace(old, new, 1)}).items():
+            archive.writestr(name, content)
+    with pytest.raises(InputError, match=r"agent\.npz is.* damaged"):
+        agents.load(copy)
+
+
+def test_a_valid_header_of_another_shape_is_named(copy):
+    weights = Weights.read(copy / "agent.npz")
+    weights.arrays["log_std"] = weights.arrays["log_std"].reshape(2, 3)
+    weights.save(copy / "agent.npz")
+    with pytest.raises(InputError, match=r"agent\.npz is damaged.*'log_std'"):
+        agents.load(copy)
+
+
 def test_a_newer_format_asks_for_an_upgrade(copy):
     (copy / "run.json").write_text('{"format_version": 2}')
     with pytest.raises(InputError, match=r"version 2.*upgrade"):
@@ -78,6 +114,54 @@ def test_a_scenario_of_another_shape_is_named_beside_the_agents(run_folder):
 def test_a_run_is_never_overwritten(run_folder):
     with pytest.raises(InputError, match="never overwritten"):
         agents.train(n_timesteps=1, out=run_folder)
+
+
+def test_after_a_kill_at_any_write_the_run_starts_again_or_resumes(tmp_path, monkeypatch):
+    scenario, left_behind, fsync = Scenario.load("paper-one-relay", horizon=5), [], os.fsync
+
+    def keep_what_a_kill_would_leave(descriptor):
+        left_behind.append(shutil.copytree(tmp_path / "whole", tmp_path / str(len(left_behind))))
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", keep_what_a_kill_would_leave)
+        agents.train("ppo", scenario, out=tmp_path / "whole", **TINY)
+    assert [(folder / "run.json").exists() for folder in left_behind[:3]] == [False, False, True]
+    for folder in left_behind[:5]:
+        if (folder / "run.json").exists():
+            agents.resume(folder)
+        else:
+            agents.train("ppo", scenario, out=folder, **TINY)
+        assert steps(folder) == 16 and not list(folder.glob(".*"))
+
+
+def test_a_scenario_file_of_ones_own_is_no_false_start(tmp_path):
+    (tmp_path / "scenario.toml").write_text("# mine")
+    with pytest.raises(InputError, match="never overwritten"):
+        agents.train(out=tmp_path, **TINY)
+
+
+class Tally:
+    """A display that adds up how far each task got."""
+
+    def __init__(self):
+        self.tasks = {}
+
+    @contextlib.contextmanager
+    def task(self, description, total):
+        amounts = []
+        yield amounts.append
+        self.tasks[description] = sum(amounts), total
+
+
+@pytest.mark.parametrize("already_shown", [False, True])
+def test_progress_goes_to_one_display(tmp_path, monkeypatch, already_shown):
+    own, callers = Tally(), Tally()
+    monkeypatch.setattr(training, "showing_progress", lambda: progress.shown_on(own))
+    with progress.shown_on(callers) if already_shown else contextlib.nullcontext():
+        agents.train("ppo", Scenario.load("paper-one-relay", horizon=5), out=tmp_path, progress=True, **TINY)
+    used, unused = (callers, own) if already_shown else (own, callers)
+    assert used.tasks["training ppo"] == (8, 16) and not unused.tasks
 
 
 def test_resuming_keeps_the_steps_the_optimiser_and_the_schedule(copy):
