@@ -36,6 +36,7 @@ _HELD, _SPARE = 1e20, 1e-30  # weights that keep a node at its cap, and that tak
 
 class Descent(NamedTuple):
     amplitude: np.ndarray  # (transmitters,) the start, and then the result
+    floor: np.ndarray  # no step may take an amplitude below this
     trial: np.ndarray
     gradient: np.ndarray
     change: np.ndarray  # of the gradient over the last step
@@ -49,18 +50,10 @@ class Descent(NamedTuple):
 
 def descent_space(net: Network) -> Descent:
     size = net.transmitters
-    a, trial, gradient, change, step, image, free = np.zeros((7, size))
+    a, floor, trial, gradient, change, step, image, free = np.zeros((8, size))
+    inverse = np.zeros((size, size))
     return Descent(
-        a,
-        trial,
-        gradient,
-        change,
-        step,
-        image,
-        free,
-        np.zeros((size, size)),
-        loss_space(net),
-        pattern_space(net),
+        a, floor, trial, gradient, change, step, image, free, inverse, loss_space(net), pattern_space(net)
     )
 
 
@@ -166,12 +159,16 @@ def _direction(d: Descent) -> float:
 
 
 @inlined
-def _set_trial(length: float, spend: float, cap: np.ndarray, d: Descent) -> None:
-    """Go `length` along the step, and back onto the sphere."""
+def _set_trial(length: float, spend: float, cap: np.ndarray, d: Descent) -> bool:
+    """Go `length` along the step, and back onto the sphere. False if that ends below the floor."""
     for t in range(len(d.trial)):
         held = d.free[t] == 0 and _at_cap(d.amplitude[t], cap[t])
         d.trial[t] = _HELD if held else max(d.amplitude[t] + length * d.step[t], 0.0) ** 2 / spend + _SPARE
     to_amplitudes(d.trial, spend, cap)
+    above = True
+    for t in range(len(d.trial)):
+        above &= d.trial[t] >= d.floor[t]
+    return above
 
 
 @compiled
@@ -202,8 +199,9 @@ def descend(
             break
         length, found = min(1.0, _LONGEST_STEP * math.sqrt(spend / _dot(d.step, d.step))), value
         for _ in range(_BACKTRACKS):
-            _set_trial(length, spend, cap, d)
-            found = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
+            found = value
+            if _set_trial(length, spend, cap, d):
+                found = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
             length, enough = length * _SHRINK, found < value + _SUFFICIENT * length * slope
             if enough or not -slope * length > tolerance * abs(value):
                 break

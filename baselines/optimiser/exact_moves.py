@@ -1,90 +1,137 @@
-"""The two moves of a local search, under the exact objective."""
-
-import math
+"""What a local search asks of the objective, summed over every arrival pattern."""
 
 import numpy as np
 
-from baselines.optimiser.descent import FINE, Descent, descend, descent_space
-from baselines.optimiser.joint import solve_globally
 from baselines.optimiser.objective import (
+    Losses,
+    Patterns,
     Problem,
-    Solution,
+    listening_success,
     load_costs,
+    loss_space,
     mean_cost,
-    set_amplitudes,
+    pattern_space,
+    reveal,
     weigh_links,
     weigh_packets,
 )
-from baselines.optimiser.rebalance import Menu, fill_menu, menu_space, rebalance
-from relay_gym.model.coding import Links, operation_mask
+from relay_gym.model.coding import Links, operation_mask, packet_losses, pattern_probabilities
 from relay_gym.model.network import Network
-from relay_gym.runtime.jit import entry
+from relay_gym.runtime.jit import compiled, entry, span
 from relay_gym.runtime.threads import in_parallel
 
-GLOBAL_TRANSMITTERS = 7  # up to here, power control tries every start
-_ROUNDS = 6
+_NOISE = 1e-12  # a relay changes its operation only to save this share of the cost
 
 
 @entry
-def _improve_relays(links: Links, problem: Problem, d: Descent, now: Solution, start: int, stop: int) -> None:
-    for s in range(start, stop):
-        configuration, best = now.configuration[s], math.inf
-        for t in range(len(d.amplitude)):
-            d.amplitude[t] = math.sqrt(now.power[s, t])
-        set_amplitudes(links, problem.belief, s, d.amplitude, d.losses)
-        for relay in range(len(configuration)):
-            kept = first = configuration[relay]
-            for index in range((1 << (links.first[relay + 1] - links.first[relay])) - 1):
-                configuration[relay] = operation_mask(links, relay, index)
-                if relay == 0 or configuration[relay] != first:
-                    load_costs(links.sensors, configuration, problem.cost[s], d.patterns)
-                    value = mean_cost(links, configuration, d.losses, d.patterns)
-                    if value < best:
-                        best, kept = value, configuration[relay]
-            configuration[relay] = kept
-            now.value[s] = best
-
-
-@entry
-def _improve_power(
-    links: Links, problem: Problem, d: Descent, menu: Menu, now: Solution, start: int, stop: int
+def _weigh(
+    links: Links,
+    cost: np.ndarray,
+    configuration: np.ndarray,
+    loss: np.ndarray,
+    losses: Losses,
+    patterns: Patterns,
+    value: np.ndarray,
+    weight: np.ndarray,
 ) -> None:
-    amplitude = np.empty(len(d.amplitude))
-    for s in range(start, stop):
-        configuration, power, best = now.configuration[s], now.power[s], math.inf
-        load_costs(links.sensors, configuration, problem.cost[s], d.patterns)
-        fill_menu(links, problem.belief, s, problem.spend[s], menu)
-        for _ in range(_ROUNDS + 1):
-            for t in range(len(power)):
-                amplitude[t] = math.sqrt(power[t])
-            set_amplitudes(links, problem.belief, s, amplitude, d.losses)
-            value = mean_cost(links, configuration, d.losses, d.patterns)
-            if value < best:
-                best = value
-                for t in range(len(power)):
-                    d.amplitude[t] = amplitude[t]
-            weigh_packets(d.losses, d.patterns)
-            weigh_links(links, configuration, d.losses)
-            rebalance(links, d.losses.link_weight, problem.spend[s], 0.5, menu, power)
-        now.value[s] = descend(links, problem, s, configuration, math.inf, FINE, d)
-        for t in range(len(power)):
-            power[t] = d.amplitude[t] ** 2
+    for s in range(len(value)):
+        for k in range(len(links.sender)):
+            losses.link[k] = loss[s, k]
+        load_costs(links.sensors, configuration[s], cost[s], patterns)
+        value[s] = mean_cost(links, configuration[s], losses, patterns)
+        weigh_packets(losses, patterns)
+        weigh_links(links, configuration[s], losses)
+        for k in range(len(links.sender)):
+            weight[s, k] = losses.link_weight[k]
 
 
-def improve_relays(net: Network, problem: Problem, now: Solution) -> None:
-    """Give each relay in turn its best operation, the others and the powers held."""
-    in_parallel(
-        lambda a, b: _improve_relays(net.links, problem, descent_space(net), now, a, b), len(now.value), 2
+@compiled
+def _mean_with(
+    cost: np.ndarray,
+    known: np.ndarray,
+    more: np.ndarray,
+    relayed: np.ndarray,
+    direct: np.ndarray,
+    room: np.ndarray,
+) -> float:
+    """The mean cost of two tables from `reveal` together, given the chances of their rows and columns."""
+    sets = span(0, len(cost))
+    room[:] = 0.0
+    for row in range(len(relayed)):
+        chance, first, second = relayed[row], known[row * len(cost) :], more[row * len(cost) :]
+        if chance > 0:
+            for x in sets:
+                room[x] += chance * cost[np.uint64(x) | first[x] | second[x]]
+    total = 0.0
+    for x in sets:
+        total += direct[x] * room[x]
+    return total
+
+
+@entry
+def _choose_operations(
+    links: Links, cost: np.ndarray, loss: np.ndarray, order: np.ndarray, configuration: np.ndarray
+) -> None:
+    sensors, relays = links.sensors, configuration.shape[1]
+    packet_loss, direct, room = np.empty(sensors + relays), np.empty(1 << sensors), np.empty(1 << sensors)
+    others, others_loss, relayed = (
+        np.empty(relays - 1, np.int64),
+        np.empty(relays - 1),
+        np.empty(1 << relays - 1),
     )
+    known = np.empty(len(relayed) << sensors, np.uint16)
+    more = np.empty(len(known), np.uint16)
+    for s in range(len(cost)):
+        for relay in order[s]:
+            packet_losses(links, loss[s], configuration[s], packet_loss)
+            for place in range(relays - 1):
+                other = place + (place >= relay)
+                others[place], others_loss[place] = configuration[s, other], packet_loss[sensors + other]
+            pattern_probabilities(packet_loss[:sensors], direct)
+            pattern_probabilities(others_loss, relayed)
+            reveal(sensors, others, 0, known)
+            without = _mean_with(cost[s], known, known, relayed, direct, room)
+            held, most = configuration[s, relay], -np.inf
+            for index in range((1 << (links.first[relay + 1] - links.first[relay])) - 1):
+                operation = operation_mask(links, relay, index)
+                reveal(sensors, others, operation, more)
+                saving = without - _mean_with(cost[s], known, more, relayed, direct, room)
+                saving *= listening_success(links, loss[s], relay, operation)
+                saving += _NOISE * abs(without) * (operation == held)
+                if saving > most:
+                    most, configuration[s, relay] = saving, operation
 
 
-def improve_power(net: Network, problem: Problem, now: Solution) -> None:
-    """Optimise the powers, the configuration held."""
-    if net.transmitters <= GLOBAL_TRANSMITTERS:
-        _, now.power[:], now.value[:] = solve_globally(net, problem, now.configuration[:, None])
-        return
+class ExactMoves:
+    """The `Moves` of a problem whose costs are a table."""
 
-    def work(start: int, stop: int) -> None:
-        _improve_power(net.links, problem, descent_space(net), menu_space(net), now, start, stop)
+    def __init__(self, net: Network, problem: Problem, ranks: np.ndarray) -> None:
+        self._net, self._cost = net, problem.cost
+        self._order = ranks[:, net.sensors :].argsort(axis=1)
 
-    in_parallel(work, len(now.value), 2)
+    def _answer(self, configuration: np.ndarray, loss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        net, value, weight = self._net, np.empty(len(loss)), np.empty(loss.shape)
+
+        def work(start: int, stop: int) -> None:
+            part, room = slice(start, stop), (loss_space(net), pattern_space(net))
+            _weigh(
+                net.links, self._cost[part], configuration[part], loss[part], *room, value[part], weight[part]
+            )
+
+        in_parallel(work, len(loss), 16)
+        return value, weight
+
+    def value(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        return self._answer(configuration, loss)[0]
+
+    def weights(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        return self._answer(configuration, loss)[1]
+
+    def choose_operations(self, configuration: np.ndarray, loss: np.ndarray) -> None:
+        def work(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            _choose_operations(
+                self._net.links, self._cost[part], loss[part], self._order[part], configuration[part]
+            )
+
+        in_parallel(work, len(loss), 2)

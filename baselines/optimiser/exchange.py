@@ -2,7 +2,8 @@
 
 A descent stalls at a table's corners, and stops in the dips between them. Here each pair first tries
 every transfer that puts one of its links on a landmark, and then ever smaller ones. The corners belong
-to single transmitters, so a point that no pair can improve is a local minimum.
+to single transmitters, so a point that no pair can improve is a local minimum. Transfers are kept
+short until that is reached, as a long one may lead away from a better minimum nearby.
 """
 
 import math
@@ -17,7 +18,8 @@ from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
-_SWEEPS = 12
+_SWEEPS = 20
+_NEAR = 0.2  # the longest short transfer, as a share of the power that it takes from
 _NUDGES = (3e-2, 3e-3, 3e-4)  # first transfers, as shares of the lesser power; one that helps is doubled
 _NOISE = 1e-13  # relative decrease that counts as none
 _CONVERGED = 1e-7  # relative decrease in a sweep
@@ -71,7 +73,14 @@ def _transfer(
 
 @entry
 def _exchange(
-    links: Links, problem: Problem, marks: Landmarks, d: Descent, now: Solution, start: int, stop: int
+    links: Links,
+    problem: Problem,
+    marks: Landmarks,
+    order: np.ndarray,
+    d: Descent,
+    now: Solution,
+    start: int,
+    stop: int,
 ) -> None:
     size = now.power.shape[1]
     stops = np.empty((size, 3 + (1 + now.configuration.shape[1]) * marks.stop.shape[1]))
@@ -80,27 +89,36 @@ def _exchange(
         load_costs(links.sensors, now.configuration[s], problem.cost[s], d.patterns)
         for t in range(size):
             _list_stops(links, problem, marks, s, now.configuration[s], t, stops[t])
+        reach = _NEAR
         for _ in range(_SWEEPS):
             before = now.value[s]
             for index in range(size * size):
-                pair = i, j = index // size, index % size
+                pair = i, j = order[s, index // size], order[s, index % size]
                 if i == j:
                     continue
                 for target in stops[i]:
                     if target == math.inf:
                         break
-                    _transfer(links, problem, s, now, pair, target - power[i], d)
+                    if -reach * power[i] <= target - power[i] <= reach * power[j]:
+                        _transfer(links, problem, s, now, pair, target - power[i], d)
                 for share in _NUDGES:
                     amount = share * min(power[i], power[j])
-                    while _transfer(links, problem, s, now, pair, amount, d):
+                    while amount <= reach * power[j] and _transfer(links, problem, s, now, pair, amount, d):
                         amount *= 2
             if before - now.value[s] <= _CONVERGED * abs(before):
-                break
+                if reach == 1:
+                    break
+                reach = 1.0
 
 
-def exchange_power(net: Network, problem: Problem, now: Solution) -> None:
-    """Improve the powers of `now` in place. Its values must be those of its decisions."""
+def exchange_power(net: Network, problem: Problem, now: Solution, order: np.ndarray) -> None:
+    """Improve the powers of `now` in place, taking the nodes in the (states, transmitters) `order`.
+
+    The values of `now` must be those of its decisions.
+    """
     marks = landmarks(problem.belief.curves)
     in_parallel(
-        lambda a, b: _exchange(net.links, problem, marks, descent_space(net), now, a, b), len(now.value), 4
+        lambda a, b: _exchange(net.links, problem, marks, order, descent_space(net), now, a, b),
+        len(now.value),
+        4,
     )

@@ -15,19 +15,18 @@ from baselines.optimiser.descent import FINE, ROUGH, Descent, descend, descend_f
 from baselines.optimiser.exchange import exchange_power
 from baselines.optimiser.landmarks import Landmarks, landmarks
 from baselines.optimiser.objective import Problem, Solution, build_problem, cost_at, load_costs
-from baselines.optimiser.starts import Cells, cell_space, lay_out, set_ceiling, set_start, spare_power
+from baselines.optimiser.starts import EVERYONE, Cells, cell_space, lay_out, next_cell, set_start
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
-from relay_gym.runtime.jit import entry, inlined
+from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
 MAX_TRANSMITTERS = 10
 MAX_STARTS = 50_000
 
-_FINALISTS = 8  # under a steep curve
+_FINALISTS = 16  # under a steep curve
 _ALIKE = 0.05  # two results are one finalist if no packet's loss differs by more
-_NO_GAIN = 1e-9  # a cell is skipped unless its bound is lower than the best value by this share
 
 
 class Finalists(NamedTuple):
@@ -68,12 +67,15 @@ def _is_alike(finalists: Finalists, s: int, place: int, configuration: np.ndarra
         if abs(finalists.packet_loss[s, place, t] - loss[t]) > _ALIKE:
             return False
     for relay in range(len(configuration)):
-        if loss[sensors + relay] < 1 and finalists.configuration[s, place, relay] != configuration[relay]:
+        if (
+            loss[sensors + relay] < 1 - ROUGH
+            and finalists.configuration[s, place, relay] != configuration[relay]
+        ):
             return False
     return True
 
 
-@inlined
+@compiled
 def _nominate(finalists: Finalists, s: int, configuration: np.ndarray, value: float, d: Descent) -> None:
     """Let the descent's result challenge the finalist that it is like, or else the worst."""
     rival = 0
@@ -93,39 +95,10 @@ def _nominate(finalists: Finalists, s: int, configuration: np.ndarray, value: fl
 
 
 @inlined
-def _next_cell(
-    links: Links,
-    problem: Problem,
-    s: int,
-    configuration: np.ndarray,
-    depth: int,
-    to_beat: float,
-    cells: Cells,
-    d: Descent,
-) -> bool:
-    """Step on from the transmitter `depth` to the next cell that is affordable and may beat `to_beat`.
-
-    Cells are taken depth first, from the highest ranges down. More power never hurts, so no point in a
-    cell is better than its ceiling. Returns False when none is left.
-    """
-    while depth >= 0:
-        cells.place[depth] -= 1
-        if cells.place[depth] < 0:
-            depth -= 1
-            continue
-        spare = spare_power(cells, depth, problem.spend[s])
-        if spare < 0:
-            continue
-        if to_beat < math.inf:
-            set_ceiling(cells, depth, spare, problem.cap[s], d.trial)
-            bound = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
-            if bound > to_beat - _NO_GAIN * abs(to_beat):
-                continue
-        if depth == len(cells.place) - 1:
-            return True
-        depth += 1
-        cells.place[depth] = cells.ranges[depth]
-    return False
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Numba's own slice assignment would allocate, and takes long to compile."""
+    for t in range(len(source)):
+        target[t] = source[t]
 
 
 @entry
@@ -146,7 +119,7 @@ def _search(
     In that order, most of the others are dropped early.
     """
     steep, size, count = marks.foot.shape[1] > 0, len(d.amplitude), candidates.shape[1]
-    favourite, favourite_value = np.empty(size), np.empty(count)
+    tolerance, favourite, favourite_value = ROUGH if steep else FINE, np.empty(size), np.empty(count)
     for s in range(start, stop):
         best = math.inf
         for turn in range(2 * count if thorough else count):
@@ -154,41 +127,39 @@ def _search(
             configuration = candidates[s % len(candidates), c]
             load_costs(links.sensors, configuration, problem.cost[s], d.patterns)
             lay_out(links, problem, marks, s, configuration, cells)
-            cells.place[0], depth, lowest, more = cells.ranges[0], 0, math.inf, True
-            while more:
-                # A gentle curve's cells overlap, so that their ceilings bound nothing.
-                to_beat = min(best, lowest) if steep else math.inf
-                more = _next_cell(links, problem, s, configuration, depth, to_beat, cells, d)
+            cells.place[0], depth, lowest = cells.ranges[0], 0, math.inf
+            # A gentle curve's cells overlap, so that their ceilings bound nothing.
+            while next_cell(
+                links, problem, s, configuration, depth, min(best, lowest) if steep else math.inf, cells, d
+            ):
                 depth = size - 1
-                if more:
-                    set_start(cells, problem.spend[s], problem.cap[s], d.amplitude)
+                for short in range(EVERYONE, size if steep else 0):
+                    if not set_start(cells, short, problem.spend[s], problem.cap[s], d):
+                        continue
                     value = cost_at(
                         links, problem.belief, s, configuration, d.amplitude, d.losses, d.patterns
                     )
                     if scouting and value < lowest:
                         lowest = favourite_value[c] = value
                         _copy(d.amplitude, favourite)
-                    due = not scouting and (steep or value != favourite_value[c])
-                else:
-                    _copy(favourite, d.amplitude)
-                    due = lowest < math.inf
-                if due:
-                    value = descend(links, problem, s, configuration, best, ROUGH if steep else FINE, d)
-                    _nominate(finalists, s, configuration, value, d)
-                    best = min(best, value)
-
-
-@inlined
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for t in range(len(source)):
-        target[t] = source[t]
+                    elif not scouting and (steep or value != favourite_value[c]):
+                        value = descend(links, problem, s, configuration, best, tolerance, d)
+                        _nominate(finalists, s, configuration, value, d)
+                        best = min(best, value)
+            if lowest < math.inf:
+                _copy(favourite, d.amplitude)
+                d.floor[:] = 0.0
+                value = descend(links, problem, s, configuration, best, tolerance, d)
+                _nominate(finalists, s, configuration, value, d)
+                best = min(best, value)
 
 
 def _finish(net: Network, problem: Problem, finalists: Finalists) -> Solution:
     """Exchange power in every finalist, and take each state's best to its minimum."""
     filled = np.isfinite(finalists.value)
     each = Solution(finalists.configuration[filled], finalists.power[filled], finalists.value[filled])
-    exchange_power(net, problem.take(np.nonzero(filled)[0]), each)
+    order = np.tile(np.arange(net.transmitters), (len(each.value), 1))
+    exchange_power(net, problem.take(np.nonzero(filled)[0]), each, order)
     finalists.power[filled], finalists.value[filled] = each.power, each.value
     winner = np.arange(len(filled)), finalists.value.argmin(axis=1)
     best = Solution(finalists.configuration[winner], finalists.power[winner], finalists.value[winner])

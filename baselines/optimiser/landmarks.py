@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relay_gym.model.knowledge import Belief, link_losses
+from relay_gym.model.network import Network
 from relay_gym.model.reception import Curves, breakpoints, loss_on_curve
 
 # Shares of a waterfall's height: below its foot it delivers nothing that counts, and a start aims at
@@ -27,6 +29,8 @@ _CORNER_STEP, _LEAST_CORNER = 1e-7, 0.01  # in ln x, and the least jump of d los
 # A curve is gentle if it has no corner and its one waterfall spans this ratio of amplitudes, from the
 # toe to the shoulder. The paper's law is, up to 6 bits.
 _TOE, _GENTLE_SPAN = 0.02, 10.0
+
+TIE_BREAK = 1e-10  # a softness that only tells apart choices that are otherwise equal
 
 
 class Landmarks(NamedTuple):
@@ -107,3 +111,15 @@ def landmarks(curves: Curves) -> Landmarks:
         _found[key] = Landmarks(*parts)
         weakref.finalize(curves.pieces, _found.pop, key, None)
     return _found[key]
+
+
+def soft_losses(net: Network, belief: Belief, power: np.ndarray, softness: float) -> np.ndarray:
+    """(states, links) losses at these powers, moved part of the way to a curve that is nowhere flat.
+
+    That curve is 1 / (1 + snr / threshold), so it tells how near a link is to working. `softness` runs
+    from 0, for the true losses, to 1.
+    """
+    perfect, threshold = np.isinf(belief.scale), (belief.curves.knee / 2) ** 2
+    snr = np.where(perfect, 0, belief.scale) ** 2 * power[:, net.links.sender]
+    loss = link_losses(belief, net.links.sender, power)
+    return np.ascontiguousarray(loss + softness * (~perfect / (1 + snr / threshold) - loss))

@@ -1,20 +1,61 @@
 """Local search for a network of any size: exact where that is affordable, sampled beyond."""
 
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
 import numpy as np
 
-from baselines.optimiser import exact_moves, sampled_moves
+from baselines.optimiser.descent import descend_from
+from baselines.optimiser.exact_moves import ExactMoves
+from baselines.optimiser.exchange import exchange_power
+from baselines.optimiser.joint import solve_globally
+from baselines.optimiser.landmarks import landmarks, soft_losses
+from baselines.optimiser.menu import FREE, build_menu, choose_levels, entries_per_state
 from baselines.optimiser.objective import Problem, Solution, build_problem
+from baselines.optimiser.order import node_ranks
+from baselines.optimiser.sampled_moves import SampledMoves
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_traces
-from relay_gym.model.knowledge import belief
+from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
-from relay_gym.model.power import shared
+from relay_gym.model.power import share, shared
+from relay_gym.runtime.jit import entry
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
-ALTERNATIONS = 2
+GLOBAL_TRANSMITTERS = 7  # up to here, power control is that of `joint`
+_MENU_ENTRIES = 2**22  # at a time, which bounds the memory
+_ALTERNATIONS = 3
+_SAVING = 1e-9  # the least share of the cost for which a relay changes its operation
+_LOTTERY_ROUNDS, _SETTLING_GROUPS = 12, 8
+_HOPE = 0.3  # the softness of a steep curve while relays choose
+
+
+class Effort(NamedTuple):
+    """How hard power control tries under a gentle curve."""
+
+    exact_rounds: int  # of rebalancing, before a descent
+    sampled_rounds: int  # of rebalancing, which is all that samples allow
+    tolerance: float  # of the descent
+
+
+_DRAFT, _FINAL = Effort(0, 4, 1e-5), Effort(4, 10, 1e-9)  # where another pass follows, and in the last
+
+
+class Moves(Protocol):
+    """The objective, for (states, relays) masks and (states, links) loss probabilities."""
+
+    def value(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        """(states,) expected costs."""
+
+    def weights(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        """(states, links) derivatives of the cost in each link's loss."""
+
+    def choose_operations(self, configuration: np.ndarray, loss: np.ndarray) -> None:
+        """Give each relay in turn, in place, the operation that saves most if its own link works."""
 
 
 def is_exact(net: Network) -> bool:
+    """Whether every arrival pattern is summed, so that a Problem's costs are a table."""
     return net.transmitters <= ROUTINE_EXACT_PACKETS
 
 
@@ -36,30 +77,152 @@ def equal_power(net: Network, spend: np.ndarray, relays: bool = True) -> np.ndar
     return shared(weights, spend, net.links.peak)
 
 
-def _begin(net: Network, problem: Problem, configuration: np.ndarray) -> Solution:
-    power = equal_power(net, problem.spend, bool(configuration.any()))
-    return Solution(np.array(configuration, order="C"), power, np.zeros(len(power)))
+@entry
+def _share_out(weights: np.ndarray, spend: np.ndarray, cap: np.ndarray) -> np.ndarray:
+    """(states, transmitters) powers in proportion to the weights, within each state's caps."""
+    power = weights.copy()
+    for s in range(len(power)):
+        share(power[s], spend[s], cap[s])
+    return power
+
+
+class _Search:
+    """A batch of problems, and the moves that improve a decision for each."""
+
+    def __init__(self, net: Network, problem: Problem, configuration: np.ndarray, seed: int) -> None:
+        self.net, self.problem, self.marks = net, problem, landmarks(problem.belief.curves)
+        self.exact, self.ranks = is_exact(net), node_ranks(net, problem.belief, problem.covariance)
+        self.small = self.exact and net.transmitters <= GLOBAL_TRANSMITTERS
+        self.moves: Moves = (
+            ExactMoves(net, problem, self.ranks)
+            if self.exact
+            else SampledMoves(net, problem, self.ranks, seed)
+        )
+        if not self.small:
+            self.menu = build_menu(net, problem, self.marks)
+        self.equal = self._share(np.hstack([np.ones((len(configuration), net.sensors)), configuration != 0]))
+        self.start = Solution(configuration.copy(), self.equal.copy(), np.full(len(configuration), np.inf))
+
+    def _share(self, weights: np.ndarray) -> np.ndarray:
+        return _share_out(weights, self.problem.spend, self.problem.cap)
+
+    def _losses(self, power: np.ndarray) -> np.ndarray:
+        return link_losses(self.problem.belief, self.net.links.sender, power)
+
+    def _hopeful_losses(self) -> np.ndarray:
+        """High where a link would take much more than an equal share to work, and low where less."""
+        return soft_losses(self.net, self.problem.belief, self.equal, softness=1.0)
+
+    def _valued(self, configuration: np.ndarray, power: np.ndarray) -> Solution:
+        return Solution(configuration, power, self.moves.value(configuration, self._losses(power)))
+
+    def _rebalance(self, configuration: np.ndarray, power: np.ndarray, rounds: int) -> np.ndarray:
+        """Under a gentle curve: move the powers, in ever smaller steps, towards the menu's best."""
+        for turn in range(rounds):
+            weight = self.moves.weights(configuration, self._losses(power))
+            wanted = self._share(
+                self.menu.powers(choose_levels(self.menu, weight, self.problem.spend, within=False))
+            )
+            power = self._share(power + 2 / (turn + 4) * (wanted - power))
+        return power
+
+    def _settle(self, configuration: np.ndarray) -> np.ndarray:
+        """Under a steep curve, where half of a threshold buys nothing: average the losses instead.
+
+        Those are the losses of a lottery over the menu's levels, in which a relay is worth something
+        before its sensors are on, and they before it. Groups of nodes then settle on a level in turn.
+        """
+        menu, spend, held = self.menu, self.problem.spend, np.full(self.ranks.shape, FREE)
+        loss = self._hopeful_losses()
+        for turn in range(_LOTTERY_ROUNDS + _SETTLING_GROUPS):
+            level = choose_levels(
+                menu, self.moves.weights(configuration, loss), spend, within=True, held=held
+            )
+            held = np.where(self.ranks % _SETTLING_GROUPS <= turn - _LOTTERY_ROUNDS, level, FREE)
+            step = np.where(held[:, menu.sender] == FREE, 2 / (turn + 4), 1.0)
+            loss = np.ascontiguousarray(loss + step * (menu.losses(level) - loss))
+        return self._share(menu.powers(held))
+
+    def improve_power(self, now: Solution, effort: Effort = _FINAL) -> Solution:
+        """Power control for the configurations of `now`, from its powers."""
+        net, problem, masks, steep = self.net, self.problem, now.configuration, self.marks.steep
+        if self.small:
+            return solve_globally(net, problem, masks[:, None])
+        if not (self.exact or steep):  # the samples' noise would hide which of two near powers is better
+            return self._valued(masks, self._rebalance(masks, now.power, effort.sampled_rounds))
+        found = Solution(*map(np.copy, now))
+        if steep or effort.exact_rounds:
+            power = self._settle(masks) if steep else self._rebalance(masks, now.power, effort.exact_rounds)
+            found = self._valued(found.configuration, power)
+            found.adopt(self._valued(masks, now.power))
+        if self.exact:
+            descend_from(net, problem, found, effort.tolerance)
+        if self.exact and steep:
+            exchange_power(net, problem, found, self.ranks.argsort(axis=1))
+        return found
+
+    def improve_relays(self, now: Solution) -> Solution:
+        """Each relay's best operation in turn, at the powers of `now`."""
+        masks, loss = now.configuration.copy(), self._losses(now.power)
+        if self.marks.steep:  # a link that is off now may be cheap to switch on
+            loss += _HOPE * (self._hopeful_losses() - loss)
+        if self.net.relays:
+            self.moves.choose_operations(masks, loss)
+        return now._replace(configuration=masks)
+
+    def improve_relays_with_power(self, now: Solution) -> Solution:
+        """Each relay's best operation in turn, with global power control for each that it tries."""
+        net, best = self.net, Solution(*map(np.copy, now))
+        for rank, relay in np.ndindex(net.relays, net.relays):
+            rows = np.flatnonzero(self.ranks[:, net.sensors + relay] == net.sensors + rank)
+            candidates = np.repeat(best.configuration[rows, None], net.operation_counts[relay], axis=1)
+            candidates[:, :, relay] = net.operations(relay)
+            found = solve_globally(net, self.problem.take(rows), candidates)
+            better = found.value < best.value[rows] - _SAVING * np.abs(found.value)
+            for mine, theirs in zip(best, found, strict=True):
+                mine[rows[better]] = theirs[better]
+        return best
+
+    def alternate(self) -> Solution:
+        """Improve the relays and the powers in turn."""
+        now = self.start
+        if not self.marks.steep:
+            for effort in [_DRAFT] * (_ALTERNATIONS - 1) + [_FINAL]:
+                now = self.improve_power(self.improve_relays(now), effort)
+            return now
+        # Relays now choose on hope, which may be wrong, so a pass counts only where it helps.
+        now = self.improve_power(now)
+        for _ in range(_ALTERNATIONS - 1):
+            if self.small:
+                now = self.improve_relays_with_power(now)
+            else:
+                now.adopt(self.improve_power(self.improve_relays(now)))
+        return now
+
+
+def _in_parts(
+    method: Callable[[_Search], Solution],
+    net: Network,
+    problem: Problem,
+    configuration: np.ndarray,
+    seed: int,
+) -> Solution:
+    size = max(1, _MENU_ENTRIES // entries_per_state(net))
+    parts = (slice(start, start + size) for start in range(0, max(len(configuration), 1), size))
+    found = [method(_Search(net, problem.take(part), configuration[part], seed)) for part in parts]
+    return Solution(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def control_power(net: Network, problem: Problem, configuration: np.ndarray, seed: int = 0) -> Solution:
-    """The best powers for (states, relays) masks."""
-    now = _begin(net, problem, configuration)
-    if is_exact(net):
-        exact_moves.improve_power(net, problem, now)
-    else:
-        sampled_moves.improve(net, problem, now, False, seed)
-    now.power[:, net.sensors :] *= configuration != 0
-    return now
+    """The best powers for (states, relays) masks. `seed` fixes the samples, if the network needs any."""
+    found = _in_parts(lambda search: search.improve_power(search.start), net, problem, configuration, seed)
+    found.power[:, net.sensors :] *= configuration != 0
+    return found
 
 
 def search_locally(net: Network, problem: Problem, configuration: np.ndarray, seed: int = 0) -> Solution:
-    """From these masks at equal power, alternate a pass over the relays with power control."""
-    now = _begin(net, problem, configuration)
-    for _ in range(ALTERNATIONS):
-        if is_exact(net):
-            exact_moves.improve_relays(net, problem, now)
-            exact_moves.improve_power(net, problem, now)
-        else:
-            sampled_moves.improve(net, problem, now, True, seed)
-            sampled_moves.improve(net, problem, now, False, seed)
-    return now
+    """From (states, relays) masks at equal power, alternate a pass over the relays with power control.
+
+    `seed` fixes the samples, if the network needs any.
+    """
+    return _in_parts(_Search.alternate, net, problem, configuration, seed)

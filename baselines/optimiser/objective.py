@@ -97,6 +97,16 @@ def is_used(links: Links, configuration: np.ndarray, k: int) -> bool:
     return configuration[relay] >> links.sender[k] & 1 == 1
 
 
+@inlined
+def listening_success(links: Links, loss: np.ndarray, relay: int, operation: int) -> float:
+    """The chance that a relay hears all that the operation needs."""
+    chance = 1.0
+    for k in range(links.first[relay], links.first[relay + 1]):
+        if operation >> links.sender[k] & 1:
+            chance *= 1 - loss[k]
+    return chance
+
+
 @compiled
 def reveal(sensors: int, operations: np.ndarray, extra: int, table: np.ndarray) -> None:
     """Fill table[pattern] with the sensors that the relays reveal, by XORs that include the mask `extra`.

@@ -63,11 +63,6 @@ class Group:
         ]
 
 
-def single_relays(net: Network) -> list[Group]:
-    """The paper's per-relay rule: each relay with the sensors that it hears."""
-    return [Group(net, [relay], heard, "per-relay", "always-xor") for relay, heard in enumerate(net.heard)]
-
-
 def independent_groups(net: Network, coupled: np.ndarray) -> list[Group]:
     """Groups that share no relay, sensor or `coupled` (n, n) states, so that their traces simply add."""
     from scipy.sparse.csgraph import connected_components
@@ -75,7 +70,7 @@ def independent_groups(net: Network, coupled: np.ndarray) -> list[Group]:
     n, m = net.states, net.sensors
     graph = np.zeros((n + net.transmitters,) * 2, bool)
     graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0)
-    graph[n : n + m, :n] = net.plant.C != 0
+    np.logical_or.at(graph[n : n + m, :n], net.plant.owner, net.plant.C != 0)
     graph[n + m + net.listener, n + net.speaker] = True
     label = connected_components(graph, directed=False)[1][n:]
     members = (

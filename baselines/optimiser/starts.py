@@ -1,7 +1,7 @@
 """The starts of global power control, for one state and configuration.
 
 The feet of the waterfalls on a transmitter's links cut its power into ranges. A cell is one range for
-each transmitter, and has one start. Under a gentle curve the ranges are just off and on.
+each transmitter, and has one start or a few. Under a gentle curve the ranges are just off and on.
 """
 
 import math
@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.descent import to_amplitudes
+from baselines.optimiser.descent import Descent, to_amplitudes
 from baselines.optimiser.landmarks import Landmarks
-from baselines.optimiser.objective import Problem, is_used
+from baselines.optimiser.objective import Problem, cost_at, is_used
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, inlined
 
+EVERYONE = -1
+_NO_GAIN = 1e-9  # a cell is skipped unless its bound is lower than the best value by this share
 _OFF = 1e-12  # of the spend: the aim of a transmitter that is off, so that it takes what caps leave over
 
 
@@ -71,7 +73,7 @@ def lay_out(
 
 
 @inlined
-def spare_power(cells: Cells, depth: int, spend: float) -> float:
+def _spare_power(cells: Cells, depth: int, spend: float) -> float:
     """What is left when the transmitters up to `depth` stand at the feet of their ranges."""
     for t in range(depth + 1):
         spend -= cells.foot[t, cells.place[t]]
@@ -79,7 +81,7 @@ def spare_power(cells: Cells, depth: int, spend: float) -> float:
 
 
 @inlined
-def set_ceiling(cells: Cells, depth: int, spare: float, cap: np.ndarray, amplitude: np.ndarray) -> None:
+def _set_ceiling(cells: Cells, depth: int, spare: float, cap: np.ndarray, amplitude: np.ndarray) -> None:
     """The most that each transmitter has anywhere in the cells that agree with this one up to `depth`."""
     for t in range(len(amplitude)):
         most = spare
@@ -89,14 +91,62 @@ def set_ceiling(cells: Cells, depth: int, spare: float, cap: np.ndarray, amplitu
 
 
 @inlined
-def set_start(cells: Cells, spend: float, cap: np.ndarray, amplitude: np.ndarray) -> None:
-    """The cell's aims, scaled up to the spend, or else drawn back towards its feet until they fit."""
-    feet = aims = 0.0
-    for t in range(len(amplitude)):
-        feet += cells.foot[t, cells.place[t]]
-        aims += cells.aim[t, cells.place[t]]
-    way = (spend - feet) / (aims - feet) if aims > spend else 1.0
-    for t in range(len(amplitude)):
-        foot = cells.foot[t, cells.place[t]]
-        amplitude[t] = foot + way * (cells.aim[t, cells.place[t]] - foot)
-    to_amplitudes(amplitude, spend, cap)
+def next_cell(
+    links: Links,
+    problem: Problem,
+    s: int,
+    configuration: np.ndarray,
+    depth: int,
+    to_beat: float,
+    cells: Cells,
+    d: Descent,
+) -> bool:
+    """Step on from the transmitter `depth` to the next cell that is affordable and may beat `to_beat`.
+
+    Cells are taken depth first, from the highest ranges down. More power never hurts, so no point in a
+    cell is better than its ceiling. Returns False when none is left.
+    """
+    while depth >= 0:
+        cells.place[depth] -= 1
+        if cells.place[depth] < 0:
+            depth -= 1
+            continue
+        spare = _spare_power(cells, depth, problem.spend[s])
+        if spare < 0:
+            continue
+        if to_beat < math.inf:
+            _set_ceiling(cells, depth, spare, problem.cap[s], d.trial)
+            bound = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
+            if bound > to_beat - _NO_GAIN * abs(to_beat):
+                continue
+        if depth == len(cells.place) - 1:
+            return True
+        depth += 1
+        cells.place[depth] = cells.ranges[depth]
+    return False
+
+
+@inlined
+def set_start(cells: Cells, short: int, spend: float, cap: np.ndarray, d: Descent) -> bool:
+    """Put one of the cell's starts in `d`. Returns False if there is no such start.
+
+    With `short` = EVERYONE, the aims are scaled up to the spend, or else drawn back towards the feet
+    until they fit. Where they do not fit, there is also a start for each transmitter `short` that can
+    bear the whole shortfall. The descent stays above the feet, as a long step could otherwise leave this
+    cell's minimum unfound.
+    """
+    power, feet, aims = d.amplitude, 0.0, 0.0
+    for t in range(len(power)):
+        power[t], d.floor[t] = cells.aim[t, cells.place[t]], cells.foot[t, cells.place[t]]
+        feet, aims = feet + d.floor[t], aims + power[t]
+    if short != EVERYONE:
+        power[short] -= aims - spend
+        if not (aims > spend and power[short] > d.floor[short] > 0):
+            return False
+    elif aims > spend:
+        for t in range(len(power)):
+            power[t] = d.floor[t] + (power[t] - d.floor[t]) * (spend - feet) / (aims - feet)
+    for t in range(len(power)):
+        d.floor[t] = math.sqrt(d.floor[t])
+    to_amplitudes(power, spend, cap)
+    return True

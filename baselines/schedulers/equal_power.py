@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from baselines.optimiser.landmarks import TIE_BREAK, soft_losses
 from baselines.optimiser.local import equal_power
-from baselines.optimiser.selection import independent_groups, select, single_relays
+from baselines.optimiser.order import node_ranks
+from baselines.optimiser.per_relay import check_per_relay, choose_per_relay
+from baselines.optimiser.selection import independent_groups, select
 from baselines.schedulers.base import Scheduler
 from relay_gym.errors import UnsupportedError
-from relay_gym.model.knowledge import belief, link_losses
+from relay_gym.model.knowledge import belief
 from relay_gym.model.network import as_masks
 from relay_gym.model.power import shared
 from relay_gym.scenario import Scenario
@@ -36,11 +39,11 @@ class PerRelay(Scheduler):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._groups = single_relays(self.net)
+        check_per_relay(self.net)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        power = equal_power(self.net, states.allowance)
-        return select(self.scenario, self._groups, states, power), power
+        known, power = belief(self.scenario, states.gain), equal_power(self.net, states.allowance)
+        return choose_per_relay(self.net, known, states.covariance, power), power
 
 
 class AlwaysXor(Scheduler):
@@ -85,11 +88,12 @@ class HalfBits(Scheduler):
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         net, power = self.net, equal_power(self.net, states.allowance)
-        loss = link_losses(belief(self.scenario, states.gain), net.links.sender, power)
+        known = belief(self.scenario, states.gain)
+        loss, ranks = soft_losses(net, known, power, TIE_BREAK), node_ranks(net, known, states.covariance)
         configuration = np.zeros((len(power), net.relays), np.int64)
         for relay, heard in enumerate(net.heard):
             need = loss[:, heard] * (1 - loss[:, net.links.first[relay] : net.links.first[relay + 1]])
-            pair = np.argsort(-need, axis=1, kind="stable")[:, :2]
+            pair = np.lexsort([ranks[:, heard], -need])[:, :2]
             configuration[:, relay] = np.bitwise_or.reduce(as_masks([1 << i for i in heard])[pair], axis=1)
         return configuration, power
 
@@ -114,13 +118,20 @@ class Fixed(Scheduler):
 
 
 class Random(Scheduler):
-    """Uniform operations, and a uniform split of the budget."""
+    """Uniform operations, and a uniform split of the budget.
+
+    Its generator is a memory, so an evaluation gives each episode a copy with a seed of its own. A
+    batch of states is still answered, with independent draws.
+    """
+
+    batched = False
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
         self._seed, self._rng = seed, np.random.default_rng(seed)
 
     def reseed(self, seed: int) -> None:
+        """Start the draws that belong to this seed and the constructor's together."""
         self._rng = np.random.default_rng([self._seed, seed])
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:

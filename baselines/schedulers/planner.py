@@ -1,23 +1,27 @@
 """Planning ahead with the one-step optimiser: its cost table is the value of what the step leaves."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
+from baselines.optimiser.landmarks import landmarks
 from baselines.optimiser.local import is_exact, search_locally
 from baselines.optimiser.objective import Solution, build_problem
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym.expectation import next_covariances
-from relay_gym.model.kalman import square_root
 from relay_gym.model.knowledge import belief
+from relay_gym.model.plant import square_root
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 _GLOBAL_STARTS = 2000  # beyond this, local search stands in for the global one
-_SPENDS = 6
-_HALVINGS = 3
+# The steps of the grid of spends, and how often they are halved around the best. Under a steep curve the
+# cost is a sawtooth in the spend, with a tooth for each link that it affords.
+_GENTLE_GRID, _STEEP_GRID = (6, 3), (20, 5)
+_PROBE = 0.01  # the nudge that finds a cost's slope, over the mean variance of a state
 
 
 class Planner(Scheduler):
@@ -35,20 +39,32 @@ class Planner(Scheduler):
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """The cost of ending the step with P' and `leftover` in the bank, Tr P' included.
 
-        Takes (states, outcomes, n, n) and (states, spends), and returns (states, spends, outcomes).
+        Args:
+            states: the batch being decided.
+            covariance: (states, outcomes, n, n) the values of P' to price.
+            leftover: (states, spends) what each spend under study leaves in the bank, before the refill.
+
+        Returns:
+            (states, spends, outcomes) costs, which should not fall as P' grows.
         """
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         return self.plan(states)[:2]
 
     def plan(self, states: States) -> Solution:
-        """The decisions, and their expected costs as (states, 1)."""
+        """The decisions for a batch of states, and their expected costs as (states, 1).
+
+        1. List the outcomes to price: P' for each recovered set or, where those are too many, P and
+           a few points around it, which give the cost's slope.
+        2. For a given spend, `cost` prices them, and the one-step optimiser takes that as its table.
+        3. Without a bank, spend all that is allowed. With one, search for the best spend.
+        """
         exact = is_exact(self.net)
         outcomes = next_covariances(self.net, states.covariance) if exact else _probes(states.covariance)
         known = belief(self.scenario, states.gain)
         start = None if self._global else self._first.schedule(states)[0]
 
-        def solve(spend: np.ndarray, thorough: bool) -> Solution:
+        def solve(spend: np.ndarray, *, thorough: bool) -> Solution:
             """One problem for each of the (states, spends) amounts."""
             rows = np.repeat(np.arange(len(spend)), spend.shape[1])
             cost = self.cost(states, outcomes, states.level[:, None] - spend).reshape(len(rows), -1)
@@ -64,19 +80,33 @@ class Planner(Scheduler):
 
         most = np.minimum(states.level, self.net.links.peak.sum())[:, None]
         if self.scenario.bank is None:
-            return solve(most, True)
-        # Search the amplitude's fraction on a grid, then halve the step around the best.
-        tried = np.tile(np.linspace(0, 1, _SPENDS + 1), (len(most), 1))
-        values = solve(most * tried**2, False).value
-        for halving in range(1, _HALVINGS + 1):
-            best = np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1)
-            near = np.clip(best + np.array([-1, 1]) / (_SPENDS * 2**halving), 0, 1)
-            tried, values = np.hstack([tried, near]), np.hstack([values, solve(most * near**2, False).value])
-        return solve(most * np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1) ** 2, True)
+            return solve(most, thorough=True)
+        grid = _STEEP_GRID if landmarks(known.curves).steep else _GENTLE_GRID
+        spend = _best_spend(lambda spends: solve(spends, thorough=False).value, most, *grid)
+        return solve(spend, thorough=True)
+
+
+def _best_spend(
+    value: Callable[[np.ndarray], np.ndarray], most: np.ndarray, steps: int, halvings: int
+) -> np.ndarray:
+    """The (states, 1) spends up to `most` with the least `value`, which takes and returns (states, spends).
+
+    The search is on a grid that is even in amplitude, whose step is then halved around the best point.
+    """
+    tried = np.tile(np.linspace(0, 1, steps + 1), (len(most), 1))
+    values = value(most * tried**2)
+
+    def best() -> np.ndarray:
+        return np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1)
+
+    for halving in range(1, halvings + 1):
+        near = np.clip(best() + np.array([-1, 1]) / (steps * 2**halving), 0, 1)
+        tried, values = np.hstack([tried, near]), np.hstack([values, value(most * near**2)])
+    return most * best() ** 2
 
 
 def _probe_size(covariance: np.ndarray) -> np.ndarray:
-    return 0.01 * np.trace(covariance, axis1=1, axis2=2) / covariance.shape[1] + 1e-100
+    return _PROBE * np.trace(covariance, axis1=1, axis2=2) / covariance.shape[1] + 1e-100
 
 
 def _probes(covariance: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from relay_gym.state import States
 
 
 class Joint(Scheduler):
-    """The global optimum over configurations and powers."""
+    """The best configuration and powers together, from a search over all configurations and many starts."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

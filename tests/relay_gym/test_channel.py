@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import integrate, stats
 
 from relay_gym import Decision, Scenario, State, recovery_probabilities
 from tests.cases import scalar
@@ -87,7 +87,52 @@ def test_reception_laws(link, law):
 def test_a_reception_table_is_interpolated_in_its_unit():
     scenario = scalar(link={"reception": "table", "table": [[0, 0.2], [10, 0.8], [20, 0.9]]})
     found = reception(scenario, [0, 0.5, 1, 10**0.5, 10, 1e5])
-    assert_allclose(found, [0, 0.1, 0.2, 0.5, 0.8, 0.9], atol=2e-4)
+    assert_allclose(found, [0, 0.1, 0.2, 0.5, 0.8, 0.9], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        [[-0.5, 0], [0.5, 1]],
+        [[3, 0], [3.0001, 0.4], [3.0002, 0.45], [3.001, 1]],
+        [[-200, 0], [-199, 0.5], [-150, 0.5], [-149, 1]],
+    ],
+)
+def test_a_table_keeps_its_corners(table):
+    points, success = np.array(table).T
+    decibels = (points[:, None] + [-0.01, -1e-5, 0, 1e-5, 0.003]).ravel()
+    found = reception(scalar(link={"reception": "table", "table": table}), 10 ** (decibels / 10))
+    assert_allclose(found, np.interp(decibels, points, success), atol=1e-7)
+
+
+def test_six_bits_in_twelve_uses():
+    assert 1 - reception(scalar(link={"reception": "finite-blocklength"}), 10**0.3) == pytest.approx(
+        0.056, abs=5e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("bits", "uses"), [(1, 1), (1, 4), (1, 5), (2, 100), (6, 4095), (6, 4096), (8, 100_000), (4096, 4096)]
+)
+def test_a_finite_block_needs_a_signal_and_gains_from_more(bits, uses):
+    link = {"reception": "finite-blocklength", "bits": bits, "blocklength": uses}
+    found = reception(scalar(link=link), np.append(0, np.geomspace(1e-12, 1e4, 4000)))
+    assert found[0] <= 2.0**-bits + 1e-12 and found[-1] > 0.999
+    assert (np.diff(found) > -1e-8).all()
+
+
+@pytest.mark.parametrize("rho", [0, 0.9, 0.999])
+def test_a_waterfall_is_averaged_over_the_true_gain(rho):
+    link = {"reception": "table", "table": [[-0.5, 0], [0.5, 1]]}
+    scenario = scalar(link=link, channel={"correlation": rho, "knowledge": "delayed"})
+    decibels, fresh = np.linspace(-0.5, 0.5, 201), (1 - rho * rho) / 2
+    for late in (0.003, 0.2, 1.3, 6):
+        for power in np.array([0.5, 0.95, 1.1, 3]) / (rho * rho * late + 2 * fresh):
+            # The chance of success is that of passing a threshold which is uniform on the waterfall.
+            passing = stats.ncx2.sf(10 ** (decibels / 10) / power, 2, rho * rho * late / fresh, scale=fresh)
+            assert reception(scenario, late, power) == pytest.approx(
+                integrate.simpson(passing, x=decibels), abs=1e-4
+            )
 
 
 @pytest.mark.parametrize(("snr", "mean"), [(1, 0.314899), (4, 0.657626), (10, 0.830031)])

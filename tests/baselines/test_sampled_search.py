@@ -1,0 +1,43 @@
+"""What the sampled search believes of the objective, against the exact sums."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from baselines.optimiser import local
+from baselines.optimiser.exact_moves import ExactMoves
+from baselines.optimiser.sampled_moves import SampledMoves
+from relay_gym import Scenario
+from relay_gym.model.network import network
+from relay_gym.state import unpack
+from tests.cases import random_covariance, random_states
+
+
+@pytest.mark.parametrize("certain", [True, False])
+def test_values_and_weights_with_sensors_of_several_rows(monkeypatch, certain):
+    rng = np.random.default_rng(0)
+    sensors = [
+        {"C": rng.normal(size=(2, 3)), "R": random_covariance(rng, 2)},
+        {"C": rng.normal(size=3), "R": 0.5},
+        {"C": [[1, 0, 0], [1, 0.1, 0], [0, 0, 1]], "R": np.diag([0.1, 0.1, 2])},
+    ]
+    process = {"A": 0.5 * rng.normal(size=(3, 3)), "Q": random_covariance(rng, 3)}
+    scenario = Scenario.load(
+        {"power_budget": 5, "process": process, "sensors": sensors, "relays": [{"listens": [0, 1, 2]}] * 2}
+    )
+    net, states = network(scenario), unpack(scenario, random_states(rng, scenario, 12))
+    ranks, masks = np.tile(np.arange(5), (12, 1)), rng.integers(1, 8, (12, 2))
+    loss = rng.uniform(0, 0.7, (12, 11))
+    loss = loss.round() if certain else loss  # with every fate certain, one sample is the whole truth
+
+    exact = ExactMoves(net, local.trace_problem(scenario, states), ranks)
+    monkeypatch.setattr(local, "ROUTINE_EXACT_PACKETS", 0)
+    sampled = SampledMoves(net, local.trace_problem(scenario, states), ranks, seed=0)
+    assert_allclose(sampled.value(masks, loss), exact.value(masks, loss), rtol=1e-9 if certain else 0.1)
+    if certain:
+        masks = 1 << masks % 3  # a packet that frees several measurements is valued by their sum
+    found, truth = (
+        np.mean([sampled.weights(masks, loss) for _ in range(30)], axis=0),
+        exact.weights(masks, loss),
+    )
+    assert np.abs(found - truth).sum() < (1e-9 if certain else 0.15) * truth.sum()
