@@ -1,22 +1,38 @@
 """Paired evaluation: for one seed, every policy meets the same fading, packet draws and noise."""
 
-import contextlib
 import math
 import time
-from collections.abc import Callable
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from relay_gym.episodes import check_episodes
+from relay_gym.episodes.deciding import Batched as Batched
+from relay_gym.episodes.grouping import Outcome, Player
+from relay_gym.episodes.intervals import (
+    NO_INTERVAL,
+    UNSETTLED,
+    doubt_about_interval,
+    drifts,
+    mean_interval,
+    other_episodes,
+)
+from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play
+from relay_gym.episodes.settling import choose_start
 from relay_gym.errors import InputError, check_count
-from relay_gym.model.draws import streams
+from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision, Policy, State
+from relay_gym.state import Policy
 
-WARMUP = 50
-_FAMILY = 1  # no environment seed gives these streams, so no agent has trained on them
-_BATCH = 2048
+MAX_RECORD_BYTES = 2**31
+_KEPT_COSTS = 2**21  # of single steps, to judge the tail by
+_OTHER_SEEDS, _OTHER_STEPS = 2**42, 200  # the episodes that give a second opinion on the tail
+
+Watch = Callable[[Mapping[str, np.ndarray]], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,64 +40,50 @@ class Result:
     """Averages over the counted steps. If an episode diverged, the mean and interval are infinite."""
 
     mean: float  # of Tr P
-    interval: tuple[float, float]  # 95%, Student's t over episodes
+    interval: tuple[float, float]  # 95%, Student's t over episodes; (-inf, inf) if `note` rules one out
     mean_power: float
     squared_error: float
     diverged: int  # episodes
-    seconds_per_decision: float  # wall time, deciding in batches
+    seconds_per_decision: float  # wall time, deciding in batches where the policy can
     episode_means: np.ndarray = field(repr=False)
     episode_squared_errors: np.ndarray = field(repr=False)
-
-
-def mean_interval(samples: np.ndarray) -> tuple[float, float]:
-    """The 95% Student's t interval for the mean of independent samples."""
-    from scipy.special import stdtrit
-
-    if not np.isfinite(samples).all():
-        return math.inf, math.inf
-    if len(samples) < 2:
-        return -math.inf, math.inf
-    half = stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples))
-    return float(samples.mean() - half), float(samples.mean() + half)
-
-
-class Batched:
-    """Any policy as one that takes batches, asking it state by state if it cannot."""
-
-    def __init__(self, policy: Policy) -> None:
-        if not isinstance(policy, Policy):
-            raise InputError(f"a policy needs a method decide(state); a {type(policy).__name__} has none")
-        self._policy, self._capable = policy, getattr(policy, "batched", None)
-
-    def decide(self, state: State) -> Decision:
-        if self._capable:
-            return self._policy.decide(state)
-        count = len(state.covariance)
-        if self._capable is None:
-            # A fault that is not about batches will show again below, on a single state.
-            with contextlib.suppress(Exception):
-                decision = self._policy.decide(state)
-                parts = [part for part in (decision.configuration, decision.power) if part.size]
-                if all(part.shape[:-1] == (count,) for part in parts):
-                    return decision
-            self._capable = False
-        each = [self._policy.decide(state[i]) for i in range(count)]
-        if not all(isinstance(decision, Decision) for decision in each):
-            raise InputError("decide() must return a relay_gym.Decision")
-        masks = np.array([decision.configuration.view(np.int64) for decision in each])
-        return Decision(masks, [decision.power for decision in each], each[0].scheme)
+    warmup: int = WARMUP  # uncounted steps before the counted ones
+    settled: bool = True  # False if the start still shows in the counted steps
+    note: str = ""  # why the mean or its interval cannot be taken as it stands
+    steps: Mapping[str, np.ndarray] | None = field(default=None, repr=False)  # with record=True
 
 
 def evaluate(
-    policy: Policy, scenario: Source, episodes: int = 200, seed: int = 0, *, warmup: int = WARMUP
+    policy: Policy,
+    scenario: Source,
+    episodes: int = 200,
+    seed: int = 0,
+    *,
+    warmup: int | None = None,
+    record: bool = False,
 ) -> Result:
-    """Run independent episodes of `warmup` uncounted steps and then `scenario.horizon` counted ones.
+    """A policy's long-run mean of Tr P, from independent episodes (docs/comparing.md).
 
-    The policy gets the episodes' states as one batch, and one by one if it does not answer with a
-    batch; an attribute `batched` settles that beforehand. A method `reseed(seed)` is called first.
+    Args:
+        policy: anything with `decide(state)`. One with memory gets a copy of its own for each episode.
+            Its `reseed(seed)` and `reset()` are called at the start, if it has them. It gets batches of
+            states if it sets `batched = True`, works on nothing else, or is seen to answer them as it
+            answers single states.
+        scenario: a preset's name, a file, a mapping or a `Scenario`.
+        episodes: how many, each with `scenario.horizon` counted steps.
+        seed: of the fading, packet draws and noise.
+        warmup: uncounted steps from the scenario's P0. By default 50 on the presets, and elsewhere as
+            many as the filter needs to settle under this policy. A run that has not settled warns.
+        record: keep each key of the environment's `info` in `result.steps`, as an array of shape
+            (episodes, horizon, ...).
     """
-    counts = check_count(episodes, "episodes"), check_count(seed, "seed", 0), check_count(warmup, "warmup", 0)
-    return run_episodes(policy, Scenario.load(scenario), *counts)
+    start = None if warmup is None else Start(check_count(warmup, "warmup", 0))
+    episodes, seed = check_episodes(episodes), check_count(seed, "seed", 0)
+    result = run_episodes(policy, Scenario.load(scenario), episodes, seed, start, record=record)
+    if not result.settled:
+        message = f"not settled after {result.warmup} steps, so this is not the long-run mean; raise `warmup`"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result
 
 
 def run_episodes(
@@ -89,41 +91,153 @@ def run_episodes(
     scenario: Scenario,
     episodes: int,
     seed: int,
-    warmup: int = WARMUP,
-    watch: Callable[[Simulator], None] | None = None,
+    start: Start | None = None,
+    *,
+    record: bool = False,
+    watch: Watch | None = None,
+    name: str = "evaluating",
+    check_tail: bool = True,
 ) -> Result:
-    """`evaluate`, calling `watch` after each counted step."""
-    batched = Batched(policy)
-    if reseed := getattr(policy, "reseed", None):
-        reseed(seed)
-    trace, error, power = np.zeros((3, episodes))
-    diverged, deciding = np.zeros(episodes, bool), 0.0
-    for first in range(0, episodes, _BATCH):
-        simulator = Simulator(scenario, min(_BATCH, episodes - first))
-        simulator.seed(streams(seed, simulator.count, family=_FAMILY, first=first))
-        simulator.restart()
-        part, info = slice(first, first + simulator.count), simulator.info
-        for step in range(warmup + scenario.horizon):
-            state, start = simulator.state(), time.perf_counter()
-            decision = batched.decide(state)
-            seconds = time.perf_counter() - start
-            simulator.step(decision, ())
-            if step >= warmup:
-                trace[part] += info["trace"]
-                error[part] += info["squared_error"]
-                power[part] += info["power"].sum(axis=1)
-                deciding += seconds
-                if watch:
-                    watch(simulator)
-        diverged[part] = info["diverged"]
-    trace, error = (np.where(diverged, np.inf, total / scenario.horizon) for total in (trace, error))
+    """`evaluate` on checked arguments, without its warning.
+
+    `name` labels the progress bar. `watch` gets the `info` of each counted step, a group of episodes at a
+    time. Use it with policies that declare `batched`: others may have an episode played twice.
+    Without `check_tail` no further episodes are run to judge the tail, and a doubtful one gets no interval.
+    """
+    if record:
+        _check_record(scenario, episodes)
+    player = Player(policy, scenario, episodes)
+    chosen = start or choose_start(player, scenario)
+    with task(name, episodes * (chosen.warmup + scenario.horizon)) as advance:
+        scoring = _Scoring(scenario, chosen, seed, episodes, advance, record, watch)
+        totals = player.run(scoring.play, episodes, seed)
+
+    def other_costs() -> np.ndarray:
+        """Of other episodes, which are long enough to show a tail whatever the horizon."""
+        count, other_seed = other_episodes(episodes), seed + _OTHER_SEEDS
+        lengthened = scenario.model_copy(update={"horizon": _OTHER_STEPS})
+        with task(f"{name}: checking the tail", count * (chosen.warmup + _OTHER_STEPS)) as advance:
+            scoring = _Scoring(lengthened, chosen, other_seed, count, advance)
+            return player.run(scoring.play, count, other_seed)["kept_costs"]
+
+    return _summarise(scenario, chosen, totals, other_costs if check_tail else None)
+
+
+def run_in_time(
+    policy: Policy, scenario: Scenario, episodes: int, seed: int, start: Start, *, seconds: float, name: str
+) -> Result:
+    """The first of those episodes: as many as fit into `seconds`, and at least one."""
+    with task(name, seconds) as advance:
+        shown = time.monotonic()
+
+        def follow_the_clock(_steps: float) -> None:
+            nonlocal shown
+            before, shown = shown, time.monotonic()
+            advance(shown - before)
+
+        scoring = _Scoring(scenario, start, seed, episodes, follow_the_clock)
+        totals = Player(policy, scenario, episodes).run_for(scoring.play, episodes, seed, seconds)
+    return _summarise(scenario, start, totals, other_costs=None)
+
+
+def start_for(policy: Policy, scenario: Scenario, episodes: int) -> Start:
+    """The start that `evaluate` chooses for this policy."""
+    return choose_start(Player(policy, scenario, episodes), scenario)
+
+
+def _check_record(scenario: Scenario, episodes: int) -> None:
+    size = episodes * scenario.horizon * sum(part.nbytes for part in Simulator(scenario, 1).info.values())
+    if size > MAX_RECORD_BYTES:
+        raise InputError(
+            f"record=True would keep {size / 2**30:.3g} GB, above the limit of "
+            f"{MAX_RECORD_BYTES // 2**30} GB; ask for fewer episodes"
+        )
+
+
+@dataclass
+class _Scoring:
+    """Plays groups of an evaluation's episodes, and adds up their counted steps."""
+
+    scenario: Scenario
+    start: Start
+    seed: int
+    episodes: int
+    advance: Advance
+    record: bool = False
+    watch: Watch | None = None
+    done: int = 0  # steps, as the progress bar has them
+
+    def play(self, decide: Decide, group: range) -> Outcome:
+        horizon, warmup = self.scenario.horizon, self.start.warmup
+        wanted = min(group.stop, self.episodes) - group.start  # the rest only fill the batch
+        stride = -(-self.episodes * horizon // _KEPT_COSTS)
+        cost, early, error, power = np.zeros((4, len(group)))
+        kept, recorded, seconds = [], defaultdict(list), 0.0
+        self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
+        for step in play(decide, self.scenario, self.start, self.seed, group, horizon):
+            self._advance_by(wanted)
+            if step.number < 0:
+                continue
+            if step.number == horizon // 2:
+                early = cost.copy()
+            cost += cost_of(step.info)
+            error += step.info["squared_error"]
+            power += step.info["power"].sum(axis=1)
+            seconds += step.seconds
+            if step.number % stride == 0:
+                kept.append(cost_of(step.info).copy())
+            if self.record:
+                for key, values in step.info.items():
+                    recorded[key].append(values.copy())
+            if self.watch:
+                self.watch({key: values[:wanted] for key, values in step.info.items()})
+        return {
+            "cost": cost,
+            "early_cost": early,
+            "kept_costs": np.stack(kept, axis=1),
+            "squared_error": error,
+            "power": power,
+            "seconds": np.full(len(group), seconds / len(group)),
+            "diverged": step.info["diverged"].copy(),
+        } | {f"steps/{key}": np.stack(values, axis=1) for key, values in recorded.items()}
+
+    def _advance_by(self, steps: int) -> None:
+        self.done += steps
+        self.advance(steps)
+
+
+def _summarise(
+    scenario: Scenario, start: Start, totals: Outcome, other_costs: Callable[[], np.ndarray] | None
+) -> Result:
+    horizon, diverged = scenario.horizon, totals["diverged"]
+    means, errors = (np.where(diverged, math.inf, totals[key] / horizon) for key in ("cost", "squared_error"))
+    interval, settled, note = mean_interval(means), True, ""
+    if not diverged.any():
+        doubt = UNSETTLED
+        if start.settled:
+            doubt = doubt_about_interval(scenario, totals["kept_costs"], means, other_costs)
+        settled = start.settled and not _halves_differ(totals, horizon)
+        interval, note = NO_INTERVAL if doubt else interval, doubt if settled else UNSETTLED
+    steps = {key.removeprefix("steps/"): part for key, part in totals.items() if key.startswith("steps/")}
     return Result(
-        mean=float(trace.mean()),
-        interval=mean_interval(trace),
-        mean_power=float(power.mean() / scenario.horizon),
-        squared_error=float(error.mean()),
+        mean=float(means.mean()),
+        interval=interval,
+        mean_power=float(totals["power"].mean() / horizon),
+        squared_error=float(errors.mean()),
         diverged=int(diverged.sum()),
-        seconds_per_decision=deciding / (episodes * scenario.horizon),
-        episode_means=trace,
-        episode_squared_errors=error,
+        seconds_per_decision=float(totals["seconds"].mean() / horizon),
+        episode_means=means,
+        episode_squared_errors=errors,
+        warmup=start.warmup,
+        settled=settled,
+        note=note,
+        steps=steps or None,
     )
+
+
+def _halves_differ(totals: Outcome, horizon: int) -> bool:
+    """Whether the cost drifts over the counted steps. A short episode would mistake a cycle for that."""
+    if horizon < WARMUP:
+        return False
+    early, late = totals["early_cost"], totals["cost"] - totals["early_cost"]
+    return drifts(early / (horizon // 2), late / (horizon - horizon // 2))

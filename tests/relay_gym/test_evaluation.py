@@ -7,9 +7,13 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 from scipy.linalg import solve_discrete_are
 
+import baselines
 from relay_gym import Decision, InputError, evaluate
+from relay_gym.episodes.intervals import doubt_about_interval, mean_interval, tail_index
 from tests import reference
 from tests.cases import Always, scalar
+
+ON_OFF = {"reception": "table", "table": [[-0.001, 0], [0.001, 1]]}  # a packet arrives if the SNR is over 1
 
 
 def test_a_perfect_link_gives_the_riccati_solution():
@@ -60,8 +64,67 @@ def test_divergence_is_never_hidden_in_a_mean():
 
 @pytest.mark.parametrize(
     ("policy", "episodes", "message"),
-    [(Always([], [2]), 1, "spends 2"), (print, 1, "decide"), (Always([], [1]), 0, "episodes")],
+    [
+        (Always([], [2]), 1, "spends 2"),
+        (print, 1, "decide"),
+        (Always([], [1]), 0, "episodes"),
+        (Always([], [1]), 10**9, "limit of 10,000,000"),
+        (Always, 1, "is a class"),
+    ],
 )
 def test_refusals(policy, episodes, message):
     with pytest.raises(InputError, match=message):
         evaluate(policy, scalar(), episodes)
+
+
+def test_the_record_holds_the_counted_steps_of_the_same_episodes():
+    policy = baselines.make("random", "bank")
+    plain, result = (evaluate(policy, "bank", 5, record=record) for record in (False, True))
+    env = gym.make("RelayKF-Bank-v0")
+    env.reset(seed=0)
+    info = env.step(env.action_space.sample())[4]
+    assert plain.steps is None
+    assert {key: part.shape for key, part in result.steps.items()} == {
+        key: (5, 200, *np.shape(value)) for key, value in info.items()
+    }
+    assert result.steps["trace"].mean(axis=1) == pytest.approx(plain.episode_means)
+    assert result.steps["power"].sum(axis=2).mean() == pytest.approx(plain.mean_power)
+    with pytest.raises(InputError, match="limit of 2 GB"):
+        evaluate(policy, "bank", 10**6, record=True)
+
+
+def test_the_presets_keep_the_episodes_of_the_first_release():
+    found = [evaluate(baselines.make(name, "bank"), "bank").mean for name in ("no-relay", "random")]
+    assert found == pytest.approx([21.504304, 38.078729], rel=1e-6)
+
+
+@pytest.mark.parametrize("scheduler", ["no-relay", "always-xor", "per-relay"])
+def test_a_weak_scheduler_on_the_bank_gets_no_interval(scheduler):
+    result = evaluate(baselines.make(scheduler, "bank"), "bank", 50)
+    assert result.interval == (-math.inf, math.inf) and "too heavy" in result.note
+
+
+def test_the_tail_index_of_a_pareto_law():
+    for alpha in (1.0, 3.0):
+        assert tail_index(1 + np.random.default_rng(0).pareto(alpha, 10**5)) == pytest.approx(alpha, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("A", "gain", "least_printed"), [(0.9, 1, 0.95), (1.2, 4, 0.8), (1.2, 1.2, 0), (1.4, 1.5, 0)]
+)
+def test_printed_intervals_cover_the_closed_form(A, gain, least_printed):
+    # With R = 0 a packet resets P to Q, so the mean is Q / (1 - loss A^2).
+    scenario = scalar(A, R=0, gain=gain, link={"bits": 1, "quantizer": "none"} | ON_OFF)
+    truth = 1 / (1 - (1 - math.exp(-1 / gain)) * A**2)
+    costs = evaluate(Always([], [1]), scenario, 300 * 20, record=True).steps["trace"].reshape(300, 20, -1)
+    others = [np.vstack(costs.take(range(i + 1, i + 5), 0, mode="wrap")) for i in range(300)]
+    printed = [
+        mean_interval(mine.mean(axis=1))
+        for mine, other in zip(costs, others, strict=True)
+        if not doubt_about_interval(scenario, mine, mine.mean(axis=1), other.copy)
+    ]
+    if least_printed:
+        assert len(printed) >= least_printed * 300
+        assert np.mean([low <= truth <= high for low, high in printed]) >= 0.9
+    else:
+        assert len(printed) <= 6

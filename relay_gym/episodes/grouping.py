@@ -1,0 +1,174 @@
+"""Which episodes run together. A result never depends on it; only the time taken does.
+
+Running them one after another, each on a fresh copy of the policy, is always right. Groups are quicker,
+and are used for a policy that takes only batches, or that is seen to remember nothing.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from relay_gym.episodes.deciding import (
+    CheckedBatches,
+    NotInBatchesError,
+    answers,
+    check_policy,
+    has_batch_shape,
+    one_by_one,
+)
+from relay_gym.episodes.memory import Copier, Memory
+from relay_gym.episodes.playing import Decide
+from relay_gym.scenario import Scenario
+from relay_gym.state import Decision, Policy, State, unpack_decision
+
+Outcome = dict[str, np.ndarray]  # a row for each episode; "cost" is always among them
+Play = Callable[[Decide, range], Outcome]  # runs the episodes of these numbers
+
+_GROUP = 2048  # episodes
+_RANDOM_GROUP = 200  # for a policy that draws for a whole batch at once, so that each row's draws are fixed
+_WORTH_A_BATCH = 16  # with no more episodes than this, checking a batch costs what it saves
+
+
+class _RemembersError(Exception):
+    """A policy that shares its memory among episodes was given several."""
+
+
+class _OnlyBatchesError(Exception):
+    """A policy that works on nothing but batches was given a single state."""
+
+
+class Player:
+    """Runs a policy's episodes in the quickest grouping that is safe for it.
+
+    `episodes` is how many the evaluation has. A user's policy that takes batches gets that many states
+    every time, also in shorter trials, as it may have been built for that number.
+    """
+
+    def __init__(self, policy: Policy, scenario: Scenario, episodes: int) -> None:
+        check_policy(policy)
+        self._policy, self._copy = policy, Copier(policy)
+        self._width = min(episodes, _GROUP)
+        declared = getattr(policy, "batched", None)
+        is_random = callable(getattr(policy, "reseed", None))
+        self._remembers = is_random or callable(getattr(policy, "reset", None))
+        self._may_batch = declared is None
+        self._takes_batches = bool(declared)
+        self._scenario, self._untried = scenario, declared is None
+        self._fixed_width = self._copy.has_user_code
+        if declared and is_random:
+            self._width, self._fixed_width = _RANDOM_GROUP, True
+
+    def run(self, play: Play, episodes: int, seed: int) -> Outcome:
+        """The outcomes of episodes 0 to `episodes` - 1. `play` may be asked for an episode again."""
+        parts = None if self._takes_batches else self._on_single_states(play, episodes, seed)
+        parts = parts or self._in_batches(play, episodes, seed)
+        return _joined(parts, episodes)
+
+    def run_for(self, play: Play, episodes: int, seed: int, seconds: float) -> Outcome:
+        """Like `run`, one episode at a time, for as many as fit into `seconds`, and at least one."""
+        parts, ends = [], [time.monotonic()]
+        for episode in range(episodes):
+            parts.append(self._alone(play, seed, episode))
+            ends.append(time.monotonic())
+            if ends[-1] + np.diff(ends).min() > ends[0] + seconds:
+                break
+        return _joined(parts, episodes)
+
+    def _ready(self, seed: int, episode: int) -> Policy:
+        """The policy for the episode or group that starts at this number."""
+        # Our own schedulers and agents remember nothing, and a copy would lose what they have solved.
+        policy = self._copy() if self._copy.has_user_code or not self._takes_batches else self._policy
+        if callable(reseed := getattr(policy, "reseed", None)):
+            own_seed = int(np.random.SeedSequence([seed, episode]).generate_state(1)[0])
+            reseed(own_seed if episode else seed)
+        if callable(reset := getattr(policy, "reset", None)):
+            reset()
+        return policy
+
+    def _in_batches(self, play: Play, episodes: int, seed: int) -> list[Outcome]:
+        width = self._width
+        groups = _groups(-(-episodes // width) * width, width) if self._fixed_width else _groups(episodes)
+        return [play(self._ready(seed, group.start).decide, group) for group in groups]
+
+    def _on_single_states(self, play: Play, episodes: int, seed: int) -> list[Outcome] | None:
+        """None if the policy turns out to take nothing but batches."""
+        try:
+            first = self._first_episode(play, seed)
+        except _OnlyBatchesError:
+            self._takes_batches = True
+            return None
+        if episodes > 1 and not self._remembers:
+            with contextlib.suppress(_RemembersError):
+                return self._together(play, episodes, seed, first)
+            self._remembers = True
+            first = self._alone(play, seed, 0)
+        return [first, *(self._alone(play, seed, episode) for episode in range(1, episodes))]
+
+    def _alone(self, play: Play, seed: int, episode: int) -> Outcome:
+        return play(functools.partial(one_by_one, self._ready(seed, episode)), range(episode, episode + 1))
+
+    def _first_episode(self, play: Play, seed: int) -> Outcome:
+        """Run it alone, and see from it whether the policy takes single states and whether it remembers."""
+        policy = self._ready(seed, 0)
+        memory = Memory(policy)
+
+        def decide(state: State) -> Decision:
+            decision = self._try_first(policy, state, seed) if self._untried else one_by_one(policy, state)
+            self._remembers = self._remembers or memory.may_have_changed()
+            return decision
+
+        return play(decide, range(1))
+
+    def _try_first(self, policy: Policy, state: State, seed: int) -> Decision:
+        """The policy's very first decision. Only if that fails is it offered a batch."""
+        self._untried = False
+
+        def refuse_if_only_batches() -> None:
+            batch = state[np.zeros(self._width, int)]
+            if answers(self._ready(seed, 0), batch):
+                raise _OnlyBatchesError
+
+        try:
+            decision = one_by_one(policy, state)
+            unpack_decision(self._scenario, decision, 1)
+        except Exception:
+            refuse_if_only_batches()
+            raise
+        if not has_batch_shape(decision, ()):
+            refuse_if_only_batches()
+        return decision
+
+    def _together(self, play: Play, episodes: int, seed: int, first: Outcome) -> list[Outcome]:
+        """All the episodes in groups, on one policy that is watched for any sign of memory."""
+        policy = self._ready(seed, 0)
+        memory = Memory(policy)
+
+        def in_groups(ask: Decide) -> list[Outcome]:
+            def decide(state: State) -> Decision:
+                decision = ask(state)
+                if memory.may_have_changed():
+                    raise _RemembersError
+                return decision
+
+            parts = [play(decide, group) for group in _groups(episodes)]
+            if not np.allclose(parts[0]["cost"][0], first["cost"][0], rtol=1e-9, atol=0):
+                raise _RemembersError  # somewhere that cannot be seen into
+            return parts
+
+        if self._may_batch and episodes > _WORTH_A_BATCH:
+            with contextlib.suppress(NotInBatchesError, _RemembersError):
+                return in_groups(CheckedBatches(policy))
+            self._may_batch = False
+            return self._together(play, episodes, seed, first)
+        return in_groups(functools.partial(one_by_one, policy))
+
+
+def _joined(parts: list[Outcome], episodes: int) -> Outcome:
+    return {key: np.concatenate([part[key] for part in parts])[:episodes] for key in parts[0]}
+
+
+def _groups(episodes: int, width: int = _GROUP) -> list[range]:
+    return [range(first, min(first + width, episodes)) for first in range(0, episodes, width)]

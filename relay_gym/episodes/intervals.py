@@ -1,0 +1,94 @@
+"""Intervals for a mean over episodes, and the signs that one should not be trusted.
+
+`python -m benchmarks coverage` measures how often the intervals that pass these checks cover the truth.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from relay_gym.scenario import Scenario
+
+NO_INTERVAL = (-math.inf, math.inf)
+HEAVY_TAIL = "the tail is too heavy for an interval, and the true mean may be far higher"
+RARE_EVENTS = "a few episodes carry the mean, so the tail is too heavy for an interval; run more"
+UNSETTLED = "the start still shows, so this is not the long-run mean"
+
+_LEAST_TAIL_INDEX = 2.1  # at 2 the cost has no variance, and a 95% t interval covers about 90%
+_PLAINLY_HEAVY, _PLAINLY_LIGHT = 1.5, 3.2  # estimates of the index that need no second opinion
+_MOST_SKEW = 0.6  # of the mean; at that, a 95% t interval covers about 90%
+_FEWEST_FADES = 50  # independent ones in all, where an episode sees hardly any
+_DRIFT_LEVEL = 0.9999  # of the interval that tells a drift from chance
+
+
+def mean_interval(samples: np.ndarray, level: float = 0.95) -> tuple[float, float]:
+    """Student's t interval for the mean of independent samples."""
+    from scipy.special import stdtrit
+
+    if not np.isfinite(samples).all():
+        return math.inf, math.inf
+    if len(samples) < 2:
+        return NO_INTERVAL
+    half = stdtrit(len(samples) - 1, (1 + level) / 2) * samples.std(ddof=1) / math.sqrt(len(samples))
+    return float(samples.mean() - half), float(samples.mean() + half)
+
+
+def drifts(early: np.ndarray, late: np.ndarray, level: float = _DRIFT_LEVEL) -> bool:
+    """Whether the episodes' means over two stretches differ by over 1%, and by more than chance."""
+    low, high = mean_interval(late - early, level)
+    return bool((low > 0 or high < 0) and abs(late.mean() - early.mean()) > 0.01 * abs(late.mean()))
+
+
+def tail_index(costs: np.ndarray) -> float:
+    """The alpha in Prob(cost > x) ~ x^-alpha, from two bands of ranks a factor of ten apart.
+
+    The very largest costs are left out. A sample that happens to lack them is just the one whose interval
+    misses, so it must not look lighter for that.
+    """
+    rank = max(20, math.isqrt(costs.size) // 2)
+    rank = min(rank, costs.size // 20)
+    if rank < 2:
+        return math.inf
+    top = np.sort(np.partition(costs, -20 * rank, axis=None)[-20 * rank :])[::-1]
+    logs = np.log(np.maximum(top, np.finfo(float).tiny))
+    rise = logs[rank // 2 : 2 * rank].mean() - logs[5 * rank :].mean()
+    return math.log(10) / rise if rise > 0 else math.inf
+
+
+def skew_of_mean(costs: np.ndarray, means: np.ndarray) -> float:
+    """The steps' skewness, over the root of the number of independent steps that the episodes amount to."""
+    spread = costs.std()
+    if not spread > 1e-6 * abs(costs.mean()):
+        return 0.0
+    skewness = np.mean(((costs - costs.mean()) / spread) ** 3)
+    return float(abs(skewness) * means.std(ddof=1) / math.sqrt(len(means)) / spread)
+
+
+def doubt_about_interval(
+    scenario: Scenario, costs: np.ndarray, means: np.ndarray, other_costs: Callable[[], np.ndarray] | None
+) -> str:
+    """Why a t interval over the episodes' `means` would miss too often, or "" if nothing says so.
+
+    Args:
+        costs: (episodes, steps), of the counted steps or an even sample of them.
+        other_costs: gives the same for other episodes, which then settle a close call on the tail.
+            Left to judge themselves, the samples that pass would be the lucky ones, whose intervals miss.
+            With None, a close call goes against the interval.
+    """
+    if len(means) < 2 or np.ptp(means) <= 1e-9 * means.mean():
+        return ""
+    fades_each = scenario.horizon * (1 - scenario.channel.correlation**2)
+    if fades_each < min(5, scenario.horizon / 2) and len(means) * max(fades_each, 1) < _FEWEST_FADES:
+        return RARE_EVENTS
+    # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
+    unstable = np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max() > 1 + 1e-4
+    if unstable and (index := tail_index(costs)) < _PLAINLY_LIGHT:
+        passes = index > _PLAINLY_HEAVY and other_costs and tail_index(other_costs()) > _LEAST_TAIL_INDEX
+        return "" if passes else HEAVY_TAIL
+    return RARE_EVENTS if skew_of_mean(costs, means) > _MOST_SKEW else ""
+
+
+def other_episodes(episodes: int) -> int:
+    """How many are run for a second opinion on the tail of this many."""
+    return min(max(4 * episodes, 40), 200)

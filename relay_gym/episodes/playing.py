@@ -1,0 +1,91 @@
+"""Episodes, step by step. What an episode meets depends on its seed and its number alone."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from relay_gym.model.draws import streams
+from relay_gym.scenario import Scenario
+from relay_gym.simulator import Simulator
+from relay_gym.state import Decision, State
+
+WARMUP = 50  # steps, on the presets and wherever that is enough
+
+Decide = Callable[[State], Decision]  # for a batch of states
+
+# Families of random streams. No environment seed gives them, so no agent has trained on them.
+_EVALUATION, _LEAD_IN = 1, 101
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """How episodes reach their first counted step."""
+
+    warmup: int = WARMUP  # uncounted steps
+    covariance: np.ndarray | None = None  # (n, n) P at step 0; None for the scenario's P0
+    # Whether all but the last WARMUP steps of the warm-up draw from streams of their own. Policies that
+    # need warm-ups of different lengths then still meet the same draws in the counted steps.
+    lead_in: bool = False
+    settled: bool = True  # False if even the longest warm-up was found to be too short
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step of a group of episodes. Arrays have a row for each, and the next step overwrites them."""
+
+    number: int  # 0 is the first counted step; negative during the warm-up
+    decision: Decision
+    seconds: float  # that the decision took
+    info: Mapping[str, np.ndarray]  # as the environments give it
+    level: np.ndarray  # what the next step may spend
+
+
+def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
+    """What a policy is judged by in a step."""
+    return info["trace"]
+
+
+def cost_name(scenario: Scenario) -> str:
+    """What tables and figures call `cost_of` on this scenario."""
+    return "Tr P"
+
+
+def play(
+    decide: Decide, scenario: Scenario, start: Start, seed: int, episodes: range, counted: int
+) -> Iterator[Step]:
+    """Run the episodes of these numbers together, for the warm-up and then `counted` steps."""
+    simulator = Simulator(scenario, len(episodes))
+
+    usual, other = (
+        streams(seed, len(episodes), family=family, first=episodes.start)
+        for family in (_EVALUATION, _LEAD_IN)
+    )
+    if start.covariance is not None:
+        simulator.configure({"covariance": start.covariance})
+    simulator.seed(other if start.lead_in else usual)
+    simulator.restart()
+    for number in range(-start.warmup, counted):
+        if start.lead_in and number == -WARMUP:
+            _end_lead_in(simulator, usual)
+        state, began = simulator.state(), time.perf_counter()
+        decision = decide(state)
+        seconds = time.perf_counter() - began
+        simulator.step(decision, ())
+        yield Step(number, decision, seconds, simulator.info, simulator.level)
+
+
+def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
+    """Go on as an episode with the usual warm-up begins, but from the present covariance and level.
+
+    Slow fading is not drawn afresh, as that would cut long outages short. Such episodes are paired only
+    with others that have a lead-in.
+    """
+    simulator.seed(usual)
+    channel = simulator.scenario.channel
+    if channel.fading != "replay" and channel.correlation**WARMUP < 0.01:
+        level = simulator.level.copy()
+        simulator.configure({"covariance": simulator.covariance.copy()})
+        simulator.restart()
+        simulator.place(level=level)

@@ -1,0 +1,185 @@
+"""Where episodes start and how long they warm up, so that their mean is the long-run mean.
+
+A few trial episodes run under the policy. Each has a twin that gets the same packets but starts from
+another covariance; how fast the two come together is how fast the filter forgets its start, at the
+policy's own losses. If the usual warm-up is too short for that, episodes start from the steady covariance
+for those losses, and the warm-up doubles until what is left of the start is lost in the noise.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from relay_gym.episodes.grouping import Outcome, Player
+from relay_gym.episodes.intervals import drifts
+from relay_gym.episodes.playing import WARMUP, Decide, Start, play
+from relay_gym.model.network import network
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario, presets
+from relay_gym.scenario.sections import covariance_problem
+from relay_gym.state import Decision
+
+LONGEST_WARMUP = WARMUP * 2**7
+_TRIALS, _TRIALS_WITH_BANK = 16, 32  # episodes; a drift in a bank's level is harder to see
+_QUICK_BANK = 10.5  # budgets; a bank that holds no more finds its level within the usual warm-up
+_TRIAL_SEED = 2**41  # the same for every evaluation, so that a policy has one warm-up
+_FORGOTTEN = 0.1  # the share of a difference in the start that may be left in the warm-up's second half
+_BIAS = 0.02  # what the start may still add to the cost, in standard deviations of the cost
+_ROUND_OFF = 1e-8  # the same, as a share of the cost, where nothing is random
+_NEGLIGIBLE = 1e-3  # as a share of the cost: not worth a warning after the longest warm-up
+
+
+def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | None:
+    """The (n, n) P at which the filter would rest, or None if there is none.
+
+    Recovering sensor i in the share `rates[i]` of the steps is taken as recovering it always with that
+    share of its information. That is exact without losses, and close where P moves slowly.
+    """
+    plant = network(scenario).plant
+    rows = [plant.owner == i for i in range(scenario.num_sensors)]
+
+    def information(P: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(P)
+        for sensor, own, rate in zip(scenario.sensors, rows, rates, strict=True):
+            seen = sensor.rows @ P @ sensor.rows.T
+            quantised = plant.delta * (plant.signal[own] + plant.innovation * np.diag(seen))
+            noise = sensor.noise + np.diag(quantised) + (1 - rate) * seen
+            noise += np.diag(np.maximum(1e-10 * np.diag(seen) - np.diag(noise), 0))  # for R = 0
+            total += rate * sensor.rows.T @ np.linalg.pinv(noise, hermitian=True) @ sensor.rows
+        return total
+
+    P = plant.Q
+    for _ in range(8):  # the noise depends a little on P
+        solved = _solve_riccati(plant.A, plant.Q, information(P))
+        if solved is None or not 0 < np.trace(solved) < plant.ceiling:
+            return None
+        P = solved
+    return None if covariance_problem(P) else P
+
+
+def _solve_riccati(A: np.ndarray, Q: np.ndarray, information: np.ndarray) -> np.ndarray | None:
+    """P = A (P^-1 + information)^-1 A' + Q, by doubling the number of steps taken from P = 0."""
+    carried, P = A.T, Q
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            try:
+                step = np.linalg.inv(np.eye(len(A)) + information @ P)
+            except np.linalg.LinAlgError:
+                return None
+            P = P + carried.T @ P @ step @ carried
+            information = information + carried @ step @ information @ carried.T
+            carried = carried @ step @ carried
+            if np.abs(carried).max() < 1e-20 and np.isfinite(P).all():  # nothing is left of the start
+                return (P + P.T) / 2
+    return None
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What the trial episodes showed at the end of a warm-up."""
+
+    rates: np.ndarray  # (sensors,) the share of steps in which each was recovered
+    cost: float
+    spread: float  # the standard deviation of the cost among episodes
+    left: float  # the share of the twins' difference that remains, over the second half
+    moved: float  # how far the cost has come from its start
+    drifting: bool  # the cost or the bank's level
+    diverged: bool
+
+    def has_settled(self, tolerance: float = _ROUND_OFF) -> bool:
+        if self.drifting:
+            return False
+        if self.spread + self.moved <= tolerance * self.cost:  # it started at rest, however slow it is
+            return True
+        return (
+            self.left <= _FORGOTTEN and self.left * self.moved <= _BIAS * self.spread + tolerance * self.cost
+        )
+
+
+def _play_trial(
+    scenario: Scenario, start: Start, twin: np.ndarray, decide: Decide, episodes: range
+) -> Outcome:
+    """The warm-up alone, with means over each eighth of it."""
+    start = replace(start, lead_in=False)
+    made: list[Decision] = []  # the decision that the twins copy
+    steps = play(decide, scenario, start, _TRIAL_SEED, episodes, 0)
+    twins = play(lambda _: made.pop(), scenario, replace(start, covariance=twin), _TRIAL_SEED, episodes, 0)
+    cost, level, gap = np.zeros((3, len(episodes), 8))
+    counts, recovered = np.zeros(8), np.zeros((len(episodes), scenario.num_sensors))
+    for index, step in enumerate(steps):
+        made.append(step.decision)
+        twin_trace, eighth = next(twins).info["trace"], 8 * index // start.warmup
+        counts[eighth] += 1
+        cost[:, eighth] += step.info["trace"]
+        gap[:, eighth] += np.abs(twin_trace - step.info["trace"])
+        level[:, eighth] += step.level.reshape(len(episodes), -1).sum(axis=1)
+        recovered += step.info["recovered"] * (eighth >= 2)
+    return {
+        "cost": cost / counts,
+        "level": level / counts,
+        "rates": recovered / counts[2:].sum(),
+        "last": step.info["trace"].copy(),
+        "gap": gap / counts,
+        "diverged": step.info["diverged"].copy(),
+    }
+
+
+def _try(player: Player, scenario: Scenario, start: Start, twin: np.ndarray) -> _Trial:
+    slow_bank = scenario.bank is not None and scenario.bank.capacity > _QUICK_BANK * scenario.power_budget
+    episodes = _TRIALS_WITH_BANK if slow_bank else _TRIALS
+    seen = player.run(functools.partial(_play_trial, scenario, start, twin), episodes, _TRIAL_SEED)
+    first = np.trace(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
+    cost, level, last = seen["cost"], seen["level"], seen["last"]
+    return _Trial(
+        rates=seen["rates"].mean(axis=0),
+        cost=last.mean(),
+        spread=max(last.std(), cost[:, 4:].std(axis=0).mean()),
+        left=seen["gap"][:, 4:].mean() / max(abs(np.trace(twin) - first), np.finfo(float).tiny),
+        moved=abs(last.mean() - first),
+        drifting=drifts(cost[:, 4:6].mean(axis=1), cost[:, 6:].mean(axis=1), 0.999)
+        or (slow_bank and drifts(level[:, 1], level[:, 6:].mean(axis=1), 0.98)),
+        diverged=bool(seen["diverged"].any()),
+    )
+
+
+@functools.cache
+def _preset(name: str) -> Scenario:
+    return Scenario.load(name)
+
+
+def _is_preset(scenario: Scenario) -> bool:
+    if scenario.name not in presets():
+        return False
+    preset = _preset(scenario.name)
+    return scenario.model_copy(update={"horizon": preset.horizon}) == preset
+
+
+def choose_start(player: Player, scenario: Scenario) -> Start:
+    """The start for a policy's episodes. The presets always keep the usual one."""
+    start = Start()
+    if _is_preset(scenario):
+        return start
+    initial = scenario.process.covariance("P0")
+    lossless = steady_covariance(scenario, np.ones(scenario.num_sensors))
+    with task("finding the warm-up"):
+        other = initial + scenario.process.covariance("Q") if lossless is None else lossless
+        trial = _try(player, scenario, start, twin=2 * other)
+        warmup = WARMUP
+        while not (trial.diverged or trial.has_settled()):
+            if start.warmup == LONGEST_WARMUP:
+                return replace(start, settled=trial.has_settled(_NEGLIGIBLE))
+            steady = steady_covariance(scenario, trial.rates)
+            start = Start(warmup, lossless if steady is None else steady, lead_in=warmup > WARMUP)
+            trial = _try(
+                player, scenario, start, 1.1 * (other if start.covariance is None else start.covariance)
+            )
+            warmup = _longer(warmup, trial.left)
+    return start
+
+
+def _longer(warmup: int, left: float) -> int:
+    """Twice as long, or up to eight times if the rate of forgetting says that less will not do."""
+    needed = math.log(_FORGOTTEN) / math.log(left) if 0 < left < 1 else 2
+    return min(warmup * 2 ** int(np.clip(math.log2(needed), 1, 3)), LONGEST_WARMUP)

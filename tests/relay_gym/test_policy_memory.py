@@ -1,0 +1,241 @@
+"""A policy scores the same however it keeps its memory, and however its episodes are grouped."""
+
+import functools
+import itertools
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import baselines
+from agents import ObservationPolicy
+from relay_gym import Decision, Scenario, evaluate
+from relay_gym.episodes import grouping
+from relay_gym.evaluation import Batched
+from tests.cases import random_states
+
+TWO_PLANTS = Scenario.load(
+    {
+        "power_budget": 1,
+        "horizon": 21,  # with a warm-up of 10, an odd number of steps: memory that leaks would show
+        "process": {"A": 0.98 * np.eye(2), "Q": 1},
+        "sensors": [{"C": row, "R": 1, "gain": 100} for row in np.eye(2)],
+    }
+)
+SHORT = Scenario.load("paper-one-relay", horizon=20)
+turn = 0
+
+
+def means(policy, episodes, scenario=TWO_PLANTS):
+    return evaluate(policy, scenario, episodes, warmup=10).episode_means
+
+
+def serve(step):
+    return Decision([], np.eye(2)[step % 2])
+
+
+class Counter:
+    def __init__(self):
+        self.step = 0
+
+    def decide(self, state):
+        self.step += 1
+        return serve(self.step - 1)
+
+
+class BatchCounter(Counter):
+    batched = True
+
+
+class OnlyBatches(Counter):
+    def decide(self, state):
+        return Decision([], np.ones_like(state.sensor_gain[:, :1]) * super().decide(state).power)
+
+
+class Cycle:
+    def __init__(self):
+        self.turns = itertools.cycle([0, 1])
+
+    def decide(self, state):
+        return serve(next(self.turns))
+
+
+class Uncopyable(Counter):
+    def reset(self):
+        self.step, self.lock = 0, threading.Lock()
+
+    __init__ = reset
+
+
+class InClass:
+    step = 0
+
+    def reset(self):
+        InClass.step = 0
+
+    def decide(self, state):
+        InClass.step += 1
+        return serve(InClass.step - 1)
+
+
+class InGlobal:
+    def reset(self):
+        global turn
+        turn = 0
+
+    def decide(self, state):
+        global turn
+        turn += 1
+        return serve(turn - 1)
+
+
+class InOwnClosure:
+    def __init__(self):
+        self.read = lambda: serve(self.step - 1)
+
+    def reset(self):
+        self.step = 0
+
+    def decide(self, state):
+        self.step += 1
+        return self.read()
+
+
+class Acting(Counter):
+    def __call__(self, observation):
+        return 2 * self.decide(None).power - 1
+
+
+def function_with_state():
+    def act(observation):
+        act.step += 1
+        return 2 * serve(act.step - 1).power - 1
+
+    act.reset = lambda: setattr(act, "step", 0)
+    return ObservationPolicy(act, TWO_PLANTS)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(Counter, OnlyBatches, Cycle, Uncopyable, InClass, InGlobal, InOwnClosure, function_with_state),
+        lambda: ObservationPolicy(Acting(), TWO_PLANTS),
+        lambda: ObservationPolicy(Acting().__call__, TWO_PLANTS),
+    ],
+)
+def test_a_round_robin_scores_the_same_wherever_it_counts(make, monkeypatch):
+    expected = means(BatchCounter(), 21)
+    monkeypatch.setattr(grouping, "_GROUP", 8)
+    for episodes in (2, 20, 21):
+        assert_allclose(means(make(), episodes), expected[:episodes], rtol=1e-12)
+
+
+def test_a_round_robin_scores_as_in_a_gymnasium_loop():
+    scenario, traces = Scenario.load(TWO_PLANTS, horizon=200), []
+    env, policy = gym.make("RelayKF-v0", scenario=scenario, horizon=4050), Counter()
+    env.reset(seed=0)
+    traces = [env.step(policy.decide(env.unwrapped.state))[4]["trace"] for _ in range(4050)]
+    assert evaluate(Counter(), scenario, 20).mean == pytest.approx(np.mean(traces[50:]), rel=0.01)
+    assert np.mean(traces[50:]) == pytest.approx(4.43, rel=0.01)
+
+
+@pytest.mark.parametrize("latch_at", [0, 2])
+def test_memory_that_nothing_resets_sees_one_episode_after_another(latch_at):
+    """Also where it first changes in a rare state, which the first episode does not meet."""
+    ordinary = evaluate(Counter(), TWO_PLANTS, 1, warmup=10)
+    seen = []
+
+    class Spy:
+        def decide(self, state):
+            if seen or state.sensor_gain.max() > 300 * latch_at:
+                seen.append(state.sensor_gain.ndim)
+            return serve(len(seen))
+
+    found = means(Spy(), 30)
+    assert found[-1] == pytest.approx(ordinary.mean, rel=0.2)  # turns are taken within an episode
+    assert set(seen[-31 * 29 :]) == {1}
+
+
+def weighted(state, total):
+    weights = np.concatenate([state.sensor_gain, state.relay_gain], axis=-1)
+    return Decision(np.ones_like(state.relay_gain, dtype=int), 4 * weights / total(weights))
+
+
+def rarely_weighted(state, is_rare):
+    equal = np.full((*state.sensor_gain.shape[:-1], 3), 4 / 3)
+    return (
+        weighted(state, row_sum)
+        if is_rare(state.sensor_gain[..., 0] > 5)
+        else Decision(np.ones_like(state.relay_gain, dtype=int), equal)
+    )
+
+
+row_sum = functools.partial(np.sum, axis=-1, keepdims=True)
+
+
+class Rule:
+    def __init__(self, rule, batched=None):
+        self.decide, self.batched = rule, batched
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        functools.partial(weighted, total=np.sum),
+        functools.partial(weighted, total=row_sum),
+        functools.partial(rarely_weighted, is_rare=np.any),
+        functools.partial(rarely_weighted, is_rare=np.all),
+    ],
+)
+def test_a_rule_written_for_one_state_is_never_misled_by_a_batch(rule):
+    result = evaluate(Rule(rule), SHORT, 40)
+    assert result.mean_power == pytest.approx(4)
+    assert_array_equal(result.episode_means, evaluate(Rule(rule, batched=False), SHORT, 40).episode_means)
+    states = random_states(np.random.default_rng(0), SHORT, 50)
+    assert_allclose(Batched(Rule(rule)).decide(states).power.sum(axis=1), 4)
+
+
+def test_a_rule_that_is_right_for_batches_gets_them(monkeypatch):
+    asked, one_by_one = [], grouping.one_by_one
+    monkeypatch.setattr(
+        grouping,
+        "one_by_one",
+        lambda policy, state: asked.append(len(state.covariance)) or one_by_one(policy, state),
+    )
+    evaluate(Rule(functools.partial(weighted, total=row_sum)), SHORT, 100)
+    assert asked == [1] * 70  # the first episode, and no other
+
+
+def test_a_batch_policy_built_for_its_number_of_episodes():
+    class Smoothing:
+        def __init__(self):
+            self.gain = np.zeros((12, 2))
+
+        def decide(self, state):
+            self.gain = (self.gain + state.sensor_gain[:, :]) / 2
+            return Decision([], self.gain / row_sum(self.gain))
+
+    assert evaluate(Smoothing(), TWO_PLANTS, 12).mean_power == pytest.approx(1)
+
+
+class Dice:
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def decide(self, state):
+        return Decision([1], 4 * self.rng.dirichlet(np.ones(3)))
+
+
+class SeededDice(Dice):
+    def reseed(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+
+@pytest.mark.parametrize("make", [Dice, SeededDice, lambda: baselines.make("random", SHORT)])
+def test_a_random_policy_draws_anew_in_each_episode_and_repeats_with_the_seed(make):
+    policy = make()
+    few, more = (evaluate(policy, SHORT, episodes, record=True).steps["power"] for episodes in (3, 18))
+    assert_array_equal(few, more[:3])
+    assert len(np.unique(more[:, 0, 0])) == 18

@@ -1,0 +1,100 @@
+"""A mean is the long-run mean, however slow the plant and wherever it starts; or the result says not."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_are
+
+from relay_gym import Decision, Scenario, evaluate
+from relay_gym.episodes import settling
+from tests.cases import Always, random_covariance, scalar
+
+ON_OFF = {"quantizer": "none", "reception": "table", "table": [[-0.001, 0], [0.001, 1]]}
+SAMPLED = {
+    "power_budget": 30,
+    "process": {"A": [[1, 0.01], [0, 1]], "Q": np.diag([0, 1e-4])},
+    "sensors": [{"C": [1, 0], "R": 25}] * 2,
+}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_perfect_links_give_the_riccati_solution_at_any_scale(seed):
+    rng = np.random.default_rng(seed)
+    n, scale, step = rng.integers(1, 4), 10 ** rng.uniform(-12, 12), 10 ** rng.uniform(-3, -0.5)
+    A, C = np.eye(n) + step * rng.normal(size=(n, n)), rng.normal(size=(2, n))
+    Q, R = step**2 * random_covariance(rng, n), rng.uniform(0.5, 2, 2)
+    content = {
+        "power_budget": 1,
+        "process": {"A": A, "Q": scale * Q, "P0": scale * 10 ** rng.uniform(-9, 9)},
+        "link": {"quantizer": "none"},
+        "sensors": [{"C": c, "R": scale * r, "gain": "perfect"} for c, r in zip(C, R, strict=True)],
+    }
+    result = evaluate(Always([], [0.5, 0.5]), content, 2)
+    assert result.settled
+    assert result.mean == pytest.approx(
+        scale * np.trace(solve_discrete_are(A.T, C.T, Q, np.diag(R))), rel=1e-6, abs=0
+    )
+
+
+@pytest.mark.parametrize("P0", [1e-9, 1e6])
+def test_a_plant_sampled_at_10_ms_scores_as_after_a_very_long_warmup(P0):
+    scenario, policy = Scenario.load(SAMPLED, process={"P0": P0}), Always([], [2, 2])
+    result, patient = (evaluate(policy, scenario, 100, warmup=warmup) for warmup in (None, 8000))
+    assert result.settled and result.interval[0] > 0.121
+    assert result.mean == pytest.approx(patient.mean, abs=np.ptp(result.interval))
+
+
+def test_the_warmup_follows_the_policys_own_losses():
+    # With R = 0 a packet resets P to Q, so a random walk has the mean Q over the chance of a packet.
+    scenario = scalar(A=1, R=0, link=ON_OFF)
+    strong, weak = (evaluate(Always([], [power]), scenario, 1000) for power in (1, 0.2))
+    assert strong.warmup == 50 < weak.warmup
+    assert strong.interval[0] < math.e < strong.interval[1]
+    assert weak.mean == pytest.approx(math.exp(5), abs=np.ptp(weak.interval))
+
+
+class Trickle:
+    """Spends a two-hundredth of the bank, which therefore settles where that equals the refill."""
+
+    batched = True
+
+    def decide(self, state):
+        return Decision([], state.bank_level[:, None] / 200)
+
+
+@pytest.mark.parametrize("refill", ["constant", "bernoulli"])
+def test_a_bank_that_fills_slowly(refill):
+    result = evaluate(Trickle(), scalar(A=0.5, bank={"capacity": 1000, "refill": refill}), 50)
+    assert result.settled and result.mean_power == pytest.approx(1, rel=0.02)
+
+
+def test_policies_with_different_warmups_meet_the_same_draws():
+    scenario = scalar(A=1, R=0, link=ON_OFF)
+    more, less = (evaluate(Always([], [power]), scenario, 20, record=True) for power in (1, 0.2))
+    assert more.warmup == 50 < less.warmup
+    assert less.steps["recovered"].any() and (more.steps["recovered"] >= less.steps["recovered"]).all()
+
+
+def test_a_callers_warmup_is_kept_and_said_to_be_too_short():
+    scenario, policy = (
+        Scenario.load(
+            SAMPLED, link={"quantizer": "none"}, sensors=[{"C": [1, 0], "R": 25, "gain": "perfect"}]
+        ),
+        Always([], [1]),
+    )
+    with pytest.warns(RuntimeWarning, match="not settled"):
+        result = evaluate(policy, scenario, 2, warmup=7)
+    env = gym.make("RelayKF-v0", scenario=scenario, horizon=207)
+    env.reset(seed=0)
+    traces = [env.step(policy.decision)[4]["trace"] for _ in range(207)]
+    assert (result.warmup, result.settled) == (7, False)
+    assert result.mean == pytest.approx(np.mean(traces[7:]))
+
+
+def test_a_mean_that_never_settles_has_no_interval(monkeypatch):
+    monkeypatch.setattr(settling, "LONGEST_WARMUP", 400)
+    with pytest.warns(RuntimeWarning, match="not settled"):
+        result = evaluate(Always([], [0]), scalar(A=1, link=ON_OFF), 2)
+    assert not result.settled and result.interval == (-math.inf, math.inf)
