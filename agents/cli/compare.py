@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from agents.cli import options
 from agents.runs.storage import to_json
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 
@@ -36,18 +37,22 @@ def show(
     as_json: bool,
     with_defaults: bool,
 ) -> str:
-    """Run and print a comparison, and return it as JSON."""
-    from agents.studies import comparison
+    """Run and print a comparison, and return it as JSON. `with_defaults` adds the main schedulers."""
+    from agents.studies import comparison, tables
     from agents.studies.resolve import resolve
-    from agents.studies.tables import print_comparison
 
-    words = list(dict.fromkeys([*words, *(comparison.default_schedulers(scenario) if with_defaults else [])]))
-    contenders = [resolve(word, scenario) for word in words]
-    episodes = episodes or comparison.default_episodes(scenario, words)
-    options.note(f"evaluating {len(words)} policies on {episodes} episodes")
-    result = comparison.compare(scenario, contenders, episodes, seed)
+    with task("loading policies"):
+        names = list(
+            dict.fromkeys([*words, *(comparison.default_schedulers(scenario) if with_defaults else [])])
+        )
+        contenders = [resolve(name, scenario) for name in names]
+    episodes = episodes or comparison.default_episodes(scenario, names)
+    with_fmincon = with_defaults and "fmincon" not in names
+    result = comparison.compare(scenario, contenders, episodes, seed, with_fmincon=with_fmincon)
     if as_json:
         print(to_json(result), end="")
+        for alarm in tables.alarms(result):
+            options.note(alarm)
     else:
-        print_comparison(result)
+        tables.print_comparison(result)
     return to_json(result)

@@ -29,13 +29,15 @@ class _Task:
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
-    @property
-    def status(self) -> str:
-        """The share done and the time left, or where those are not known, the time so far."""
+    def status(self, *, innermost: bool) -> str:
+        """The share done and the time left, or where those are not known, the time so far.
+
+        A task with long tasks inside it has parts of unlike lengths, so only the innermost has a time left.
+        """
         if not self.total or self.done <= 0:
             return f"{_clock(self.seconds)} so far"
         share = min(self.done / self.total, 1.0)
-        return f"{share:.0%}, {_clock(self.seconds * (1 - share) / share)} left"
+        return f"{share:.0%}" + f", {_clock(self.seconds * (1 - share) / share)} left" * innermost
 
 
 def _clock(seconds: float) -> str:
@@ -51,7 +53,9 @@ class _Lines:
 
     def draw(self, tasks: Sequence[_Task]) -> None:
         if tasks[-1] not in self._told or time.monotonic() - self._told_at >= REPEAT_SECONDS:
-            line = ": ".join(f"{task.description} ({task.status})" for task in tasks)
+            line = ": ".join(
+                f"{task.description} ({task.status(innermost=task is tasks[-1])})" for task in tasks
+            )
             print(line, file=sys.stderr, flush=True)
             self._told, self._told_at = tasks, time.monotonic()
 
@@ -79,7 +83,7 @@ class _Bars:
         grid = Table.grid(Column(overflow="fold"), Column(), Column(no_wrap=True), padding=(0, 1))
         for task in tasks:
             bar = ProgressBar(task.total or None, task.done, width=20)
-            grid.add_row(Text(task.description), bar, Text(task.status))
+            grid.add_row(Text(task.description), bar, Text(task.status(innermost=task is tasks[-1])))
         self._live.start()
         self._live.update(grid, refresh=True)
 

@@ -9,8 +9,8 @@ from relay_gym.registry import ENVIRONMENTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", nargs="+", default=list(ENVIRONMENTS), metavar="ID", help="default: all six")
-    parser.add_argument("--episodes", type=options.whole_number(2), help="at most this many for each policy")
+    parser.add_argument("--env", nargs="+", default=list(ENVIRONMENTS), metavar="ID", help="default: all")
+    options.add_episodes(parser, "at most this many for each policy", least=2)
     options.add_seed(parser, "of the episodes")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="a new or empty folder (default: under results/)"
@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
 
     folder, boards = fresh_folder(args.out, Path("results", "leaderboard")), []
     for preset in presets:
-        boards.append(leaderboard.measure(preset, args.seed, args.episodes, options.note))
+        boards.append(leaderboard.measure(preset, args.seed, args.episodes))
         print_comparison(boards[-1])
         print(flush=True)
         leaderboard.write(boards, folder)

@@ -5,8 +5,10 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from agents.runs.folder import Run
+from relay_gym.episodes import check_episodes
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
@@ -47,10 +49,20 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
 
 
-def add_episodes(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--episodes", type=whole_number(1), help="default: 200, or 10 where decisions are slow"
-    )
+class _Episodes(argparse.Action):
+    """Refuses too many at once, and not after the training that may come first."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        namespace.episodes = check_episodes(value, "--episodes")
+
+
+def add_episodes(
+    parser: argparse.ArgumentParser,
+    about: str = "default: 200, or 10 where decisions are slow",
+    least: int = 1,
+    default: int | None = None,
+) -> None:
+    parser.add_argument("--episodes", type=whole_number(least), action=_Episodes, default=default, help=about)
 
 
 def add_training(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agents.cli import options
 from agents.runs.storage import fresh_folder, to_json, write_csv, write_text
+from relay_gym.runtime.progress import task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,29 +15,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--agents", nargs="+", default=[], metavar="POLICY", help="run folders or pretrained:ALGO to overlay"
     )
-    parser.add_argument(
-        "--episodes",
-        type=options.whole_number(2),
-        default=100,
-        help="of 200 steps, for each point (default: 100)",
-    )
+    options.add_episodes(parser, "of 200 steps, for each point (default: 100)", least=2, default=100)
     options.add_seed(parser, "of the episodes")
 
 
 def run(args: argparse.Namespace) -> None:
     from agents.studies.paper import claims, experiments, figures
-    from agents.studies.tables import print_table
+    from agents.studies.terminal import print_table, print_text
 
     overlays = experiments.place_agents(args.agents)
     folder, curves = fresh_folder(args.out, Path("results", "paper")), {}
     for experiment in experiments.EXPERIMENTS:
-        options.note(f"running {experiment.name}")
         curves[experiment.name] = points = experiments.measure(
             experiment, overlays[experiment.name], args.episodes, args.seed
         )
         write_csv(folder / f"{experiment.name}.csv", (point.row() for point in points))
-        figures.draw_experiment(experiment, points, folder)
-    write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
+    with task("drawing the figures"):
+        for experiment in experiments.EXPERIMENTS:
+            figures.draw_experiment(experiment, curves[experiment.name], folder)
+        write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
     checked = claims.check(curves)
     write_text(
         folder / "claims.json", to_json({"episodes": args.episodes, "seed": args.seed, "claims": checked})
@@ -44,4 +41,4 @@ def run(args: argparse.Namespace) -> None:
     print_table(
         [["the paper's claim", "measured", "verdict"], *(list(claim.values()) for claim in checked)], left=3
     )
-    print(f"\n{claims.READING}\n\nwrote the figures and their data to {folder}")
+    print_text(f"\n{claims.READING}\n\nwrote the figures and their data to {folder}")

@@ -1,12 +1,16 @@
 """train.py stability."""
 
 import argparse
+import contextlib
 import dataclasses
+import textwrap
 from typing import Any
 
 from agents.cli import options
 from agents.runs.storage import to_json
+from agents.studies.terminal import WIDTH
 from relay_gym.errors import InputError
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 
@@ -31,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("give either --policy, or --configuration with an optional --power")
     scenario = options.chosen_scenario(args, [args.policy] if args.policy else [])
     import baselines
-    from agents.studies.resolve import resolve
+    from agents.studies.resolve import blaming, resolve
     from baselines.schedulers.equal_power import Fixed
 
     policy: Any = resolve(args.policy, scenario).policy if args.policy else None
@@ -39,7 +43,8 @@ def run(args: argparse.Namespace) -> None:
         policy = Fixed(scenario, args.configuration, args.power)
         if args.power and args.power_budget is None:
             scenario = Scenario.load(scenario, power_budget=sum(args.power))
-    result = baselines.stability(scenario, policy, samples=args.samples, seed=args.seed)
+    with task("checking stability"), blaming(args.policy) if args.policy else contextlib.nullcontext():
+        result = baselines.stability(scenario, policy, samples=args.samples, seed=args.seed)
     print(to_json(as_mapping(result)) if args.json else in_words(result, scenario), end="")
 
 
@@ -48,10 +53,13 @@ def as_mapping(result: Any) -> dict[str, Any]:
 
 
 def in_words(result: Any, scenario: Scenario) -> str:
-    least = "none" if result.least_budget is None else f"{result.least_budget:.4g}"
+    least = "none"
+    if result.least_budget is not None:
+        least = scenario.format_power(float(f"{result.least_budget:.4g}"))
     note = f" ({result.note})" if result.note else ""
+    verdict = f"stability at budget {scenario.format_power(scenario.power_budget)}: {result.verdict}{note}"
     return (
-        f"stability at budget {scenario.power_budget:g}: {result.verdict}{note}\n"
+        f"{textwrap.fill(verdict, WIDTH, break_on_hyphens=False)}\n"
         f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"
         f"  condition, to be below 1    {result.condition:.4f} with ||A|| = {result.norm:.5g}\n"
         f"  largest ||A|| it allows     {result.max_norm:.5g}\n"

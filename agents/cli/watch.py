@@ -2,10 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from agents.cli import options
 from agents.runs.storage import atomic
 from relay_gym.errors import InputError
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,18 +30,38 @@ def run(args: argparse.Namespace) -> None:
     scenario = options.chosen_scenario(args, [args.policy])
     if args.out.exists():
         raise InputError(f"{args.out} already exists and is never overwritten; choose another --out")
+    first, *rest = _film(args.policy, scenario, args.steps, args.seed)
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    with task("saving the GIF"), atomic(args.out) as file:
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=500, loop=0)
+    print(f"wrote {args.out}")
+
+
+def _film(word: str, scenario: Scenario, steps: int, seed: int) -> list[Any]:
+    """A picture of each step. The policy is prepared and asked as in an evaluation."""
+    import numpy as np
     from PIL import Image
 
-    from agents.studies.resolve import resolve
+    from agents.studies.resolve import blaming, resolve
     from relay_gym.envs.single import RelayKFEnv
+    from relay_gym.episodes.grouping import Outcome, Player
+    from relay_gym.episodes.playing import Decide
 
-    policy, frames = resolve(args.policy, scenario).policy, []
-    with RelayKFEnv(scenario, action_mode="configuration", render_mode="rgb_array") as env:
-        env.reset(seed=args.seed)
-        for _ in range(args.steps):
-            env.step(policy.decide(env.state))
+    frames: list[Any] = []
+
+    def play(decide: Decide, _: range) -> Outcome:
+        env.reset(seed=seed)
+        for _step in range(steps):
+            env.step(decide(env.state[np.newaxis]))
             frames.append(Image.fromarray(env.render()).quantize(128))
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(args.out) as file:
-        frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=500, loop=0)
-    print(f"wrote {args.out}")
+            advance(1)
+        return {"cost": np.zeros(1)}
+
+    with (
+        task("drawing the episode", steps) as advance,
+        RelayKFEnv(scenario.for_testing(), action_mode="configuration", render_mode="rgb_array") as env,
+    ):
+        policy = resolve(word, scenario).policy
+        with blaming(word):
+            Player(policy, scenario, episodes=1).run(play, 1, seed)
+    return frames

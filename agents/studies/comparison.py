@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 
 import baselines
-from agents.studies.resolve import SCHEDULER, Contender
+from agents.studies.resolve import SCHEDULER, Contender, blaming
 from baselines.schedulers.registry import NAIVE
+from relay_gym.episodes.intervals import NO_INTERVAL, mean_interval
+from relay_gym.episodes.playing import Start, cost_name
 from relay_gym.errors import UnsupportedError
-from relay_gym.evaluation import WARMUP, Result, evaluate, mean_interval
+from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
+
+OUTSIDE = ("half-bits", "retransmit")  # schedulers that the optimum and the lower bound do not apply to
+FMINCON_SECONDS = 10.0  # its share of a default comparison
+_FMINCON_SOLVES = 10_000  # the most for one episode: one a configuration and step, of about 2 ms
+_ALARM_LEVEL = 0.999  # at 95%, the optimal policy itself would raise an alarm in one comparison of forty
 
 
 def default_schedulers(scenario: Scenario) -> list[str]:
@@ -43,11 +51,29 @@ def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
 def curve_point(policy: Policy, scenario: Scenario) -> Result:
     """A short evaluation for learning curves, always on the same episodes, which no report uses."""
     short = Scenario.load(scenario, horizon=min(scenario.horizon, 100))
-    return evaluate(policy, short, default_episodes(scenario) // 10, seed=2**40, warmup=20)
+    episodes = default_episodes(scenario) // 10
+    return run_episodes(policy, short, episodes, 2**40, Start(warmup=20), check_tail=False)
+
+
+def judge(
+    contender: Contender,
+    scenario: Scenario,
+    episodes: int,
+    seed: int,
+    start: Start | None = None,
+    watch: Watch | None = None,
+) -> Result:
+    """A contender's result, on the part of a split replay that nothing was trained on. An error names it."""
+    with blaming(contender.name):
+        testing = scenario.for_testing()
+        return run_episodes(
+            contender.policy, testing, episodes, seed, start, watch=watch, name=contender.name
+        )
 
 
 def yardstick(scenario: Scenario) -> dict[str, Any]:
     """The optimum where it can be computed, and otherwise the lower bound."""
+    scenario = scenario.for_testing()
     try:
         optimal = baselines.make("optimal", scenario)
         return {"kind": "optimum", "value": optimal.value, "error": optimal.error}
@@ -55,21 +81,33 @@ def yardstick(scenario: Scenario) -> dict[str, Any]:
         return {"kind": "lower bound", "value": baselines.lower_bound(scenario), "error": 0.0}
 
 
-def relative(differences: np.ndarray, base: float) -> dict[str, Any]:
+def relative(differences: np.ndarray, base: float, *, with_interval: bool) -> dict[str, Any]:
     """The mean of independent differences and its 95% interval, as fractions of `base`."""
     if not (np.isfinite(differences).all() and 0 < base < math.inf):
         return {"mean": math.nan, "interval": [math.nan, math.nan]}
-    return {
-        "mean": float(differences.mean() / base),
-        "interval": [end / base for end in mean_interval(differences)],
-    }
+    interval = mean_interval(differences) if with_interval else NO_INTERVAL
+    return {"mean": float(differences.mean() / base), "interval": [end / base for end in interval]}
 
 
-def paired_gap(means: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
-    """Over the episodes that both ran; an episode is the same however many follow it."""
-    count = min(len(means), len(reference))
+def has_interval(*results: Result) -> bool:
+    return all(np.isfinite(result.interval).all() for result in results)
+
+
+def paired_gap(result: Result, reference: Result) -> dict[str, Any]:
+    """Over the episodes that both ran; an episode is the same however many follow it.
+
+    A difference is as heavy-tailed as the worse of its terms, so it has an interval only if both do.
+    """
+    count = min(len(result.episode_means), len(reference.episode_means))
+    means, base = result.episode_means[:count], reference.episode_means[:count]
     with np.errstate(invalid="ignore"):
-        return relative(means[:count] - reference[:count], reference[:count].mean())
+        return relative(means - base, base.mean(), with_interval=has_interval(result, reference))
+
+
+def beats_limit(result: Result, limit: Mapping[str, Any]) -> bool:
+    """Whether a mean lies below the optimum or the lower bound by more than chance and round-off explain."""
+    floor = limit["value"] * (1 - 1e-5) - limit["error"]
+    return has_interval(result) and mean_interval(result.episode_means, _ALARM_LEVEL)[1] < floor
 
 
 def best_of(results: Mapping[str, Result]) -> str:
@@ -88,12 +126,18 @@ def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping
         "episodes": len(result.episode_means),
         "mean": result.mean,
         "interval": list(result.interval),
-        "gap_to_best": paired_gap(result.episode_means, best.episode_means),
-        "gap_to_limit": relative(result.episode_means - limit["value"], limit["value"]),
+        "gap_to_best": paired_gap(result, best),
+        "gap_to_limit": relative(
+            result.episode_means - limit["value"], limit["value"], with_interval=has_interval(result)
+        ),
         "squared_error": result.squared_error,
         "mean_power": result.mean_power,
         "seconds_per_decision": result.seconds_per_decision,
         "diverged": result.diverged,
+        "warmup": result.warmup,
+        "settled": result.settled,
+        "note": result.note,
+        "beats_limit": name.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
     }
 
 
@@ -112,19 +156,21 @@ def summarise_seeds(
         key: float(np.mean([row[key] for row in rows]))
         for key in ("mean", "mean_power", "squared_error", "seconds_per_decision")
     }
-    diverged = sum(row["diverged"] for row in rows)
     pooled = replace(
-        results[0], episode_means=means, interval=mean_interval(means), diverged=diverged, **averages
+        results[0],
+        episode_means=means,
+        interval=mean_interval(means) if has_interval(*results) else NO_INTERVAL,
+        diverged=sum(result.diverged for result in results),
+        warmup=max(result.warmup for result in results),
+        settled=all(result.settled for result in results),
+        note=next((result.note for result in results if result.note), ""),
+        **averages,
     )
     row = summarise(name, kind, pooled, best, limit)
-    if len(rows) > 1 and not diverged:
-        for part, each in [
-            (row, rows),
-            *((row[key], [one[key] for one in rows]) for key in ("gap_to_best", "gap_to_limit")),
-        ]:
-            between = np.ptp(mean_interval(np.nan_to_num([one["mean"] for one in each])))
-            half = math.hypot(between, part["interval"][1] - part["interval"][0]) / 2
-            part["interval"] = [part["mean"] - half, part["mean"] + half]
+    if len(rows) > 1 and has_interval(pooled):
+        _add_spread_of_seeds(row, rows)
+        for key in ("gap_to_best", "gap_to_limit"):
+            _add_spread_of_seeds(row[key], [one[key] for one in rows])
     per_seed = [
         {"seed": seed, "mean": one["mean"], "gap_to_best": one["gap_to_best"]}
         for seed, one in zip(seeds, rows, strict=True)
@@ -132,17 +178,73 @@ def summarise_seeds(
     return row | {"seeds": per_seed}
 
 
-def heading(scenario: Scenario, seed: int, best: str, limit: Mapping[str, Any]) -> dict[str, Any]:
-    about = {"scenario": scenario.name, "power_budget": scenario.power_budget, "horizon": scenario.horizon}
-    return about | {"warmup": WARMUP, "seed": seed, "best": best, "limit": dict(limit)}
+def _add_spread_of_seeds(estimate: dict[str, Any], each_seed: Sequence[Mapping[str, Any]]) -> None:
+    between = np.ptp(mean_interval(np.nan_to_num([one["mean"] for one in each_seed])))
+    half = math.hypot(between, estimate["interval"][1] - estimate["interval"][0]) / 2
+    estimate["interval"] = [estimate["mean"] - half, estimate["mean"] + half]
 
 
-def compare(scenario: Scenario, contenders: Sequence[Contender], episodes: int, seed: int) -> dict[str, Any]:
-    """The comparison as it is printed and stored. With no scheduler in it, gaps are to the best policy."""
-    results = {each.name: evaluate(each.policy, scenario, episodes, seed) for each in contenders}
-    best = best_of(
-        {each.name: results[each.name] for each in contenders if each.kind == SCHEDULER} or results
-    )
+def tabulate(
+    scenario: Scenario, seed: int, best: str, limit: Mapping[str, Any], rows: Sequence[dict[str, Any]]
+) -> dict[str, Any]:
+    """A comparison as it is printed and stored, with the lowest mean first."""
+    reference = next(row for row in rows if row["name"] == best)
+
+    def rank(row: Mapping[str, Any]) -> float:
+        """A mean over fewer episodes is not comparable, but the paired gap is."""
+        gap = row["gap_to_best"]["mean"]
+        fewer = row["episodes"] < reference["episodes"] and math.isfinite(gap)
+        return reference["mean"] * (1 + gap) if fewer else row["mean"]
+
+    return {
+        "scenario": scenario.name,
+        "power_budget": scenario.power_budget,
+        "power_unit": scenario.power_unit,
+        "cost": cost_name(scenario),
+        "horizon": scenario.horizon,
+        "warmup": reference["warmup"],
+        "seed": seed,
+        "best": best,
+        "limit": dict(limit),
+        "policies": sorted(rows, key=rank),
+    }
+
+
+def compare(
+    scenario: Scenario,
+    contenders: Sequence[Contender],
+    episodes: int,
+    seed: int,
+    *,
+    with_fmincon: bool = False,
+) -> dict[str, Any]:
+    """Run the contenders on the same episodes. With no scheduler among them, gaps are to the best policy.
+
+    `with_fmincon` adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
+    """
+    results, by_name, left_out = {}, {each.name: each for each in contenders}, {}
+    with task("comparing policies", len(contenders) + with_fmincon) as advance:
+        for each in contenders:
+            results[each.name] = judge(each, scenario, episodes, seed)
+            advance(1)
+        schedulers = {name: result for name, result in results.items() if by_name[name].kind == SCHEDULER}
+        best = best_of(schedulers or results)
+        rows_of = [(each.name, each.kind, results[each.name]) for each in contenders]
+        if with_fmincon:
+            # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
+            start = start_for(by_name[best].policy, scenario.for_testing(), episodes)
+            try:
+                rows_of.append(("fmincon", SCHEDULER, _fmincon_in_time(scenario, episodes, seed, start)))
+            except UnsupportedError as error:
+                left_out["fmincon"] = str(error)
     limit = yardstick(scenario)
-    rows = [summarise(each.name, each.kind, results[each.name], results[best], limit) for each in contenders]
-    return heading(scenario, seed, best, limit) | {"policies": sorted(rows, key=lambda row: row["mean"])}
+    rows = [summarise(name, kind, result, results[best], limit) for name, kind, result in rows_of]
+    return tabulate(scenario, seed, best, limit, rows) | {"left_out": left_out}
+
+
+def _fmincon_in_time(scenario: Scenario, episodes: int, seed: int, start: Start) -> Result:
+    configurations, _ = baselines.analysis.count_configurations(scenario)
+    if configurations * (start.warmup + scenario.horizon) > _FMINCON_SOLVES:
+        raise UnsupportedError("a single episode would take too long here")
+    policy, testing = baselines.make("fmincon", scenario), scenario.for_testing()
+    return run_in_time(policy, testing, episodes, seed, start, seconds=FMINCON_SECONDS, name="fmincon")

@@ -1,20 +1,22 @@
 """The results table: every scheduler and every shipped agent on each preset."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import baselines
 from agents.learners.settings import ALGORITHMS
-from agents.runs.loading import pretrained, shipped
+from agents.runs.loading import shipped
 from agents.runs.storage import to_json, write_csv, write_text
 from agents.runs.weights import Weights
 from agents.studies import comparison, tables
 from agents.studies.plotting import COLOURS, figure
-from agents.studies.resolve import SCHEDULER
+from agents.studies.resolve import SCHEDULER, resolve
 from baselines.schedulers.registry import NAIVE
-from relay_gym.evaluation import evaluate
+from relay_gym.evaluation import Result
 from relay_gym.registry import ENVIRONMENTS
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 # Enough to resolve the differences that matter on each; decisions are slow on the last two.
@@ -23,59 +25,62 @@ EPISODES = {
     "paper-two-relay": 500,
     "bank": 1000,
     "tracking": 10_000,
-    "mesh": 20,
-    "large": 12,
+    "mesh": 100,
+    "large": 100,
 }
 FMINCON_EPISODES = 4
 _RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay")
-_PREFACE = f"""# Leaderboard
+_PREFACE = """# Leaderboard
 
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
-interval over episodes and, for an agent, over its training seeds too. `fmincon` runs on the first
-{FMINCON_EPISODES} episodes only, so read its gap and not its mean. Decisions are timed in batches.
-
-\\{tables.OUTSIDE_NOTE}
+interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
 """
 _IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 _COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1]}
 
 
-def measure(preset: str, seed: int, most_episodes: int | None, note: Callable[[str], None]) -> dict[str, Any]:
+def measure(preset: str, seed: int, most_episodes: int | None) -> dict[str, Any]:
+    """A preset's comparison, with each agent's gaps to every scheduler and how it was trained."""
     scenario, episodes = Scenario.load(preset), min(EPISODES[preset], most_episodes or EPISODES[preset])
     names = baselines.names(scenario) + ["joint" + NAIVE] * (scenario.channel.knowledge != "current")
-    results = {}
-    for name in names:
-        note(f"{preset}: {name}")
-        count = min(episodes, FMINCON_EPISODES) if name == "fmincon" else episodes
-        results[name] = evaluate(baselines.make(name, scenario), scenario, count, seed)
+    agents = shipped(preset)
+    with task(f"leaderboard of {preset}", len(names) + sum(map(len, agents.values()))) as advance:
+
+        def judge(word: str) -> Result:
+            count = min(episodes, FMINCON_EPISODES) if word == "fmincon" else episodes
+            result = comparison.judge(resolve(word, scenario), scenario, count, seed)
+            advance(1)
+            return result
+
+        results = {name: judge(name) for name in names}
+        runs = {
+            algo: [judge(f"pretrained:{algo}:{each}") for each in files] for algo, files in agents.items()
+        }
     best, limit = comparison.best_of(results), comparison.yardstick(scenario)
     rows = [comparison.summarise(name, SCHEDULER, results[name], results[best], limit) for name in names]
-    for algo, files in shipped(preset).items():
-        note(f"{preset}: {algo}")
-        runs = [evaluate(pretrained(algo, scenario, each), scenario, episodes, seed) for each in files]
+    for algo, files in agents.items():
         pooled = {
-            name: comparison.summarise_seeds(algo, ALGORITHMS[algo], list(files), runs, result, limit)
+            name: comparison.summarise_seeds(algo, ALGORITHMS[algo], list(files), runs[algo], result, limit)
             for name, result in results.items()
         }
         trained = [Weights.read(path) for path in files.values()]
         rows.append(
             pooled[best]
-            | {"gaps": {name: row["gap_to_best"] for name, row in pooled.items()}}
             | {
+                "gaps": {name: row["gap_to_best"] for name, row in pooled.items()},
                 "commands": [w.settings.command for w in trained],
                 "training_seconds": [w.seconds for w in trained],
             }
         )
-    rows.sort(key=lambda row: row["gap_to_best"]["mean"])
-    return comparison.heading(scenario, seed, best, limit) | {"env": _IDS[preset], "policies": rows}
+    return comparison.tabulate(scenario, seed, best, limit, rows) | {"env": _IDS[preset]}
 
 
 def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
     parts = [_PREFACE]
     for board in boards:
-        episodes = max(row["episodes"] for row in board["policies"])
-        about = f"{episodes} episodes, seed {board['seed']}; {tables.limit_in_words(board['limit'])}."
+        about = f"{tables.method_in_words(board)}; {tables.limit_in_words(board['limit'])}."
         parts += [f"## {board['env']}\n", f"{about}\n", tables.markdown(tables.comparison_cells(board))]
+        parts += [note.replace("*", r"\*") + "\n" for note in tables.footnotes(board)]
         parts.append(tables.markdown(_agent_cells(board)))
     return "\n".join(parts)
 
@@ -121,10 +126,10 @@ def _draw(axes: Any, board: Mapping[str, Any]) -> None:
     for place, row in enumerate(shown):
         gap = row["gap_to_best"]
         half = 100 * (gap["interval"][1] - gap["mean"])
-        axes.errorbar(
-            100 * gap["mean"], place, xerr=half, fmt="o", markersize=4.5, color=_COLOURS[row["kind"]]
-        )
+        # A point without an interval is hollow, so that it does not pass for a precise one.
+        look = {"xerr": half} if math.isfinite(half) else {"markerfacecolor": "none"}
+        axes.errorbar(100 * gap["mean"], place, fmt="o", markersize=4.5, color=_COLOURS[row["kind"]], **look)
     axes.axvline(0, color="black", linewidth=0.6, zorder=1)
     axes.set_yticks(range(len(shown)), [row["name"] for row in shown])
     axes.invert_yaxis()
-    axes.set(title=board["env"], xlabel=f"mean Tr P above {board['best']} (%)")
+    axes.set(title=board["env"], xlabel=f"{tables.mean_label(board)} above {board['best']} (%)")

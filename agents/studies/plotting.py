@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -32,11 +33,19 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[(index + index // 8) % len(MARKERS)]}
 
 
+def distinct_colours(count: int) -> list[Any]:
+    """COLOURS as far as they go, then hues spread evenly."""
+    more = np.linspace(0.05, 0.95, max(count - len(COLOURS), 0))
+    return [*COLOURS[:count], *map(tuple, mpl.colormaps["turbo"](more))]
+
+
 @contextlib.contextmanager
-def figure(stem: Path, width: float, height: float) -> Iterator[Figure]:
+def figure(stem: Path, width: float, height: float, title: str = "") -> Iterator[Figure]:
     """A figure of this size in inches, saved as STEM.png and STEM.pdf."""
     with mpl.rc_context(_STYLE):
         drawn = Figure(figsize=(width, height), layout="constrained")
+        if title:
+            drawn.suptitle(title, fontsize=9.5)
         yield drawn
         drawn.savefig(f"{stem}.png", dpi=180)
         drawn.savefig(f"{stem}.pdf", metadata={"CreationDate": None})

@@ -5,12 +5,17 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from agents.studies.terminal import print_table
+from agents.studies.comparison import OUTSIDE
+from agents.studies.resolve import SCHEDULER
+from agents.studies.terminal import print_table, print_text
+from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNSETTLED
+from relay_gym.scenario.units import format_power
 
 Cells = list[list[str]]  # the first row is the header
+Comparison = Mapping[str, Any]  # as `comparison.tabulate` makes it
 
-OUTSIDE = ("half-bits", "retransmit")
-OUTSIDE_NOTE = "* Not among an agent's actions, and not bound by the optimum or the lower bound."
+_IN_BRIEF = {HEAVY_TAIL: "heavy tail", RARE_EVENTS: "rare events", UNSETTLED: "not settled"}
+_LONGEST_NAME_IN_HEADER = 13
 
 
 def _half_width(interval: Sequence[float | None]) -> float:
@@ -18,80 +23,135 @@ def _half_width(interval: Sequence[float | None]) -> float:
 
 
 def with_interval(mean: float | None, interval: Sequence[float | None]) -> str:
+    """To about four figures."""
     if mean is None or not math.isfinite(mean):
         return "diverged"
-    form, half = ".3f" if 0.1 <= mean < 1e5 else ".3g", _half_width(interval)
-    return f"{mean:{form}} ± {half:{form}}" if math.isfinite(half) else f"{mean:{form}}"
+    half = _half_width(interval)
+    if 0.1 <= mean < 1e5:
+        decimals = min(max(3 - math.floor(math.log10(mean)), 0), 3)
+        value, spread = f"{mean:.{decimals}f}", f"{half:.{decimals}f}"
+    else:
+        value, spread = f"{mean:.3g}", f"{half:.1g}"
+    return f"{value} ± {spread}" if math.isfinite(half) else value
 
 
 def percent(gap: Mapping[str, Any]) -> str:
     if gap["mean"] is None or not math.isfinite(gap["mean"]):
         return "-"
-    half = _half_width(gap["interval"])
-    return f"{100 * gap['mean']:+.2f}%" + (f" ± {100 * half:.2f}" if math.isfinite(half) else "")
+    mean, half = 100 * gap["mean"], 100 * _half_width(gap["interval"])
+    size = max(abs(mean), half if math.isfinite(half) else 0)
+    form = ".2f" if size < 9.995 else ".1f" if size < 99.95 else ".0f" if size < 1e6 else ".1e"
+    return f"{mean:+{form}}%" + (f" ± {half:{form}}" if math.isfinite(half) else "")
 
 
 def duration(seconds: float) -> str:
     return f"{seconds * 1e3:.1f} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.{int(seconds < 1e-5)}f} µs"
 
 
-def comparison_cells(comparison: Mapping[str, Any]) -> Cells:
-    cells = [
-        [
-            "policy",
-            "kind",
-            "mean Tr P",
-            f"gap to {comparison['best']}",
-            f"gap to {comparison['limit']['kind']}",
-            "power",
-            "decision",
-        ]
-    ]
-    for row in comparison["policies"]:
-        mean = (
-            f"diverged in {row['diverged']}"
-            if row["diverged"]
-            else with_interval(row["mean"], row["interval"])
-        )
-        gaps = [
-            "best" if row["name"] == comparison["best"] else percent(row["gap_to_best"]),
-            percent(row["gap_to_limit"]),
-        ]
-        name = row["name"] + "*" * (row["name"] in OUTSIDE)
-        cells.append(
-            [
-                name,
-                row["kind"],
-                mean,
-                *gaps,
-                f"{row['mean_power']:.3g}",
-                duration(row["seconds_per_decision"]),
-            ]
-        )
-    if any("seeds" in row for row in comparison["policies"]):
-        each = [
-            " ".join(with_interval(one["mean"], [None]) for one in row.get("seeds", []))
-            for row in comparison["policies"]
-        ]
-        cells = [[*line, seeds] for line, seeds in zip(cells, ["each training seed", *each], strict=True)]
-    return cells
+def mean_label(comparison: Comparison) -> str:
+    return f"mean {comparison['cost']}"
+
+
+def power_in_words(comparison: Comparison, power: float) -> str:
+    return format_power(power, comparison["power_unit"])
+
+
+def title(comparison: Comparison) -> str:
+    return f"{comparison['scenario']}, budget {power_in_words(comparison, comparison['power_budget'])}"
+
+
+def _most_episodes(comparison: Comparison) -> int:
+    return max(row["episodes"] for row in comparison["policies"])
+
+
+def method_in_words(comparison: Comparison) -> str:
+    warmups = sorted({row["warmup"] for row in comparison["policies"]})
+    warmup = f"{warmups[0]} to {warmups[-1]}" if len(warmups) > 1 else warmups[0]
+    return (
+        f"{_most_episodes(comparison)} episodes of {comparison['horizon']} steps after {warmup} of warm-up, "
+        f"seed {comparison['seed']}"
+    )
 
 
 def limit_in_words(limit: Mapping[str, Any]) -> str:
     return f"{limit['kind']} {limit['value']:.5g}" + (f" ± {limit['error']:.1g}" if limit["error"] else "")
 
 
-def print_comparison(comparison: Mapping[str, Any]) -> None:
-    episodes = max(row["episodes"] for row in comparison["policies"])
-    print(
-        f"{comparison['scenario']}, budget {comparison['power_budget']:g}: "
-        f"{limit_in_words(comparison['limit'])}\n"
-        f"{episodes} episodes of {comparison['horizon']} steps after {comparison['warmup']} of warm-up, "
-        f"seed {comparison['seed']}; ± is a 95% interval; gaps between policies are paired\n"
+def _mean_cell(row: Mapping[str, Any]) -> str:
+    if row["diverged"]:
+        return f"diverged in {row['diverged']}"
+    if row["note"]:
+        return f"{row['mean']:.3g} {_IN_BRIEF[row['note']]}"
+    return with_interval(row["mean"], row["interval"])
+
+
+def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells:
+    rows, best, unit = comparison["policies"], comparison["best"], comparison["power_unit"]
+
+    def name(row: Mapping[str, Any]) -> str:
+        fewer = f" ({row['episodes']} ep.)" if row["episodes"] < _most_episodes(comparison) else ""
+        return row["name"] + "*" * (row["name"] in OUTSIDE) + fewer
+
+    def power(row: Mapping[str, Any]) -> str:
+        return power_in_words(comparison, float(f"{row['mean_power']:.3g}")).removesuffix(f" {unit}")
+
+    columns = {"policy": [name(row) for row in rows]}
+    if with_kind:
+        columns["kind"] = [row["kind"] for row in rows]
+    columns |= {
+        mean_label(comparison): [_mean_cell(row) for row in rows],
+        f"gap to {best if len(best) <= _LONGEST_NAME_IN_HEADER else 'the best'}": [
+            "best" if row["name"] == best else percent(row["gap_to_best"]) for row in rows
+        ],
+        f"gap to {comparison['limit']['kind']}": [percent(row["gap_to_limit"]) for row in rows],
+        f"power ({unit})" if unit else "power": [power(row) for row in rows],
+        "time to decide": [duration(row["seconds_per_decision"]) for row in rows],
+    }
+    if any("seeds" in row for row in rows):
+        columns["each training seed"] = [
+            " ".join(with_interval(one["mean"], [None]) for one in row.get("seeds", [])) for row in rows
+        ]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def alarms(comparison: Comparison) -> list[str]:
+    return [
+        f"Something is wrong: {row['name']} beats the {comparison['limit']['kind']} by more than its "
+        "interval, which no policy that forwards or XORs within the budget can. Trust neither figure."
+        for row in comparison["policies"]
+        if row["beats_limit"]
+    ]
+
+
+def footnotes(comparison: Comparison) -> list[str]:
+    """What must be read with the table, wherever it is shown."""
+    rows, notes = comparison["policies"], alarms(comparison)
+    for note, brief in _IN_BRIEF.items():
+        if any(row["note"] == note for row in rows):
+            notes.append(f"{brief.capitalize()}: {note}.")
+    for row in rows:
+        if (count := row["episodes"]) < _most_episodes(comparison):
+            first = f"{count} episodes" if count > 1 else "episode"
+            notes.append(f"{row['name']} ran the first {first} only: read its paired gap, not its mean.")
+    notes += [f"{name} is left out: {why}." for name, why in comparison.get("left_out", {}).items()]
+    if any(row["name"] in OUTSIDE for row in rows):
+        notes.append("* Not among an agent's actions, and not bound by the optimum or the lower bound.")
+    return notes
+
+
+def print_comparison(comparison: Comparison) -> None:
+    print_text(
+        f"{title(comparison)}: {limit_in_words(comparison['limit'])}\n{method_in_words(comparison)}\n"
+        "± is a 95% interval; gaps between policies are paired\n"
     )
-    print_table(comparison_cells(comparison), left=2)
-    if any(row["name"] in OUTSIDE for row in comparison["policies"]):
-        print(OUTSIDE_NOTE)
+    print_table(comparison_cells(comparison, with_kind=False))
+    kinds: dict[str, list[str]] = {}
+    for row in comparison["policies"]:
+        if row["kind"] != SCHEDULER:
+            kinds.setdefault(row["kind"], []).append(row["name"])
+    notes = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items()] + footnotes(comparison)
+    if notes:
+        print_text("\n".join(["", *notes]))
 
 
 def markdown(cells: Cells) -> str:
@@ -101,8 +161,8 @@ def markdown(cells: Cells) -> str:
     )
 
 
-def latex(cells: Cells, left: int = 1) -> str:
-    """A booktabs table."""
+def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
+    """A booktabs table, with `notes` in rows below it."""
     special = {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -128,13 +188,17 @@ def latex(cells: Cells, left: int = 1) -> str:
             r"\midrule",
             *body,
             r"\bottomrule",
+            *(
+                rf"\multicolumn{{{len(cells[0])}}}{{p{{0.9\linewidth}}}}{{{note.translate(escapes)}}} \\"
+                for note in notes
+            ),
             "\\end{tabular}\n",
         ]
     )
 
 
-def flat_rows(comparison: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """A comparison as rows of plain values, for CSV."""
+def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    """A comparison as rows of plain values, for CSV. The ends of an interval that is not given are empty."""
     about = {key: comparison[key] for key in ("scenario", "power_budget", "seed", "best")}
     about |= {"limit_kind": comparison["limit"]["kind"], "limit": comparison["limit"]["value"]}
     rows = []
@@ -145,6 +209,7 @@ def flat_rows(comparison: Mapping[str, Any]) -> list[dict[str, Any]]:
             ("gap_to_best", row["gap_to_best"]),
             ("gap_to_limit", row["gap_to_limit"]),
         ):
-            flat |= {key: part["mean"], f"{key}_low": part["interval"][0], f"{key}_high": part["interval"][1]}
+            low, high = part["interval"] if math.isfinite(_half_width(part["interval"])) else (None, None)
+            flat |= {key: part["mean"], f"{key}_low": low, f"{key}_high": high}
         rows.append(flat | {"each_seed": " ".join(f"{one['mean']:.6g}" for one in row.get("seeds", []))})
     return rows

@@ -9,8 +9,8 @@ from itertools import zip_longest
 
 WIDTH = 80
 _GAP = "  "
-_SHORT_NAME = 18  # the first column is never squeezed below this
-_IN_ASCII = str.maketrans({"±": "+-", "µ": "u", "─": "-", "†": "+"})
+_SHORT_NAME = 17  # the first column is never squeezed below this
+_IN_ASCII = str.maketrans({"±": "+-", "µ": "u", "─": "-"})
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -73,10 +73,11 @@ def print_table(cells: Sequence[Sequence[str]], left: int = 1) -> None:
         lines = [""] * bool(number) + _lines(header, layout, from_top=False)
         lines.append(_printable("─") * (sum(widths) + len(_GAP) * (len(widths) - 1)))
         for row in rows:
-            if named and _width(row[0]) > widths[0]:
-                lines.append(row[0])
-                row = ["", *row[1:]]
-            lines += _lines(row, layout, from_top=True)
+            if number and not any(row[i] for i in columns[1:]):
+                continue
+            too_long = named and _width(row[0]) > widths[0]
+            lines += [row[0]] if too_long else []
+            lines += _lines(["", *row[1:]] if too_long else row, layout, from_top=True)
         print("\n".join(lines))
 
 

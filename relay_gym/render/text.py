@@ -1,11 +1,22 @@
 """A frame as text."""
 
+import sys
+
 import numpy as np
 
 from relay_gym.render.frame import Frame
 from relay_gym.scenario import Scenario
 
-_BARS = "▁▂▃▄▅▆▇█"
+_BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
+
+
+def _bars() -> str:
+    """Eight rising marks that standard output can print."""
+    try:
+        _BARS.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        return _ASCII_BARS
+    return _BARS
 
 
 def describe(scenario: Scenario, frame: Frame, traces: list[float]) -> str:
@@ -19,4 +30,5 @@ def describe(scenario: Scenario, frame: Frame, traces: list[float]) -> str:
         lines.append(f"{name:<4}power {frame.power[t]:<6.2f}{role:<12}{'  '.join(links)}")
     heights = np.log(np.maximum(traces[-60:], 1e-300))
     heights = (heights - heights.min()) / max(np.ptp(heights), 1e-9)
-    return "\n".join([*lines, "Tr P " + "".join(_BARS[int(7.99 * height)] for height in heights)]) + "\n"
+    bars = _bars()
+    return "\n".join([*lines, "Tr P " + "".join(bars[int(7.99 * height)] for height in heights)]) + "\n"

@@ -19,6 +19,11 @@ ROOT = Path(__file__).parents[2]
 TRACKING = "--env", "RelayKF-Tracking-v0"
 
 
+@pytest.fixture(autouse=True)
+def brief_fmincon(monkeypatch):
+    monkeypatch.setattr("agents.studies.comparison.FMINCON_SECONDS", 0.1)
+
+
 def rows(output):
     return {row["name"]: row for row in json.loads(output)["policies"]}
 
@@ -38,7 +43,9 @@ def test_training_saves_the_run_and_prints_the_comparison(cli):
         2,
     )
     output, folder = cli(*words), Path("runs", "ppo-tracking-1")
-    assert all(text in output for text in (str(folder), "gap to", "lower bound", "±", "exhaustive"))
+    assert all(
+        text in output for text in (str(folder), "gap to", "lower bound", "±", "exhaustive", "fmincon")
+    )
     stored = json.loads((folder / "run.json").read_text())
     assert (stored["format_version"], stored["settings"]["seed"]) == (1, 3)
     assert stored["settings"]["hyperparams"]["gamma"] == 0.5 and "torch" in stored["versions"]
@@ -106,6 +113,7 @@ def test_watch_saves_a_gif(cli):
 def test_the_paper_with_an_agent_on_top(cli):
     output = cli("paper", "--episodes", 2, "--agents", "pretrained:ppo", "--out", "figures")
     assert "30-40%" in output and "half-bits" in output
+    assert max(map(len, output.splitlines())) <= 80
     for name in ("relay-selection", "power-control", "xor-map"):
         assert Path(f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
         assert Path(f"figures/{name}.png").stat().st_size > 10_000
@@ -119,7 +127,8 @@ def test_the_paper_with_an_agent_on_top(cli):
 
 
 def test_the_leaderboard_has_every_scheduler_and_seed(cli):
-    cli("leaderboard", *TRACKING, "--episodes", 2, "--out", "board")
+    output = cli("leaderboard", *TRACKING, "--episodes", 2, "--out", "board")
+    assert max(map(len, output.splitlines())) <= 80
     (board,) = json.loads(Path("board/leaderboard.json").read_text())["environments"]
     found = {row["name"]: row for row in board["policies"]}
     assert found.keys() >= {*baselines.names("tracking"), "joint-naive", "ppo", "lookahead"}
@@ -145,6 +154,7 @@ def test_the_leaderboard_has_every_scheduler_and_seed(cli):
         ("compare --policies nowhere:Policy", "no module 'nowhere'"),
         ("compare --env RelayKF-Large-v0 --policies exhaustive", "Use local-search"),
         ("scenario check nowhere.toml", "no such scenario file"),
+        ("--episodes 1000000000", "limit of 10,000,000"),
         ("report .", "no run folders"),
     ],
 )

@@ -1,13 +1,17 @@
 import csv
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import agents
+from agents.studies.report import figures
 from agents.studies.report.behaviour import Behaviour
+from agents.studies.report.study import Study, interquartile_mean
 from relay_gym import Scenario, evaluate
 from relay_gym.evaluation import run_episodes
 from tests.cases import Always
@@ -20,7 +24,10 @@ def table(path):
 
 
 def test_a_report_on_two_seeds_with_hostile_names(cli):
-    scenario, folders = Scenario.load("tracking", name=NAME, horizon=20), ["study/=1+1", "study/<script>"]
+    scenario, folders = (
+        Scenario.load("tracking", name=NAME, horizon=20, process={"A": 0.8 * np.eye(2)}),
+        ["study/=1+1", "study/<script>"],
+    )
     for seed, folder in enumerate(folders):
         agents.train("ppo", scenario, n_timesteps=1, seed=seed, out=folder)
     Path("study/broken").mkdir()
@@ -34,7 +41,7 @@ def test_a_report_on_two_seeds_with_hostile_names(cli):
     assert [keys["src"][:15] for tag, keys in tags if tag == "img"] == ["data:image/png;"] * 4
     assert all(part in "".join(text) for part in (NAME, "=1+1", "broken/run.json is cut short"))
     assert {row["run"] for row in table("report/runs.csv")} == {"'=1+1", "<script>"}
-    assert len(list(Path("report").glob("*.pdf"))) == 4
+    assert len(list(Path("report").glob("*-budget-4*.pdf"))) == 4
     assert r"\toprule" in next(Path("report").glob("*results.tex")).read_text(encoding="utf-8")
 
     means = np.array([evaluate(agents.load(folder), scenario, 4).episode_means for folder in folders])
@@ -48,8 +55,32 @@ def test_a_report_on_two_seeds_with_hostile_names(cli):
 def test_the_tally_of_behaviour_against_the_steps_themselves():
     scenario, traces = Scenario.load("paper-one-relay"), []
     behaviour = Behaviour(scenario)
-    for watch in (behaviour, lambda simulator: traces.extend(simulator.info["trace"])):
+    for watch in (behaviour, lambda info: traces.extend(info["trace"])):
         run_episodes(Always([3], [1, 1, 2]), scenario, 20, 0, watch=watch)
     assert behaviour.quantile(0.99) == pytest.approx(np.quantile(traces, 0.99), rel=0.015)
     assert behaviour.operations.tolist() == [0, 0, 4000]
     assert behaviour.power.tolist() == [4000, 4000, 8000]
+
+
+def test_a_run_of_the_first_release_opens_in_a_report(cli):
+    shutil.copytree(Path(__file__).with_name("format-1"), "old")
+    cli("report", "old", "--episodes", 2, "--out", "report")
+    (run,) = table("report/runs.csv")
+    policy = agents.load("old")
+    assert float(run["mean"]) == pytest.approx(evaluate(policy, policy.scenario, 2).mean)
+
+
+def test_each_policy_has_one_colour_of_its_own_across_scenarios():
+    scenario, agents_of = Scenario.load("bank"), (["sac"], [f"ppo n={n}" for n in range(9)] + ["sac"])
+    studies = [Study(scenario, runs=dict.fromkeys(names), lines={"joint": 1.0}) for names in agents_of]
+    assert len({look["color"] for look in figures.choose_looks(studies).values()}) == 11
+
+
+@pytest.mark.parametrize("seeds", [1, 2])
+def test_the_interquartile_means_interval_covers_under_a_heavy_tail(seeds):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(300):
+        tables = rng.standard_cauchy(10) + (seeds > 1) * rng.normal(size=(seeds, 1))  # symmetric about 0
+        found = interquartile_mean([SimpleNamespace(episode_means=row, settled=True) for row in tables])
+        covered.append(found["iqm_low"] <= 0 <= found["iqm_high"])
+    assert np.mean(covered) >= 0.9

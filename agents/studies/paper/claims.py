@@ -9,9 +9,9 @@ from relay_gym.evaluation import mean_interval
 
 CLOSE = 0.02  # our reading of "close"
 READING = (
-    "Schemes are compared at equal average power, on the same episodes. Close means within 2% at every\n"
+    "Schemes are compared at equal average power, on the same episodes. Close means within 2% at every "
     "power, and ahead means that the paired 95% interval is clear of zero at every power.\n"
-    "half-bits: each relay sends the top b/2 bits of both measurements in one b-bit packet, used with\n"
+    "half-bits: each relay sends the top b/2 bits of both measurements in one b-bit packet, used with "
     "delta_{b/2} only where the direct packet is lost.\n"
     "retransmit: the second try meets the next step's fading."
 )

@@ -1,14 +1,17 @@
 """The paper's two experiments: mean covariance against power, for each scheme."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import baselines
 from agents.runs.folder import Run
+from agents.studies.comparison import has_interval, judge
 from agents.studies.resolve import Contender, resolve
+from relay_gym.episodes.playing import Start
 from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, evaluate, mean_interval
+from relay_gym.evaluation import Result, mean_interval
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 BUDGETS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 14.0, 20.0)
@@ -42,17 +45,20 @@ class Point(NamedTuple):
     result: Result
 
     def row(self) -> dict[str, Any]:
-        result, (low, high) = self.result, mean_interval(self.result.episode_squared_errors)
+        result = self.result
+        intervals = *result.interval, *mean_interval(result.episode_squared_errors)
+        trace_low, trace_high, low, high = intervals if has_interval(result) else [math.nan] * 4
         return {
             "scheme": self.scheme,
             "power_budget": self.budget,
             "mean_power": result.mean_power,
             "mean_trace": result.mean,
-            "trace_low": result.interval[0],
-            "trace_high": result.interval[1],
+            "trace_low": trace_low,
+            "trace_high": trace_high,
             "squared_error": result.squared_error,
             "squared_error_low": low,
             "squared_error_high": high,
+            "note": result.note,
         }
 
 
@@ -78,15 +84,16 @@ def place_agents(words: Sequence[str]) -> dict[str, list[tuple[Contender, float]
 def measure(
     experiment: Experiment, overlays: Sequence[tuple[Contender, float]], episodes: int, seed: int
 ) -> list[Point]:
-    points = []
+    entries = []
     for scheme in experiment.schemes:
         # Retransmitting nearly doubles a low budget, so its curve starts lower to cover the same powers.
         for budget in (0.5, 0.75, *BUDGETS) if scheme == "retransmit" else BUDGETS:
+            entries.append((resolve(scheme, Scenario.load(experiment.preset, power_budget=budget)), budget))
+    points = []
+    with task(experiment.name, len(entries) + len(overlays)) as advance:
+        for contender, budget in (*entries, *overlays):
             scenario = Scenario.load(experiment.preset, power_budget=budget)
-            points.append(
-                Point(scheme, budget, evaluate(baselines.make(scheme, scenario), scenario, episodes, seed))
-            )
-    for contender, budget in overlays:
-        scenario = Scenario.load(experiment.preset, power_budget=budget)
-        points.append(Point(contender.name, budget, evaluate(contender.policy, scenario, episodes, seed)))
+            # The paper's plant forgets its start within the usual warm-up, even if nothing arrives.
+            points.append(Point(contender.name, budget, judge(contender, scenario, episodes, seed, Start())))
+            advance(1)
     return points

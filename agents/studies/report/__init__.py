@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from agents.runs.folder import file_name
 from agents.runs.storage import fresh_folder, to_json, write_csv, write_text
 from agents.studies import tables
 from agents.studies.report import figures, page
 from agents.studies.report.study import find_runs, measure
+from relay_gym.runtime.progress import task
 
 
 def write_report(
@@ -18,18 +18,26 @@ def write_report(
     out, studies, sections = fresh_folder(out, folder / "report"), [], []
     for problem in skipped:
         note(f"left out: {problem}")
-    for number, (scenario, runs) in enumerate(by_scenario.items(), 1):
-        note(f"evaluating {len(runs)} runs on {scenario.name} at budget {scenario.power_budget:g}")
-        studies.append(study := measure(scenario, runs, folder, episodes, seed))
-        stem = f"{number}-{file_name(scenario.name)}"
-        both = {"results": tables.comparison_cells(study.comparison), "tails": study.tail_cells()}
-        for name, cells in both.items():
-            write_text(out / f"{stem}-{name}.tex", tables.latex(cells))
-        sections.append(page.section(study, both, figures.draw_study(study, out / stem)))
+    with task("evaluating each scenario", len(by_scenario)) as advance:
+        for scenario, runs in by_scenario.items():
+            studies.append(measure(scenario, runs, folder, episodes, seed))
+            advance(1)
+    looks = figures.choose_looks(studies)
+    with task("drawing the figures", len(studies) + 1) as advance:
+        for number, study in enumerate(studies, 1):
+            stem = out / f"{number}-{figures.file_stem([study])}"
+            results, tails = tables.comparison_cells(study.comparison), study.tail_cells()
+            notes = tables.footnotes(study.comparison)
+            write_text(Path(f"{stem}-results.tex"), tables.latex(results, notes=notes))
+            write_text(Path(f"{stem}-tails.tex"), tables.latex(tails))
+            sections.append(page.section(study, results, tails, figures.draw_study(study, looks, stem)))
+            for alarm in tables.alarms(study.comparison):
+                note(alarm)
+            advance(1)
+        trade_off = figures.draw_trade_offs(studies, looks, out)
     write_csv(out / "results.csv", (row for study in studies for row in tables.flat_rows(study.comparison)))
     write_csv(out / "runs.csv", (row for study in studies for row in study.run_rows))
     write_csv(out / "curves.csv", (row for study in studies for row in study.curve_rows()))
     write_text(out / "results.json", to_json({"scenarios": [study.comparison for study in studies]}))
-    trade_off = figures.draw_trade_off(studies, out / "power-against-error")
     write_text(out / "report.html", page.whole(folder.resolve().name, sections, trade_off, skipped))
     return out / "report.html"

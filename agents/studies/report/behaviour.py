@@ -1,16 +1,18 @@
 """What a policy does and how bad its worst steps are, tallied in constant memory."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from relay_gym.episodes.playing import cost_of
 from relay_gym.scenario import Scenario
-from relay_gym.simulator import Simulator
 
 OPERATIONS = ("silent", "forward", "XOR")
-_PER_DECADE, _DECADES = 200, 60  # bins of Tr P, about 1% wide
+_PER_DECADE, _DECADES = 200, 60  # bins of the cost, about 1% wide
 
 
 class Behaviour:
-    """Call it with the simulator after each step."""
+    """Call it with the `info` of each step."""
 
     edges = 10 ** (np.arange(_PER_DECADE * _DECADES + 1) / _PER_DECADE - _DECADES / 2)
 
@@ -19,14 +21,13 @@ class Behaviour:
         self.operations = np.zeros(len(OPERATIONS))
         self.power = np.zeros(scenario.num_sensors + scenario.num_relays)
 
-    def __call__(self, simulator: Simulator) -> None:
-        info = simulator.info
-        np.add.at(self.histogram, np.searchsorted(self.edges[1:-1], info["trace"]), 1)
+    def __call__(self, info: Mapping[str, np.ndarray]) -> None:
+        np.add.at(self.histogram, np.searchsorted(self.edges[1:-1], cost_of(info)), 1)
         np.add.at(self.operations, np.minimum(np.bitwise_count(info["configuration"]), 2), 1)
         self.power += info["power"].sum(axis=0)
 
     def tail(self) -> np.ndarray:
-        """The share of steps with Tr P above each bin's lower edge."""
+        """The share of steps with a cost above each bin's lower edge."""
         return self.histogram[::-1].cumsum()[::-1] / self.histogram.sum()
 
     def quantile(self, level: float) -> float:

@@ -1,47 +1,81 @@
 """A report's figures. Each function returns {caption: path of the PNG}; a PDF lies beside it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agents.studies.plotting import COLOURS, figure, plain_log, style
+from agents.runs.folder import file_name
+from agents.studies import tables
+from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
 from agents.studies.report.behaviour import OPERATIONS
 from agents.studies.report.study import Study
-from agents.studies.resolve import SCHEDULER
 from relay_gym.evaluation import mean_interval
+from relay_gym.scenario.units import linear_unit
+
+Looks = Mapping[str, Mapping[str, Any]]  # each policy's colour, marker and line style
 
 _DASHES = ("dashed", "dotted", "dashdot")
+_SEEDS_FOR_A_BAND = 5  # with fewer, a t interval is several times as wide as the seeds are apart
+_SHADES = ("#D9D9D9", "#9E9AC8", "#54278F", "#969696", "#252525")  # for bars; no policy has these
 
 
-def draw_study(study: Study, stem: Path) -> dict[str, Path]:
-    parts = (
-        (
-            "learning",
-            _learning,
-            3.2,
-            "Learning curves: each seed, their mean, and its 95% band. All on the same few episodes.",
-        ),
-        ("tail", _tail, 3.2, "The tail of Tr P over all steps."),
-        (
-            "behaviour",
-            _behaviour,
-            1.1 + 0.22 * len(study.behaviour),
-            "What each policy does: its relay operations and its split of power.",
-        ),
+def choose_looks(studies: Sequence[Study]) -> Looks:
+    """One look for each policy, in all of a report's figures. Schedulers have broken lines."""
+    agents = list(dict.fromkeys(agent for study in studies for agent in study.runs))
+    schedulers = list(dict.fromkeys(name for study in studies for name in study.lines))
+    lines = dict.fromkeys(agents, "solid") | {
+        name: _DASHES[index % len(_DASHES)] for index, name in enumerate(schedulers)
+    }
+    colours = distinct_colours(len(lines))
+    return {
+        name: {"color": colours[index], "marker": MARKERS[index % len(MARKERS)], "linestyle": line}
+        for index, (name, line) in enumerate(lines.items())
+    }
+
+
+def _title(studies: Sequence[Study]) -> str:
+    """The scenario's name and its budget, or the range of its budgets."""
+    first, last = studies[0].scenario, studies[-1].scenario
+    if first.power_budget == last.power_budget:
+        return tables.title(studies[0].comparison)
+    low, high = (each.format_power(each.power_budget) for each in (first, last))
+    return f"{first.name}, budgets {low} to {high}"
+
+
+def file_stem(studies: Sequence[Study]) -> str:
+    name = studies[0].scenario.name
+    return file_name(name) + _title(studies).removeprefix(f"{name},").replace(" -", " minus").replace(
+        " ", "-"
     )
-    for name, draw, height, _ in parts:
-        with figure(Path(f"{stem}-{name}"), 7.2, height) as drawn:
-            draw(drawn, study)
-    return {caption: Path(f"{stem}-{name}.png") for name, _, _, caption in parts}
 
 
-def _learning(drawn: Any, study: Study) -> None:
+def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
+    captions = {
+        "learning": "Learning curves, all on the same few short episodes: each seed, their mean and, from "
+        f"{_SEEDS_FOR_A_BAND} seeds up, its 95% band.",
+        "tail": f"The tail of {study.comparison['cost']} over all steps.",
+        "behaviour": "What each policy does: its relay operations and its split of power.",
+    }
+
+    def titled(name: str, height: float) -> Any:
+        return figure(Path(f"{stem}-{name}"), 7.2, height, title=f"{_title([study])}: {name}")
+
+    with titled("learning", 3.4) as drawn:
+        _learning(drawn, study, looks)
+    with titled("tail", 3.4) as drawn:
+        _tail(drawn, study, looks)
+    with titled("behaviour", 1.3 + 0.22 * len(study.behaviour)) as drawn:
+        _behaviour(drawn, study)
+    return {caption: Path(f"{stem}-{name}.png") for name, caption in captions.items()}
+
+
+def _learning(drawn: Any, study: Study, looks: Looks) -> None:
     axes, finals = drawn.subplots(), [*study.lines.values()]
-    for index, (agent, runs) in enumerate(study.runs.items()):
-        colour = style(index)["color"]
+    for agent, runs in study.runs.items():
+        colour = looks[agent]["color"]
         curves = [
             np.array([(p["steps"], p["mean_trace"]) for p in points]).T
             for run in runs
@@ -52,8 +86,8 @@ def _learning(drawn: Any, study: Study) -> None:
         steps = min((curve[0] for curve in curves), key=max)
         seeds = np.array([np.interp(steps, *curve) for curve in curves])
         axes.plot(steps, seeds.T, color=colour, linewidth=0.5, alpha=0.6)
-        axes.plot(steps, seeds.mean(axis=0), label=agent, **style(index))
-        if len(seeds) > 1:
+        axes.plot(steps, seeds.mean(axis=0), label=agent, **looks[agent])
+        if len(seeds) >= _SEEDS_FOR_A_BAND:
             axes.fill_between(
                 steps,
                 *np.array([mean_interval(column) for column in seeds.T]).T,
@@ -62,31 +96,28 @@ def _learning(drawn: Any, study: Study) -> None:
                 linewidth=0,
             )
         finals += [*seeds[:, -1]]
-    for (name, mean), dashes in zip(study.lines.items(), _DASHES, strict=False):
-        axes.axhline(mean, color="black", linestyle=dashes, linewidth=0.9, label=name)
+    for name, mean in study.lines.items():
+        axes.axhline(mean, label=name, **{**looks[name], "marker": ""})
     if shown := [value for value in finals if 0 < value < np.inf]:
         axes.set_ylim(0.97 * min(shown), 1.1 * max(shown))  # an untrained agent would flatten the rest
-    axes.set(xlabel="environment steps", ylabel="mean Tr P")
-    drawn.legend(loc="outside right upper")
+    axes.set(xlabel="environment steps", ylabel=tables.mean_label(study.comparison))
+    _legend(axes)
 
 
-def _tail(drawn: Any, study: Study) -> None:
+def _legend(axes: Any) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _tail(drawn: Any, study: Study, looks: Looks) -> None:
     axes = drawn.subplots()
-    looks: dict[str, dict[str, Any]] = {
-        agent: {"color": style(i)["color"]} for i, agent in enumerate(study.runs)
-    }
-    looks |= {
-        name: {"color": "black", "linestyle": d, "linewidth": 0.9}
-        for name, d in zip(study.lines, _DASHES, strict=False)
-    }
-    for name, look in looks.items():
-        behaviour = study.behaviour[name]
+    for name in (*study.runs, *study.lines):
+        behaviour, look = study.behaviour[name], {**looks[name], "marker": ""}
         filled = behaviour.histogram > 0
         axes.loglog(behaviour.edges[:-1][filled], behaviour.tail()[filled], label=name, **look)
-    axes.set(xlabel="Tr P", ylabel="share of steps above")
+    axes.set(xlabel=study.comparison["cost"], ylabel="share of steps above")
     plain_log(axes.xaxis)
     plain_log(axes.yaxis)
-    drawn.legend(loc="outside right upper")
+    _legend(axes)
 
 
 def _behaviour(drawn: Any, study: Study) -> None:
@@ -99,15 +130,12 @@ def _behaviour(drawn: Any, study: Study) -> None:
             ["sensors", "relays"],
             np.column_stack([power[:, :sensors].sum(axis=1), power[:, sensors:].sum(axis=1)]),
         )
-    panels = (
-        ("share of relay operations", OPERATIONS, operations, (COLOURS[7], COLOURS[5], COLOURS[2])),
-        ("share of power", nodes, power, (COLOURS[0], COLOURS[4], COLOURS[3], COLOURS[1], COLOURS[6])),
-    )
+    panels = ("share of relay operations", OPERATIONS, operations), ("share of power", nodes, power)
     both = drawn.subplots(1, 2, sharey=True)
-    for axes, (title, labels, amounts, colours) in zip(both, panels, strict=True):
+    for axes, (title, labels, amounts) in zip(both, panels, strict=True):
         shares = amounts / np.maximum(amounts.sum(axis=1, keepdims=True), 1e-300)
         for label, share, end, colour in zip(
-            labels, shares.T, shares.cumsum(axis=1).T, colours, strict=False
+            labels, shares.T, shares.cumsum(axis=1).T, _SHADES, strict=False
         ):
             axes.barh(names, share, left=end - share, label=label, color=colour)
         axes.set(xlabel=title, xlim=(0, 1))
@@ -115,29 +143,36 @@ def _behaviour(drawn: Any, study: Study) -> None:
     both[0].invert_yaxis()
 
 
-def draw_trade_off(studies: Sequence[Study], stem: Path) -> dict[str, Path]:
-    """One panel for each scenario name, and one curve for each policy across the budgets."""
-    panels: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+def draw_trade_offs(studies: Sequence[Study], looks: Looks, folder: Path) -> dict[str, Path]:
+    """A figure for each scenario name, with a curve for each policy across the budgets."""
+    by_name, drawn_to = defaultdict(list), {}
+    for study in studies:
+        by_name[study.scenario.name].append(study)
+    for number, group in enumerate(by_name.values(), 1):
+        stem = folder / f"power-against-error-{number}-{file_stem(group)}"
+        with figure(stem, 7.2, 3.2, title=f"{_title(group)}: power against error") as drawn:
+            _trade_off(drawn.subplots(), group, looks)
+        caption = (
+            f"{_title(group)}: each policy's mean against its power, with its 95% interval if it has one."
+        )
+        drawn_to[caption] = Path(f"{stem}.png")
+    return drawn_to
+
+
+def _trade_off(axes: Any, studies: Sequence[Study], looks: Looks) -> None:
+    curves = defaultdict(list)
     for study in studies:
         for row in study.comparison["policies"]:
-            if row["kind"] != SCHEDULER or row["name"] in study.lines:
-                panels[study.scenario.name][row["name"]].append(row)
-    with figure(stem, 7.2, 3.0 * len(panels)) as drawn:
-        for axes, (title, policies) in zip(
-            drawn.subplots(len(panels), squeeze=False)[:, 0], panels.items(), strict=True
-        ):
-            for index, (name, rows) in enumerate(policies.items()):
-                points = np.array(
-                    [(row["mean_power"], row["mean"], row["interval"][1] - row["mean"]) for row in rows]
-                )
-                points[~np.isfinite(points)] = np.nan
-                axes.errorbar(
-                    *points.T,
-                    label=name,
-                    linestyle="dashed" if rows[0]["kind"] == SCHEDULER else "solid",
-                    **style(index),
-                )
-            axes.set(title=title, xlabel="mean power", ylabel="mean Tr P")
-            axes.set_xlim(0, 1.1 * max(axes.get_xlim()[1], 1e-9))
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return {"Mean Tr P against mean power, with 95% intervals.": Path(f"{stem}.png")}
+            if row["name"] in looks:
+                curves[row["name"]].append((row["mean_power"], row["mean"], row["interval"][1] - row["mean"]))
+    for name, curve in curves.items():
+        points = np.array(curve)
+        points[~np.isfinite(points)] = np.nan
+        axes.errorbar(*points.T, label=name, elinewidth=0.6, **looks[name])
+    unit = studies[0].scenario.power_unit
+    axes.set(
+        xlabel="mean power" + (f" ({linear_unit(unit)})" if unit else ""),
+        ylabel=tables.mean_label(studies[0].comparison),
+        xlim=(0, 1.1 * axes.get_xlim()[1]),
+    )
+    _legend(axes)

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from agents.studies.report.study import Study
-from agents.studies.tables import Cells, limit_in_words
+from agents.studies.tables import Cells, footnotes, limit_in_words, mean_label, method_in_words, title
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 64rem;
@@ -40,29 +40,29 @@ def _figures(figures: Mapping[str, Path]) -> str:
     )
 
 
-def section(study: Study, tables: Mapping[str, Cells], figures: Mapping[str, Path]) -> str:
+def section(study: Study, results: Cells, tails: Cells, figures: Mapping[str, Path]) -> str:
     about = study.comparison
-    runs = [["run", "agent", "training seed", "steps", "mean Tr P"]]
+    runs = [["run", "agent", "training seed", "steps", mean_label(about)]]
     runs += [
         [r["run"], r["agent"], str(r["training_seed"]), f"{r['steps']:,}", f"{r['mean']:.4g}"]
         for r in study.run_rows
     ]
+    notes = "".join(f"<p>{escape(note)}</p>\n" for note in footnotes(about))
     return (
-        f"<h2>{escape(about['scenario'])}, budget {about['power_budget']:g}</h2>\n"
-        f"<p>{about['policies'][0]['episodes']} episodes of {about['horizon']} steps after "
-        f"{about['warmup']} of warm-up, seed {about['seed']}; {limit_in_words(about['limit'])}.</p>\n"
-        f"{''.join(map(_table, tables.values()))}{_figures(figures)}"
+        f"<h2>{escape(title(about))}</h2>\n"
+        f"<p>{method_in_words(about)}; {limit_in_words(about['limit'])}.</p>\n"
+        f"{_table(results)}{notes}{_table(tails)}{_figures(figures)}"
         f"<details><summary>The runs</summary>{_table(runs)}</details>\n"
     )
 
 
-def whole(title: str, sections: Sequence[str], trade_off: Mapping[str, Path], skipped: Sequence[str]) -> str:
+def whole(name: str, sections: Sequence[str], trade_off: Mapping[str, Path], skipped: Sequence[str]) -> str:
     left_out = "".join(f"<p><b>Left out:</b> {escape(problem)}</p>" for problem in skipped)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}: relay-gym report</title><style>{_STYLE}</style></head><body>\n"
-        f"<h1>{escape(title)}</h1>\n"
+        f"<title>{escape(name)}: relay-gym report</title><style>{_STYLE}</style></head><body>\n"
+        f"<h1>{escape(name)}</h1>\n"
         "<p>Lower is better. All policies meet the same episodes, so gaps between them are paired. ± is a "
         "95% interval over episodes and, for an agent with several training seeds, over those too.</p>\n"
         f"{left_out}{''.join(sections)}<h2>Power against error</h2>\n{_figures(trade_off)}</body></html>\n"

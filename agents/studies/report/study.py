@@ -1,5 +1,7 @@
 """The numbers behind a report: the runs on one scenario, beside its schedulers."""
 
+import math
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-import baselines
 from agents.learners.settings import ALGORITHMS
 from agents.runs.folder import AGENT, RUN, Run
-from agents.runs.loading import load
 from agents.runs.weights import Weights
 from agents.studies import comparison
 from agents.studies.report.behaviour import Behaviour
-from agents.studies.resolve import SCHEDULER
-from agents.studies.tables import Cells
+from agents.studies.resolve import SCHEDULER, resolve
+from agents.studies.tables import Cells, with_interval
 from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, run_episodes
+from relay_gym.evaluation import Result, mean_interval
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 _QUANTILES = {"median": 0.5, "p99": 0.99, "p99.9": 0.999}
@@ -35,9 +36,9 @@ class Study:
     run_rows: list[dict[str, Any]] = field(default_factory=list)
 
     def tail_cells(self) -> Cells:
-        cells = [["policy", "interquartile mean [95%]", "median step", "99% of steps below", "99.9% below"]]
+        cells = [["policy", "interquartile mean", "median step", "99% of steps below", "99.9% below"]]
         for row in self.comparison["policies"]:
-            middle = f"{row['iqm']:.4g} [{row['iqm_low']:.4g}, {row['iqm_high']:.4g}]"
+            middle = with_interval(row["iqm"], [row["iqm_low"], row["iqm_high"]])
             cells.append([row["name"], middle, *(f"{row[key]:.3g}" for key in _QUANTILES)])
         return cells
 
@@ -72,16 +73,26 @@ def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
 
 
 def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
-    """Of the episodes' means over all seeds, with a bootstrap interval that resamples seeds and episodes."""
+    """Of the episodes' means over all training seeds, with a 95% interval that heavy tails do not spoil.
+
+    Over episodes it is Tukey and McLaughlin's t interval for a trimmed mean. That over seeds is added
+    as a root sum of squares.
+    """
+    from scipy.special import stdtrit
     from scipy.stats import trim_mean
 
-    table, rng = np.array([result.episode_means for result in results]), np.random.default_rng(0)
-    draws = [
-        trim_mean(table[np.ix_(*(rng.integers(n, size=n) for n in table.shape))], 0.25, axis=None)
-        for _ in range(500)
-    ]
-    low, high = np.quantile(draws, [0.025, 0.975], method="nearest").tolist()
-    return {"iqm": float(trim_mean(table, 0.25, axis=None)), "iqm_low": low, "iqm_high": high}
+    table = np.array([result.episode_means for result in results])
+    ranked, episodes = np.sort(table, axis=None), table.shape[1]
+    middle = ranked[table.size // 4 : table.size - table.size // 4]
+    centre, half = float(middle.mean()), math.nan
+    if episodes > 1 and math.isfinite(centre) and all(result.settled for result in results):
+        winsorised, kept = np.clip(table, middle[0], middle[-1]), episodes - 2 * (episodes // 4)
+        variance = winsorised.mean(axis=0).var() * episodes / (kept * (kept - 1))
+        half = stdtrit(kept - 1, 0.975) * math.sqrt(variance)
+        if len(results) > 1:
+            low, high = mean_interval(trim_mean(table, 0.25, axis=1))
+            half = math.hypot(half, (high - low) / 2)
+    return {"iqm": centre, "iqm_low": centre - half, "iqm_high": centre + half}
 
 
 def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -102,16 +113,21 @@ def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
 def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int | None, seed: int) -> Study:
     study, episodes = Study(scenario, runs=_by_agent(runs)), episodes or comparison.default_episodes(scenario)
-    schedulers = {name: baselines.make(name, scenario) for name in comparison.default_schedulers(scenario)}
-    policies = {name: [policy] for name, policy in schedulers.items()}
-    policies |= {agent: [load(run.folder) for run in group] for agent, group in study.runs.items()}
-    study.behaviour = {name: Behaviour(scenario) for name in policies}
-    results = {
-        name: [
-            run_episodes(policy, scenario, episodes, seed, watch=study.behaviour[name]) for policy in group
-        ]
-        for name, group in policies.items()
+    schedulers = {name: resolve(name, scenario) for name in comparison.default_schedulers(scenario)}
+    contenders = {name: [contender] for name, contender in schedulers.items()}
+    contenders |= {
+        agent: [resolve(os.path.abspath(run.folder), scenario)._replace(name=agent) for run in group]
+        for agent, group in study.runs.items()
     }
+    study.behaviour = {name: Behaviour(scenario) for name in contenders}
+    results: dict[str, list[Result]] = defaultdict(list)
+    with task("comparing policies", sum(map(len, contenders.values()))) as advance:
+        for name, seeds_of_one in contenders.items():
+            for each in seeds_of_one:
+                results[name].append(
+                    comparison.judge(each, scenario, episodes, seed, watch=study.behaviour[name])
+                )
+                advance(1)
     best, limit = (
         comparison.best_of({name: results[name][0] for name in schedulers}),
         comparison.yardstick(scenario),
@@ -129,11 +145,11 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
     for row in rows:
         row |= interquartile_mean(results[row["name"]])
         row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
-    study.comparison = comparison.heading(scenario, seed, best, limit) | {
-        "policies": sorted(rows, key=lambda row: row["mean"])
-    }
+    study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
     marks = [name for name in dict.fromkeys([best, "joint", "per-relay", "no-relay"]) if name in schedulers]
-    study.lines = {name: comparison.curve_point(schedulers[name], scenario).mean for name in marks[:_LINES]}
+    study.lines = {
+        name: comparison.curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]
+    }
     return study
 
 
@@ -147,4 +163,5 @@ def _run_row(run: Run, root: Path, agent: str, result: Result) -> dict[str, Any]
         "steps": Weights.read(run.folder / AGENT).steps,
         "mean": result.mean,
         "mean_power": result.mean_power,
+        "note": result.note,
     }
