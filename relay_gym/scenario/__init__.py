@@ -1,6 +1,5 @@
 """A scenario: one plant, its network and its power, validated once and then frozen."""
 
-import difflib
 import json
 import os
 from collections.abc import Mapping
@@ -8,29 +7,43 @@ from pathlib import Path
 from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from relay_gym.errors import InputError
-from relay_gym.scenario import modes, units
-from relay_gym.scenario.files import read_mapping, to_toml
+from relay_gym.scenario import loading, measured, modes, units
+from relay_gym.scenario.files import to_toml
 from relay_gym.scenario.links import fading_hops, link_gains, replayed_gains, training_gains
-from relay_gym.scenario.measured import load_reception_table, load_recording
-from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Relay, Section, Sensor, Whole
+from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets
+from relay_gym.scenario.measured.findings import Findings
+from relay_gym.scenario.sampling import looks_continuous
+from relay_gym.scenario.sections import (
+    Bank,
+    Channel,
+    Link,
+    Process,
+    Radio,
+    Relay,
+    Section,
+    Sensor,
+    Whole,
+    validated,
+)
 from relay_gym.scenario.units import Power
 
-__all__ = ["Scenario", "Source", "is_stable", "link_gains", "presets", "replayed_gains", "training_gains"]
+__all__ = [
+    "PRESETS",
+    "Scenario",
+    "Source",
+    "is_stable",
+    "link_gains",
+    "load_with_findings",
+    "presets",
+    "replayed_gains",
+    "training_gains",
+]
 
-FORMAT_VERSION = 1
 MAX_SENSORS = 64  # a set of sensors is one machine word
 MAX_RELAYS = 256
-PRESETS = Path(__file__).with_name("presets")
-_TABLES: dict[str, type[Section]] = {
-    "process": Process,
-    "link": Link,
-    "channel": Channel,
-    "bank": Bank,
-    "radio": Radio,
-}
 
 
 class Scenario(Section):
@@ -57,20 +70,7 @@ class Scenario(Section):
         """
         if isinstance(source, Scenario) and not overrides:
             return source
-        content, where, path = _open(source)
-        try:
-            content = _with_power_unit(_spell_tables(content))
-            content.setdefault("name", path.stem if path else "custom")
-            content = _with_measurements(content, path.parent if path else Path())
-            for key, value in _spell_tables(overrides).items():
-                merge = isinstance(value, dict) and isinstance(content.get(key), dict)
-                content[key] = content[key] | value if merge else value
-            content = _with_measurements(_with_power_unit(content), Path())
-            return cls.model_validate(content, context={"power_unit": _power_unit(content)})
-        except ValidationError as error:
-            raise InputError(f"{where}: {_explain(error)}") from None
-        except ValueError as error:
-            raise InputError(f"{where}: {error}") from None
+        return load_with_findings(source, overrides)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write TOML, or JSON if the name ends so. Replayed gains go beside it as NAME.gains.npy."""
@@ -131,86 +131,26 @@ class Scenario(Section):
 Source: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def presets() -> list[str]:
-    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+def load_with_findings(source: Source, overrides: Mapping[str, Any]) -> tuple[Scenario, Findings]:
+    """`Scenario.load`, and what was found and assumed in reading the scenario's files."""
+    content, where, path = (
+        (source._content(), f"scenario {source.name!r}", None)
+        if isinstance(source, Scenario)
+        else loading.open_source(source)
+    )
+    findings = Findings()
+    try:
+        content = measured.with_paths(loading.spelt(content, Scenario), path.parent if path else Path())
+        content.setdefault("name", path.stem if path else "custom")
+        content = loading.merged(content, measured.with_paths(loading.spelt(overrides, Scenario), Path()))
+        unit = loading.power_unit(content)
+        return validated(Scenario, measured.with_measurements(content, unit, findings), "", unit), findings
+    except ValueError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def is_stable(scenario: Scenario) -> bool:
     return modes.decays(np.array(scenario.process.A))
-
-
-def _open(source: Source) -> tuple[Mapping[str, Any], str, Path | None]:
-    """The raw content, what to call it in an error, and the file if there is one."""
-    if isinstance(source, Scenario):
-        return source._content(), f"scenario {source.name!r}", None
-    if isinstance(source, Mapping):
-        return source, "scenario", None
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a scenario is a preset's name, a path or a mapping, not a {type(source).__name__}")
-    if source in presets():
-        path = PRESETS / f"{source}.toml"
-        return read_mapping(path), f"scenario {source!r}", path
-    path = Path(source).expanduser()
-    if not os.path.exists(path):
-        close = difflib.get_close_matches(str(source), presets(), n=1)
-        fix = f"did you mean {close[0]!r}?" if close else f"the presets are {', '.join(presets())}"
-        raise InputError(f"{source}: no such scenario file or preset; {fix}")
-    return read_mapping(path), str(path), path
-
-
-def _spell_tables(content: Mapping[str, Any]) -> dict[str, Any]:
-    version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ValueError(f"format_version {version} is newer than this release reads; upgrade relay-gym")
-    result = Scenario.spell(content)
-    for key, section in _TABLES.items():
-        if isinstance(result.get(key), Mapping):
-            try:
-                result[key] = section.spell(result[key])
-            except ValueError as error:
-                raise ValueError(f"{key}: {error}") from None
-    for key in ("sensors", "relays"):
-        if isinstance(result.get(key), Mapping):  # [relays] for [[relays]]
-            result[key] = [result[key]]
-    return result
-
-
-def _with_power_unit(content: dict[str, Any]) -> dict[str, Any]:
-    """Settle `radio.unit` from the budget, so that an override cannot change what a bare number means."""
-    radio = content.get("radio")
-    if not isinstance(radio, dict) or "unit" in radio or "power_budget" not in content:
-        return content
-    return content | {"radio": radio | {"unit": units.shown_unit(content["power_budget"])}}
-
-
-def _power_unit(content: dict[str, Any]) -> str | None:
-    radio = content.get("radio")
-    if not isinstance(radio, dict):
-        return radio.unit if isinstance(radio, Radio) else None
-    unit = units.spelt(radio.get("unit", "mW"))
-    if unit not in ("dBm", "mW", "W"):
-        raise ValueError(f'radio.unit: should be "dBm", "mW" or "W", got {unit!r}')
-    return unit
-
-
-def _with_measurements(content: dict[str, Any], folder: Path) -> dict[str, Any]:
-    readers = {"link": load_reception_table, "channel": load_recording}
-    return content | {
-        k: read(content[k], folder) for k, read in readers.items() if isinstance(content.get(k), dict)
-    }
-
-
-def _explain(error: ValidationError) -> str:
-    first = error.errors(include_url=False)[0]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
-    message = first["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    if first["type"] == "missing":
-        message = "is missing; add it (`relay-gym scenario new` writes an example)"
-    elif first["type"] in ("model_type", "tuple_type"):
-        message = "should be a table of keys, or a list of them; see `relay-gym scenario new`"
-    elif first["type"] != "value_error" and isinstance(first["input"], str | int | float):
-        message += f", got {first['input']!r}"
-    return f"{key}: {message}" if key else message
 
 
 def _check_network(scenario: Scenario) -> None:
@@ -221,14 +161,28 @@ def _check_network(scenario: Scenario) -> None:
         raise ValueError(f"sensors: there are {m}; give from 1 to the limit of {MAX_SENSORS}")
     if scenario.num_relays > MAX_RELAYS:
         raise ValueError(f"relays: there are {scenario.num_relays}; the limit is {MAX_RELAYS}")
-    links = len(fading_hops(scenario.sensors, scenario.relays, scenario.radio))
+    _check_nodes(scenario)
     if scenario.bank and scenario.bank.capacity < scenario.power_budget:
         budget = scenario.format_power(scenario.power_budget)
         raise ValueError(f"bank.capacity: raise it to at least power_budget, {budget}")
-    if scenario.channel.file and (columns := scenario.channel.file.gains.shape[1]) != links:
+
+
+def _check_nodes(scenario: Scenario) -> None:
+    gateway = scenario.radio.gateway if scenario.radio else None
+    names = [node.node for node in scenario.sensors] + [node.node for node in scenario.relays]
+    if gateway is not None and gateway in names:
+        raise ValueError(f"radio.gateway: {gateway!r} is also a sensor's or a relay's node; choose another")
+    links = tuple(map(str, fading_hops(scenario.sensors, scenario.relays, scenario.radio)))
+    if (recording := scenario.channel.file) is None:
+        return
+    if (columns := recording.gains.shape[1]) != len(links):
         raise ValueError(
-            f"channel.file: has {columns} columns of gains; give {links}, one for each link that is not "
+            f"channel.file: has {columns} columns of gains; give {len(links)}, one for each link that is not "
             "perfect: sensors, relays, then each relay's listening links"
+        )
+    if recording.links not in ((), links):
+        raise ValueError(
+            "channel.file: was read for other nodes; load the scenario's file with these overrides"
         )
 
 
@@ -240,9 +194,10 @@ def _check_plant(scenario: Scenario) -> None:
             raise ValueError(f"sensors[{index}].C: has {width} {entries}; give {n}, one per state of A")
     A, C = np.array(scenario.process.A), np.vstack([sensor.rows for sensor in scenario.sensors])
     if (size := modes.hidden_mode(A, C)) is not None:
+        other_fix = ", or if A is in continuous time set continuous = true and dt" * looks_continuous(A)
         raise ValueError(
             f"process.A: the plant is not detectable, as no sensor sees its mode of size "
-            f"{size:.4g}; add a sensor whose C does"
+            f"{size:.4g}; add a sensor whose C does{other_fix}"
         )
     if scenario.link.quantizer == "stationary" and not is_stable(scenario):
         raise ValueError('link.quantizer: an unstable plant has no stationary variance; use "innovation"')

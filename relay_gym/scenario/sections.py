@@ -4,16 +4,26 @@ import difflib
 import math
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    model_validator,
+)
 
 from relay_gym.scenario import units, values
 from relay_gym.scenario.units import Power
 from relay_gym.scenario.values import MAX_MAGNITUDE
 
 MAX_STATES = 64
+MAX_K_FACTOR = 1e4
+NAKAGAMI_RANGE = (0.5, 100.0)
 MAX_OUTPUTS = 64  # of one sensor
 
 Number = Annotated[float, BeforeValidator(values.number), Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
@@ -35,9 +45,9 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
-    def spell(cls, content: Mapping[Any, Any]) -> dict[str, Any]:
+    def spell(cls, content: Mapping[Any, Any], *other_keys: str) -> dict[str, Any]:
         """The same content under the keys' own spelling; an unknown or repeated key is an error."""
-        names = {name.lower().replace("_", ""): name for name in cls.model_fields}
+        names = {name.lower().replace("_", ""): name for name in (*cls.model_fields, *other_keys)}
         result: dict[str, Any] = {}
         for key, value in content.items():
             folded = re.sub(r"[\s_-]", "", str(key).lower())
@@ -69,6 +79,31 @@ class Section(BaseModel):
         for key, needed in keys.items():
             if getattr(self, key) != type(self).model_fields[key].default and getattr(self, choice) != needed:
                 raise ValueError(f'{key} applies only with {choice} = "{needed}"; set that, or remove {key}')
+
+
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+def validated(kind: type[AnySection], content: Any, table: str, power_unit: str | None = None) -> AnySection:
+    """The content as a `kind`, or a ValueError that names the first wrong key as one of `table`."""
+    try:
+        return kind.model_validate(content, context={"power_unit": power_unit})
+    except ValidationError as error:
+        raise ValueError(_explain(error, table)) from None
+
+
+def _explain(error: ValidationError, table: str) -> str:
+    first = error.errors(include_url=False)[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    key = (table + key).lstrip(".")
+    message = first["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if first["type"] == "missing":
+        message = "is missing; add it (`relay-gym scenario new` writes an example)"
+    elif first["type"] in ("model_type", "tuple_type"):
+        message = "should be a table of keys, or a list of them; see `relay-gym scenario new`"
+    elif first["type"] != "value_error" and isinstance(first["input"], str | int | float):
+        message += f", got {first['input']!r}"
+    return f"{key}: {message}" if key else message
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
@@ -136,7 +171,9 @@ class Link(Section):
             raise ValueError("table needs two or more rows of [SNR, success probability], or a file name")
         snr, success = table.T
         if (np.diff(snr) <= 0).any() or (np.diff(success) < 0).any():
-            raise ValueError("table must have rising SNR and success that never falls; sort or smooth it")
+            raise ValueError(
+                "table must have rising SNR and success that never falls; sort it, or give it as a file"
+            )
         if success[0] < 0 or success[-1] > 1:
             raise ValueError("table must give success between 0 and 1; divide percentages by 100")
         if self.table_unit == "linear" and snr[0] < 0:
@@ -149,7 +186,10 @@ class Link(Section):
 class Recording:
     """Measured linear power gains, (steps, fading links); equal to another with the same numbers."""
 
-    def __init__(self, gains: np.ndarray) -> None:
+    links: tuple[str, ...] = ()  # such as "20 -> 0", if the columns were chosen by their nodes
+
+    def __init__(self, gains: np.ndarray, links: tuple[str, ...] = ()) -> None:
+        self.links = links
         self.gains = np.array(gains, dtype=float, order="C")
         self.gains.flags.writeable = False
 
@@ -166,8 +206,8 @@ class Channel(Section):
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
     fading: Annotated[Literal["rayleigh", "rician", "nakagami", "constant", "replay"], Choice] = "rayleigh"
-    k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=1e4)] = 1.0
-    m: Annotated[Number, Field(ge=0.5, le=100)] = 1.0
+    k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=MAX_K_FACTOR)] = 1.0
+    m: Annotated[Number, Field(ge=NAKAGAMI_RANGE[0], le=NAKAGAMI_RANGE[1])] = 1.0
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     file: Recording | None = None
     unit: Unit = "linear"

@@ -1,0 +1,121 @@
+"""train.py scenario check."""
+
+import argparse
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from agents.cli import stability
+from agents.runs.storage import to_json
+from relay_gym.errors import rounded_count
+from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
+from relay_gym.scenario.links import fading_hops
+from relay_gym.scenario.measured.findings import MeasuredLink
+
+WIDTH = 80
+
+
+def run(args: argparse.Namespace) -> None:
+    scenario, findings = load_with_findings(args.file, {})
+    notes = findings.notes + reciprocal_note(findings.links)
+    warnings = findings.warnings + _budget_warnings(scenario)
+    size = _size(scenario)
+    if not args.json:  # what was read comes first, as the analysis can take a while
+        say(f"{scenario.name} is valid")
+        say("size: " + ", ".join(f"{key} {rounded_count(count)}" for key, count in size.items()))
+        if findings.links:
+            print_links(scenario, findings.links)
+        for kind, lines in (("note", notes), ("warning", warnings)):
+            for line in lines:
+                say(f"{kind}: {line}")
+    found, condition = _analysis(scenario.for_testing())
+    if args.json:
+        read = {"links": [link._asdict() for link in findings.links], "notes": notes, "warnings": warnings}
+        print(to_json({"size": size} | found | {"stability": stability.as_mapping(condition)} | read), end="")
+        return
+    part = " in the test part" if scenario.channel.split else ""
+    say(f"lower bound on mean Tr P{part}: {found['lower_bound']:.5g}")
+    say(f"schedulers that can run: {', '.join(found['schedulers'])}")
+    for line in (
+        *(f"  {why}" for why in found["refused"].values()),
+        *stability.in_words(condition, scenario).splitlines(),
+    ):
+        say(line)
+
+
+def say(text: str) -> None:
+    """Print within WIDTH columns. A path stays whole, so that it can be copied."""
+    indent = " " * (len(text) - len(text.lstrip()) + 2)
+    print(
+        textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)
+    )
+
+
+def print_links(scenario: Scenario, links: Sequence[MeasuredLink]) -> None:
+    from agents.studies.tables import print_table
+
+    channel = scenario.channel
+    if channel.file:
+        steps, training = len(channel.file.gains), len(channel.recorded("training"))
+        split = (
+            f"; the first {training:,} train and the last {steps - training:,} test" if channel.split else ""
+        )
+        say(f"measured gains: {steps:,} steps{split}")
+    rows = [["link", "mean", "values", "gaps", "SNR"]]
+    for link, gain in zip(links, filter(math.isfinite, link_gains(scenario)), strict=True):
+        snr = units.decibels(gain * scenario.power_budget)
+        name = link.link + " (reciprocal)" * link.reciprocal
+        rows.append(
+            [name, level(link.mean, link.unit), f"{link.samples:,}", _percent(link.gaps), f"{snr:.1f} dB"]
+        )
+    print_table(rows)
+    budget = scenario.format_power(scenario.power_budget)
+    say(f"SNR is the mean if the link's sender took the whole budget, {budget}")
+
+
+def level(mean: float, unit: str) -> str:
+    return f"{mean:.4g}" if unit == "linear" else f"{mean:.2f} {unit}"
+
+
+def reciprocal_note(links: Sequence[MeasuredLink]) -> list[str]:
+    names = ", ".join(link.link for link in links if link.reciprocal)
+    return [f"measured only in the other direction, and taken as reciprocal: {names}"] if names else []
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def _budget_warnings(scenario: Scenario) -> list[str]:
+    """With [radio], a gain of 1 or more is most likely a path loss, an SNR, or the default."""
+    if scenario.radio is None:
+        return []
+    hops = fading_hops(scenario.sensors, scenario.relays, scenario.radio)
+    gains = scenario.channel.file.gains.mean(axis=0) if scenario.channel.file else [hop.gain for hop in hops]
+    if lossless := [hop for hop, gain in zip(hops, gains, strict=True) if gain >= 1]:
+        return [
+            f'the link {lossless[0]} loses no power; with [radio] a gain is a path gain, such as "-80 dB"'
+        ]
+    return []
+
+
+def _size(scenario: Scenario) -> dict[str, int]:
+    from baselines.analysis import count_configurations
+
+    product, total = count_configurations(scenario)
+    size = {"states": scenario.num_states, "sensors": scenario.num_sensors, "relays": scenario.num_relays}
+    return size | {"links": len(link_gains(scenario)), "configurations": product, "operations": total}
+
+
+def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:
+    """The schedulers that can run and the lower bound; and the stability condition."""
+    import baselines
+    from baselines.schedulers.registry import refusals
+
+    reasons = refusals(scenario)
+    runnable = [name for name, reason in reasons.items() if reason is None]
+    refused = {name: reason for name, reason in reasons.items() if reason}
+    found = {"schedulers": runnable, "refused": refused, "lower_bound": baselines.lower_bound(scenario)}
+    policy = None if "per-relay" in runnable else baselines.make("always-xor", scenario)
+    return found, baselines.stability(scenario, policy)

@@ -1,0 +1,185 @@
+"""train.py scenario import: list what a radio log holds, or write a scenario for some of its nodes."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.cli import options
+from agents.cli.scenario_check import level, print_links, reciprocal_note, say
+from agents.runs.storage import to_json
+from relay_gym.errors import InputError
+from relay_gym.scenario import load_with_findings
+from relay_gym.scenario.measured.drafts import DEFAULT_NOISE, DEFAULT_SENT, Draft
+from relay_gym.scenario.measured.findings import Findings
+from relay_gym.scenario.measured.fitting import fit_fading
+from relay_gym.scenario.measured.survey import Survey
+
+DEFAULT_SPLIT = 0.7
+MAX_LISTED = 40  # links; a larger log is listed by node
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", type=Path, help="a row per packet, as in K7, or a column per link")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NODE"}
+    network = parser.add_argument_group("the scenario to write")
+    network.add_argument("--gateway", metavar="NODE", help="alone, it lists each node's link to this one")
+    network.add_argument("--sensors", **names)
+    network.add_argument("--relays", **names, help="each listens to the sensors that it heard")
+    network.add_argument("-o", "--out", type=Path, metavar="FILE", help="default: the log's name, as .toml")
+    network.add_argument("--fit", action="store_true", help="fit a fading law and plot it; do not replay")
+    network.add_argument("--noise", metavar="POWER", help=f'the noise floor (default: "{DEFAULT_NOISE}")')
+    network.add_argument("--power-budget", metavar="POWER", help="default: one at which packets get lost")
+    network.add_argument("--gaps", choices=("hold", "outage"), help="default: outage")
+    network.add_argument(
+        "--split",
+        type=float,
+        metavar="SHARE",
+        help=f"to train on; 1 for no test part (default: {DEFAULT_SPLIT})",
+    )
+    pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    reading = parser.add_argument_group("how to read the log")
+    reading.add_argument("--unit", help="dBm, dB or linear (default: as the log suggests)")
+    reading.add_argument("--measured-at", metavar="POWER", help=f'the power sent (default: "{DEFAULT_SENT}")')
+    reading.add_argument("--step", metavar="SECONDS", help="default: the usual time between a link's samples")
+    reading.add_argument("--channel", metavar="N", help="one radio channel; short for --where channel=N")
+    reading.add_argument("--where", **pairs, metavar="COLUMN=VALUE", help="keep only these rows")
+    reading.add_argument(
+        "--columns",
+        **pairs,
+        metavar="ROLE=COLUMN",
+        help="time, from, to and value, by name or position from 0",
+    )
+    reading.add_argument("--time-format", metavar="FORMAT", help="such as ms, or %%d/%%m/%%Y %%H:%%M")
+    reading.add_argument("--missing", **pairs, type=float, metavar="VALUE", help="marks a lost packet")
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if (args.sensors and args.gateway is None) or (
+        not args.sensors and (args.relays or args.fit or args.out)
+    ):
+        raise InputError(
+            "to write a scenario, give --gateway and --sensors; with neither, the nodes are listed"
+        )
+    if not args.sensors:
+        _list(Survey(args.log, _reading_keys(args)), args)
+        return
+    out = args.out or Path(f"{args.log.name.split('.')[0]}{'-fit' * args.fit}.toml")
+    if out.suffix.lower() == ".json":
+        raise InputError(f"{out}: the scenario has comments, which JSON cannot hold; end the name with .toml")
+    plot = out.with_suffix("")
+    refuse_existing(out, *([Path(f"{plot}.png"), Path(f"{plot}.pdf")] if args.fit else []))
+    _write(Survey(args.log, _reading_keys(args)), args, out, plot)
+
+
+def refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path} already exists and is never overwritten; give another name")
+
+
+def _reading_keys(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags as keys of [channel]."""
+    keys = {
+        key: getattr(args, key) for key in ("unit", "measured_at", "step", "time_format", "gaps", "missing")
+    }
+    keys["columns"] = _pairs(args.columns, "--columns")
+    keys["where"] = _pairs(args.where, "--where") | ({"channel": args.channel} if args.channel else {})
+    return {key: value for key, value in keys.items() if value}
+
+
+def _pairs(words: list[str], flag: str) -> dict[str, str]:
+    pairs = [pair.split("=", 1) for pair in _without_commas(words)]
+    if wrong := [pair[0] for pair in pairs if len(pair) != 2]:
+        raise InputError(f"{flag}: expected NAME=VALUE, got {wrong[0]!r}")
+    return dict(pairs)
+
+
+def _without_commas(words: list[str]) -> list[str]:
+    return [part.strip() for word in words for part in word.split(",") if part.strip()]
+
+
+def _list(survey: Survey, args: argparse.Namespace) -> None:
+    from agents.studies.tables import print_table
+
+    links = list(survey.links.values())
+    if args.gateway is not None:
+        survey.check_nodes([], args.gateway)
+    if args.json:
+        found = {"nodes": survey.nodes, "unit": survey.unit, "links": [link._asdict() for link in links]}
+        print(to_json(found), end="")
+        return
+    say(f"{args.log}: rows {len(survey.trace.table.lines):,}, nodes {len(survey.nodes)}, links {len(links)}")
+    if len(links) <= MAX_LISTED:
+        rows = [[str(link), level(link.mean, survey.unit), f"{link.samples:,}"] for link in links]
+        print_table([["link", "mean", "values"], *rows])
+    else:
+        print_table(_by_node(survey, args.gateway), left=2)
+        say(
+            "--json lists every link" + ("." if args.gateway else "; --gateway NODE lists those to one node.")
+        )
+    for note in survey.trace.table.notes:
+        say(f"note: {note}")
+    say("To write a scenario, give --gateway NODE --sensors NODE ... [--relays NODE ...]")
+
+
+def _by_node(survey: Survey, gateway: str | None) -> list[list[str]]:
+    """Each node with those that heard it best; given a gateway, its link to that, and its best relays."""
+    if gateway is None:
+        rows = [["node", f"heard best by ({survey.unit})", "links"]]
+    else:
+        rows = [["node", f"best relays (weaker hop, {survey.unit})", f"to {gateway}", "values"]]
+    for node in survey.nodes:
+        if gateway is None:
+            heard = [(link.mean, link.receiver) for link in survey.links.values() if link.sender == node]
+            rows.append([node, _strongest(heard), str(len(heard))])
+            continue
+        paths = [
+            (survey.between(node, via, is_gateway=False), survey.between(via, gateway), via)
+            for via in survey.nodes
+        ]
+        relays = [(min(first.mean, second.mean), via) for first, second, via in paths if first and second]
+        direct = survey.between(node, gateway)
+        if node != gateway and (direct or relays):
+            measured = [level(direct.mean, survey.unit), f"{direct.samples:,}"] if direct else ["none", "0"]
+            rows.append([node, _strongest(relays), *measured])
+    return rows
+
+
+def _strongest(means: list[tuple[float, Any]]) -> str:
+    return ", ".join(f"{node} ({mean:.3g})" for mean, node in sorted(means, key=lambda pair: -pair[0])[:3])
+
+
+def _write(survey: Survey, args: argparse.Namespace, out: Path, plot: Path) -> None:
+    draft = Draft(survey, args.gateway, _without_commas(args.sensors), _without_commas(args.relays))
+    findings = Findings()
+    gains = draft.gains(findings)
+    fit = fit_fading(gains) if args.fit else None
+    split = DEFAULT_SPLIT if args.split is None else None if args.split == 1 else args.split
+    channel = draft.fitted_channel(fit) if fit else draft.replay_channel(out.parent, split)
+    text = draft.text(channel, np.nanmean(gains, axis=0), args.noise, args.power_budget, with_gains=args.fit)
+
+    content = tomllib.loads(text)  # nothing is written unless it loads
+    if not fit:
+        content["channel"]["file"] = args.log
+    scenario = load_with_findings(content, {})[0]
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    if fit:
+        from agents.studies.fading_plot import plot_fit
+
+        plot_fit(plot, gains, fit, [link.link for link in findings.links])
+    notes = draft.assumptions + findings.notes + reciprocal_note(findings.links)
+    if args.json:
+        found = {"file": str(out), "links": [link._asdict() for link in findings.links], "notes": notes}
+        print(to_json(found | ({"fit": fit.channel()} if fit else {})), end="")
+        return
+    print_links(scenario, findings.links)
+    if fit:
+        say("fitted: " + ", ".join(f"{key} {value}" for key, value in fit.channel().items()))
+    for note in notes:
+        say(f"note: {note}")
+    say(f"wrote {out}" + (f" and {plot}.png" if fit else "") + "; put your own plant in it")

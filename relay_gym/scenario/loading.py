@@ -1,0 +1,103 @@
+"""From what a user gives to the content that `Scenario` validates: opened, spelt, merged and read."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from relay_gym.errors import InputError
+from relay_gym.scenario import units
+from relay_gym.scenario.files import read_mapping
+from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
+from relay_gym.scenario.measured.plants import is_system
+from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Section
+
+FORMAT_VERSION = 1
+PRESETS = Path(__file__).with_name("presets")
+TABLES: dict[str, type[Section]] = {
+    "radio": Radio,
+    "process": Process,
+    "link": Link,
+    "channel": Channel,
+    "bank": Bank,
+}
+
+
+def presets() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def open_source(source: Any) -> tuple[Mapping[str, Any], str, Path | None]:
+    """The raw content of a preset, file or mapping; what to call it in an error; and its file, if any."""
+    if isinstance(source, Mapping):
+        return source, "scenario", None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a preset's name, a path or a mapping, not a {type(source).__name__}")
+    if source in presets():
+        path = PRESETS / f"{source}.toml"
+        return read_mapping(path), f"scenario {source!r}", path
+    path = Path(source).expanduser()
+    if not os.path.exists(path):
+        close = difflib.get_close_matches(str(source), presets(), n=1)
+        fix = f"did you mean {close[0]!r}?" if close else f"the presets are {', '.join(presets())}"
+        raise InputError(f"{source}: no such scenario file or preset; {fix}")
+    return read_mapping(path), str(path), path
+
+
+def spelt(content: Mapping[str, Any], top: type[Section]) -> dict[str, Any]:
+    """The content under the keys' own spelling, in the table `top` and in those within it."""
+    version = content.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(f"format_version {version} is newer than this release reads; upgrade relay-gym")
+    result = top.spell(content)
+    if is_system(result.get("process")):
+        result["process"] = {"file": result["process"]}
+    for key, section in TABLES.items():
+        if isinstance(result.get(key), Mapping):
+            reading = READING_KEYS[key].model_fields if key in READING_KEYS else ()
+            try:
+                result[key] = section.spell(result[key], *reading)
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from None
+    for key in ("sensors", "relays"):
+        if isinstance(result.get(key), Mapping):  # [relays] for [[relays]]
+            result[key] = [result[key]]
+    return result
+
+
+def merged(content: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """The content with the overrides in place. One that is a table is merged into its table."""
+    content = _with_power_unit(content)  # first, so that an override cannot change what a bare number means
+    for key, value in overrides.items():
+        if isinstance(value, dict) and isinstance(table := content.get(key), dict):
+            outdated = _outdated_by(key, value)
+            value = {name: each for name, each in table.items() if name not in outdated} | value
+        content = content | {key: value}
+    return _with_power_unit(content)
+
+
+def _outdated_by(table: str, override: dict[str, Any]) -> set[str]:
+    """The keys of a table that no longer hold once an override replaces its file."""
+    if FILE_KEYS.get(table) not in override:
+        return set()
+    is_another_file = isinstance(override[FILE_KEYS[table]], Path)
+    return {"A"} | (set() if is_another_file else set(READING_KEYS[table].model_fields))
+
+
+def _with_power_unit(content: dict[str, Any]) -> dict[str, Any]:
+    radio = content.get("radio")
+    if not isinstance(radio, dict) or "unit" in radio or "power_budget" not in content:
+        return content
+    return content | {"radio": radio | {"unit": units.shown_unit(content["power_budget"])}}
+
+
+def power_unit(content: dict[str, Any]) -> str | None:
+    """The unit that results show, which is needed before any power can be read."""
+    radio = content.get("radio")
+    if not isinstance(radio, dict):
+        return radio.unit if isinstance(radio, Radio) else None
+    unit = units.spelt(radio.get("unit", "mW"))
+    if unit not in ("dBm", "mW", "W"):
+        raise ValueError(f'radio.unit: should be "dBm", "mW" or "W", got {unit!r}')
+    return unit

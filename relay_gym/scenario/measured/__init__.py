@@ -1,0 +1,130 @@
+"""Reading users' own files: measured links, reception tables and plants (docs/your-own-data.md).
+
+    binary, layout, text, sources    any file or array as a `Table`
+    names, times, traces, matching   the links in a table, and which is which
+    recordings, reception, plants    what each becomes in a scenario
+    survey, drafts, fitting          `scenario import`: all links, a scenario for some, a fading law
+
+pandas and SciPy are imported only when a file needs them.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from relay_gym.errors import InputError
+from relay_gym.scenario import units
+from relay_gym.scenario.links import Hop, fading_hops
+from relay_gym.scenario.measured.findings import Findings
+from relay_gym.scenario.measured.keys import PlantKeys, ReplayKeys, TableKeys
+from relay_gym.scenario.measured.plants import Plant
+from relay_gym.scenario.measured.reception import read_reception
+from relay_gym.scenario.measured.recordings import check_training_part, measured_gains, without_gaps
+from relay_gym.scenario.measured.traces import Trace
+from relay_gym.scenario.sections import (
+    AnySection,
+    Channel,
+    Link,
+    Radio,
+    Recording,
+    Relay,
+    Section,
+    Sensor,
+    validated,
+)
+
+# For each table of a scenario, the keys that say how to read its file.
+READING_KEYS: dict[str, type[Section]] = {"process": PlantKeys, "link": TableKeys, "channel": ReplayKeys}
+FILE_KEYS = {"process": "file", "link": "table", "channel": "file"}
+
+
+def with_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The content with each file name as a path from `folder`."""
+    content = dict(content)
+    for table, key in FILE_KEYS.items():
+        name = content[table].get(key) if isinstance(content.get(table), dict) else None
+        is_matrix = key == "table" and isinstance(name, str) and "[" in name
+        if isinstance(name, str | os.PathLike) and not is_matrix:
+            path = Path(str(name).strip().replace("\\", "/")).expanduser()
+            content[table] = content[table] | {key: folder / path}
+    return content
+
+
+def with_measurements(content: dict[str, Any], power_unit: str | None, findings: Findings) -> dict[str, Any]:
+    """The content with its files replaced by what they hold, and without the keys for reading them."""
+    content = dict(content)
+    if isinstance(content.get("process"), dict | Section):
+        plant = Plant(*_take_keys(PlantKeys, dict(content["process"]), "process"), findings)
+        content["process"] = plant.process
+        if isinstance(content.get("sensors"), list | tuple):
+            content["sensors"] = [plant.sensor(i, sensor) for i, sensor in enumerate(content["sensors"])]
+    if isinstance(content.get("link"), dict):
+        content["link"] = _with_reception(content["link"], findings)
+    if isinstance(content.get("channel"), dict):
+        content["channel"] = _with_recording(content, power_unit, findings)
+    return content
+
+
+def _take_keys(
+    kind: type[AnySection], table: Mapping[str, Any], name: str
+) -> tuple[dict[str, Any], AnySection]:
+    """A table's own keys, and those for reading its file."""
+    reading = {key: value for key, value in table.items() if key in kind.model_fields}
+    own = {key: value for key, value in table.items() if key not in reading}
+    return own, validated(kind, reading, name)
+
+
+def _refuse_unused(keys: Section, name: str, *kept: str) -> None:
+    if unused := sorted(keys.model_fields_set - set(kept)):
+        raise InputError(
+            f"{name}.{unused[0]}: applies only while a file is read; "
+            f"give it together with {name}.{FILE_KEYS[name]}, or remove it"
+        )
+
+
+def _with_reception(table: dict[str, Any], findings: Findings) -> dict[str, Any]:
+    link, keys = _take_keys(TableKeys, table, "link")
+    source = link.get("table")
+    if not isinstance(source, Path | Mapping) and not hasattr(source, "columns") and not keys.columns:
+        _refuse_unused(keys, "link")
+        return link
+    bits = validated(Link, {"bits": link["bits"]} if "bits" in link else {}, "link").bits
+    return link | {"table": read_reception(source, keys, bits, findings)}
+
+
+def _with_recording(content: dict[str, Any], power_unit: str | None, findings: Findings) -> dict[str, Any]:
+    table = content["channel"]
+    if power_unit is None and units.spelt(table.get("unit")) == "dBm":
+        raise InputError('channel.unit: "dBm" needs a noise floor; add [radio] with noise = "-100 dBm"')
+    channel, keys = _take_keys(ReplayKeys, table, "channel")
+    source = channel.get("file")
+    if source is None or isinstance(source, Recording):
+        _refuse_unused(keys, "channel", *["unit"] * (source is None or keys.unit == "linear"))
+        return channel | ({"unit": keys.unit} if keys.unit else {})
+    if keys.measured_at is not None and keys.unit != "dbm":
+        raise InputError('channel.measured_at: applies only with unit = "dBm"; set that, or remove it')
+    hops = _hops(content, power_unit)
+    nodes = tuple(node.name for hop in hops for node in (hop.sender, hop.receiver) if node.name)
+    trace = Trace(source, keys, len(hops), nodes)
+    gains = measured_gains(trace, hops, findings)
+    if channel.get("split") is not None:
+        check_training_part(validated(Channel, channel | {"file": Recording(gains)}, "channel"), hops)
+    gains = without_gaps(trace, hops, gains)
+    return channel | {"file": Recording(gains, links=tuple(map(str, hops)) if nodes else ())}
+
+
+def _hops(content: dict[str, Any], power_unit: str | None) -> list[Hop]:
+    """The links to look for, which must be known before the scenario as a whole can be validated."""
+
+    def tables(kind: type[AnySection], key: str) -> list[AnySection]:
+        given = content.get(key, ())
+        if not isinstance(given, list | tuple):
+            raise InputError(f"{key}: should be a table of keys, or a list of them")
+        return [validated(kind, each, f"{key}[{i}]", power_unit) for i, each in enumerate(given)]
+
+    radio = validated(Radio, content["radio"], "radio", power_unit) if power_unit else None
+    hops = fading_hops(tables(Sensor, "sensors"), tables(Relay, "relays"), radio)
+    if not hops:
+        raise InputError("channel.file: there is no link to replay; add a sensor whose gain is not perfect")
+    return hops

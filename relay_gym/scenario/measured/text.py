@@ -1,0 +1,264 @@
+"""Text tables. `layout` judges the first lines, and pandas parses the rest."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relay_gym.errors import InputError
+from relay_gym.runtime.progress import task
+from relay_gym.scenario.files import decode
+from relay_gym.scenario.measured import layout as layouts
+from relay_gym.scenario.measured.layout import COMMENT, MISSING, Layout
+from relay_gym.scenario.measured.names import has_role
+from relay_gym.scenario.measured.table import Table
+
+MAX_COLUMNS = 20_000
+_HEAD_LINES, _HEAD_BYTES, _HEAD_CELLS = 1000, 2**18, 50
+_GAP_MARKS = sorted({spell(mark) for mark in (*MISSING, "NaN") for spell in (str, str.upper, str.title)})
+
+
+class Expected(NamedTuple):
+    """What the caller knows of a table before it is read."""
+
+    header: bool | None = None  # whether a first row of numbers names the columns
+    nodes: Collection[str] = ()  # the names of nodes, which may head columns
+    links: int | None = None  # for gains, how many links there are (0 if unknown); each may have a row
+    gaps: bool = False  # whether gaps are, so that any empty row is one
+    text_columns: Callable[[list[str]], Collection[int]] = lambda names: ()  # where "007" is not 7
+
+
+def read_text(source: str, data: bytes, expected: Expected) -> Table:
+    data = _as_utf8(source, data)
+    layout = layouts.find_layout(source, _head(data), header=expected.header, nodes=expected.nodes)
+    body = _body(data, layout)
+    if expected.links is not None and _has_row_per_link(layout, body, expected):
+        body, layout = _transposed(source, data, body, layout)
+        return replace(_parse(source, body, layout, expected), line_word="column")
+    return _parse(source, body, layout, expected)
+
+
+def _as_utf8(source: str, data: bytes) -> bytes:
+    """With Unix line ends, and without a word processor's minus signs."""
+    if data.isascii() and b"\0" not in data[:4]:
+        data = data.rstrip(b"\x1a\0")
+        if b"\r" in data:
+            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    else:
+        text = decode(data).replace("\u2212", "-").replace("\u2013", "-")
+        data = re.sub("[\u2000-\u200a\u202f\u3000]", " ", text).encode(errors="replace")
+    if b"\0" in data or len(re.findall(rb"[\x01-\x08\x0e-\x1a]", data[:1000])) > 5:
+        raise InputError(
+            f"{source}: holds bytes that are not text; give CSV, NPY, NPZ or MAT, or gzip of one"
+        )
+    return data
+
+
+def _head(data: bytes) -> list[str]:
+    """Whole lines from the start; a few even if they are long, as with a row per link."""
+    file, lines = io.BytesIO(data), list[str]()
+    while len(lines) < _HEAD_LINES and (file.tell() < _HEAD_BYTES or len(lines) < 8):
+        if not (line := file.readline()):
+            break
+        if len(line) > _HEAD_BYTES:
+            line = re.sub(rb"[,;| \t]+[^,;| \t]*$", b"", line[:2000])
+            line = re.match(rb"([^,;| \t]*[,;| \t]*){0,%d}" % _HEAD_CELLS, line)[0]  # type: ignore[index]
+        lines.append(_join_date_and_time(line.rstrip(b"\n")).decode(errors="replace"))
+    return lines
+
+
+def _join_date_and_time(text: bytes) -> bytes:
+    """So that the space within a timestamp is not taken to separate columns."""
+    return re.sub(rb"(?<=\d) (?=\d\d?:\d\d:\d\d)(?<=[-/.]\d\d )", b"T", text)
+
+
+def _body(data: bytes, layout: Layout) -> bytes:
+    """The rows. Comments and repeats of the header become empty lines, so that lines keep their numbers."""
+    body = data.split(b"\n", layout.start)[-1]
+    if any(mark in body for mark in (b"#", b"%", b"/")):
+        body = re.sub(b"\n" + COMMENT.encode() + b".*", b"\n", body)
+    if layout.names and re.search("[A-Za-z]", layout.remarks[-1]):
+        body = body.replace(b"\n%b\n" % layout.remarks[-1].encode(), b"\n\n")
+    return _join_date_and_time(body) if layout.separator == " " and b":" in body else body
+
+
+def _label_columns(layout: Layout) -> int:
+    """How many leading columns would name the links, if each row were one."""
+    if len(layout.names) > 2 and has_role(layout.names[0], "from") and has_role(layout.names[1], "to"):
+        return 2
+    is_label = all(cells and cells[0] and not layouts.is_value(cells[0]) for cells in layout.sample)
+    return int(is_label or (bool(layout.names) and has_role(layout.names[0], "from")))
+
+
+def _has_row_per_link(layout: Layout, body: bytes, expected: Expected) -> bool:
+    labels, width = _label_columns(layout), min(map(len, layout.sample))
+    if any(has_role(name, "value", "time") for name in layout.names[labels:]):
+        return False
+    if labels:
+        names = [tuple(cells[:labels]) for cells in layout.sample]
+        numbered = all(not name or re.search(r"\d", name) for name in layout.names[labels:])
+        distinct = len(set(names)) == len(names) and names[0][0].lower() not in MISSING
+        return distinct and numbered and (width > len(names) or len(names) == expected.links)
+    if any(re.search("[A-Za-z]", name) for name in layout.names) or width <= (expected.links or 0) + 1:
+        return False
+    return body.strip().count(b"\n") + 1 == expected.links
+
+
+def _transposed(source: str, data: bytes, body: bytes, layout: Layout) -> tuple[bytes, Layout]:
+    """The same table with a column per link. A header of numbers or dates becomes a column of times."""
+    labels, separator = _label_columns(layout), layout.separator
+    lines = [line for line in body.split(b"\n") if line.strip(b' \t,;|"')]
+    timed = bool(layout.names) and all(map(layouts.is_value, layout.names[labels:]))
+    if timed:
+        lines.insert(0, data.split(b"\n", layout.start)[layout.start - 1].lstrip(b"#% "))
+    names, rows = [], []
+    for line in lines:
+        cells = layouts.split(line.decode(), separator)
+        names.append(" -> ".join(cells[:labels]))
+        rows.append(np.array(cells[labels:], dtype=np.dtypes.StringDType()))
+        if len(rows[-1]) != len(rows[0]):
+            raise InputError(
+                f"{source}: row {len(rows)} has {len(rows[-1])} values, but the first has {len(rows[0])}; "
+                "give every link a cell for each step, empty for a gap"
+            )
+    if timed:
+        names[0] = "time"
+    joined = rows[0]
+    for row in rows[1:]:
+        joined = np.strings.add(np.strings.add(joined, "\t"), row)
+    sample = [[""] * len(rows)]
+    turned = layout._replace(separator="\t", start=labels, names=names, sample=sample)
+    return "\n".join(joined.tolist()).encode(), turned
+
+
+def _parse(source: str, body: bytes, layout: Layout, expected: Expected) -> Table:
+    import pandas as pd
+
+    width = max(len(layout.names), *map(len, layout.sample))
+    used = [j for j in range(width) if _is_used(layout, j)]
+    names = [layout.names[j] if j < len(layout.names) else "" for j in range(width)]
+    text_columns = [used[j] for j in expected.text_columns([names[j] for j in used]) if j < len(used)]
+    try:
+        frame = _read_csv(source, body, layout, width + 1, text_columns)
+    except pd.errors.ParserError:  # some line is longer than those that were sampled
+        width = max(_cell_count(line, layout.separator) for line in body.split(b"\n"))
+        try:
+            frame = _read_csv(source, body, layout, width + 1, text_columns)
+        except pd.errors.ParserError:
+            raise InputError(f"{source}: a quotation mark is never closed; save the table as CSV") from None
+    names += [""] * (frame.shape[1] - len(names))
+    present = frame.notna().to_numpy()
+    filled = present.any(axis=0)
+    used = [j for j, name in enumerate(names) if filled[j] or name]
+    if not filled.any():
+        raise InputError(f"{source}: no rows of numbers found; give one row per line")
+    columns = [
+        frame[j].to_numpy() if frame[j].dtype.kind in "fiu" else frame[j].astype("category").array
+        for j in used
+    ]
+    lines = layout.start + 1 + np.arange(len(frame))
+    remarks = [*layout.remarks, *(cell for cell in layout.sample[0] if re.search(r"\d ?dBm?$", cell))]
+    table = Table(source, [names[j] for j in used], columns, lines, "line", remarks, layout.decimal_comma)
+    table.notes.extend(layout.notes)
+    last = int(np.flatnonzero(filled)[-1])
+    if present[:, last].all():
+        return table
+    return _without_blank_lines(table, body.split(b"\n"), present[:, : last + 1], layout, expected)
+
+
+def _is_used(layout: Layout, column: int) -> bool:
+    """Margins, and the space within a double bar, are columns with no name and no values."""
+    return any(column < len(cells) and cells[column] for cells in (layout.names, *layout.sample))
+
+
+def _cell_count(line: bytes, separator: str) -> int:
+    return len(line.split()) if separator == " " else line.count(separator.encode()) + 1
+
+
+class _Watched(io.BytesIO):
+    """Bytes that report how many have been read."""
+
+    advance: Callable[[float], None]
+
+    def read1(self, size: int | None = -1, /) -> bytes:
+        self.advance(len(chunk := super().read1(size)))
+        return chunk
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self.advance(len(chunk := super().read(size)))
+        return chunk
+
+
+def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns: list[int]) -> Any:
+    """A data frame with a row for every line, empty ones included."""
+    import pandas as pd
+
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{source}: has more columns than the limit of {MAX_COLUMNS:,}; "
+            "give a row for each step, or one for each link that is not perfect"
+        )
+    with task(f"reading {source}", len(body)) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `Table.numbers` names the cell
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        file = _Watched(body)
+        file.advance = advance
+        try:
+            return pd.read_csv(
+                file,
+                sep=r"\s+" if layout.separator == " " else layout.separator,
+                header=None,
+                names=range(width),
+                index_col=False,
+                dtype=dict.fromkeys(text_columns, object),
+                decimal="," if layout.decimal_comma else ".",
+                keep_default_na=False,
+                na_values={j: [""] if j in text_columns else _GAP_MARKS for j in range(width)},
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserWarning as warning:
+            raise pd.errors.ParserError from warning
+
+
+def _without_blank_lines(
+    table: Table, lines: list[bytes], present: np.ndarray, layout: Layout, expected: Expected
+) -> Table:
+    """Tell gaps from lines that only space the table out, and find any line that is cut short.
+
+    `present` is (lines, columns), true where a cell has a value.
+    """
+    separator, width = layout.separator, present.shape[1]
+    has_value = np.asarray(present.any(axis=1))
+    blank, empty = np.zeros((2, len(present)), dtype=bool)  # no cells at all; cells with nothing in them
+    for i in np.flatnonzero(~has_value):
+        blank[i] = not lines[i].strip(b" " if separator == "\t" else None)
+        empty[i] = not blank[i] and not lines[i].strip(b' \t,;|"')
+    inside = np.maximum.accumulate(has_value) & np.maximum.accumulate(has_value[::-1])[::-1]
+    if len(table.columns) == 1 and (blank & inside).any():  # a single column's empty cell is a blank line
+        if expected.gaps:
+            blank &= ~inside
+        else:
+            table.notes.append(f"{table.source}: blank lines were skipped; set `gaps` if they are gaps")
+    if not expected.gaps and empty.any():
+        # A spreadsheet pads a table with empty rows, and a double-spaced one has one after every row.
+        kept = empty[~blank]
+        kept = kept[np.argmin(kept) :]
+        double_spaced = len(kept) > 3 and kept[1::2].all() and not kept[::2].any() and kept[-1]
+        padding = empty if double_spaced else empty & ~inside
+        if padding.any():
+            table.notes.append(
+                f"{table.source}: {padding.sum()} empty rows were skipped; set `gaps` if they are gaps"
+            )
+        blank |= padding
+    for i in np.flatnonzero(has_value & ~present[:, -1]):
+        if (count := _cell_count(lines[i], separator)) < width:
+            full = table.lines[present[:, -1].argmax()]
+            uneven = f"{table.source}, line {table.lines[i]}: {count} values, but line {full} has {width}"
+            table = replace(table, uneven=uneven)
+            break
+    return table.rows(~blank)

@@ -1,0 +1,169 @@
+"""The links that a table holds: a log with a row per packet, or a column for each link."""
+
+import functools
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relay_gym.errors import InputError
+from relay_gym.scenario.measured import times
+from relay_gym.scenario.measured.keys import ReplayKeys
+from relay_gym.scenario.measured.names import ROLES, ends, has_role, matching
+from relay_gym.scenario.measured.sources import read_table
+from relay_gym.scenario.measured.table import Table
+from relay_gym.scenario.measured.text import Expected
+
+_USER_ROLES = ("time", "from", "to", "value", "measured_at")
+_LONG_COUNT = 8  # rows after which a rising column is no accident
+
+
+class Series(NamedTuple):
+    """Where one link's values stand in a table."""
+
+    sender: str
+    receiver: str | None  # None where the file does not say
+    column: int
+    rows: np.ndarray | slice = slice(None)
+
+
+class Trace:
+    """A file of measured links. `links` is how many the scenario needs, and `nodes` their ends' names."""
+
+    def __init__(self, source: Any, keys: ReplayKeys, links: int = 0, nodes: tuple[str, ...] = ()) -> None:
+        self.keys, self._given = keys, keys.roles("channel", *_USER_ROLES)
+        row_per_link = None if "value" in self._given else links
+        expected = Expected(keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns)
+        table = read_table(source, "channel.file", expected, keys.variable)
+        self.table = table.filtered(keys.where, "channel.where")
+        self.roles = self._find_roles(links)
+        self.is_log = "from" in self.roles
+        self._numbers: dict[int, np.ndarray] = {}
+        self.series = self._from_log() if self.is_log else self._from_columns()
+
+    @functools.cached_property
+    def seconds(self) -> np.ndarray:
+        """(rows,) from the first row's time; NaN for a row with none."""
+        if "time" not in self.roles:
+            raise InputError(
+                f"{self.table.source}: no column of times was found; "
+                f"set channel.columns = {{time = ...}} to {self.table.choices()}"
+            )
+        return times.seconds(self.table, self.roles["time"], self.keys.time_format)
+
+    def values(self, series: Series) -> np.ndarray:
+        """A link's values in the file's unit, with NaN for a gap."""
+        if series.column not in self._numbers:
+            numbers = self.table.numbers(series.column)
+            if self.keys.missing:
+                numbers = np.where(np.isin(numbers, self.keys.missing), np.nan, numbers)
+            self._numbers[series.column] = numbers
+        return self._numbers[series.column][series.rows]
+
+    def has_values(self, series: Series) -> bool:
+        return not np.isnan(self.values(series)).all()
+
+    def place(self, series: Series, index: int) -> str:
+        """Where a link's value of this index stands, for messages."""
+        return self.table.place(np.arange(len(self.table.lines))[series.rows][index], series.column)
+
+    def _node_columns(self, names: list[str]) -> list[int]:
+        """Found before the rows are parsed, so that they stay text."""
+        heading = Table("the file", names, [], np.zeros(0))
+        found = []
+        for role in ("from", "to"):
+            if role in self._given:
+                found.append(heading.find(self._given[role], f"channel.columns.{role}"))
+            elif "value" in self._given or matching(names, ROLES["value"]):
+                found += matching(names, ROLES[role])
+        return found
+
+    def _find_roles(self, links: int) -> dict[str, int]:
+        table = self.table
+        roles = {role: table.find(name, f"channel.columns.{role}") for role, name in self._given.items()}
+        free = [name if j not in roles.values() else "" for j, name in enumerate(table.names)]
+        found = {role: matching(free, patterns) for role, patterns in ROLES.items()}
+        # In a table with a column per link, "sensor" or "tx" heads gains and not names.
+        is_log = "from" in roles or (
+            found["from"]
+            and ("value" in roles or found["value"] or found["to"])
+            and not isinstance(self.keys.columns, list)
+            and self._holds_names(found["from"][0])
+        )
+        for role in ("from", "to", "value", "measured_at") if is_log else ("measured_at",):
+            if role not in roles and len(found[role]) > 1:
+                raise InputError(
+                    f"{table.source}: several columns may be `{role}`; "
+                    f"set channel.columns = {{{role} = ...}} to {table.choices()}"
+                )
+            if found[role]:
+                roles.setdefault(role, found[role][0])
+        if is_log and "value" not in roles:
+            raise InputError(
+                f"{table.source}: no column of signal strengths was found; "
+                f"set channel.columns = {{value = ...}} to {table.choices()}"
+            )
+        if clocks := found["time"] + found["counter"] or self._unnamed_clock(links):
+            roles.setdefault("time", clocks[0])
+        return roles
+
+    def _holds_names(self, column: int) -> bool:
+        return not any(
+            re.fullmatch(r"-\d+|-?\d*[.,]\d*[1-9].*", text) for text in self.table.labels(column)[1][:99]
+        )
+
+    def _unnamed_clock(self, links: int) -> list[int]:
+        """The first column, if it holds dates or counts the rows and no name says that it is a link."""
+        table = self.table
+        if len(table.columns) == 1:
+            return []
+        if (not table.names[0] and any(table.names)) or not table.has_numbers(0):
+            return [0]
+        rises = np.diff(table.numbers(0)[:1000])
+        even = len(rises) > 1 and rises[0] > 0 and np.allclose(rises, rises[0])
+        if len(table.columns) == links + 1 or not links:
+            return [0] if even or (len(rises) >= _LONG_COUNT and (rises > 0).all()) else []
+        # With no column to spare, only a plain count beside real measurements is one.
+        counts = len(rises) >= _LONG_COUNT and (rises == 1).all() and table.numbers(0)[0] in (0, 1)
+        is_text_file = table.line_word == "line" and not table.names[0] and self.keys.columns is None
+        return [0] if counts and is_text_file and np.ptp(np.diff(table.numbers(1)[:1000])) > 0 else []
+
+    def _from_log(self) -> list[Series]:
+        table = self.table
+        if table.uneven:
+            table.notes.append(table.uneven)
+        sender, senders = table.labels(self.roles["from"])
+        receiver, receivers = np.zeros_like(sender), list[Any]([None])
+        if "to" in self.roles:
+            receiver, receivers = table.labels(self.roles["to"])
+        rows = np.flatnonzero((sender >= 0) & (receiver >= 0))
+        if not len(rows):
+            raise InputError(
+                f"{table.source}: no row names both its sender and its receiver; check `columns`"
+            )
+        if skipped := len(sender) - len(rows):
+            table.notes.append(f"{table.source}: {skipped} rows with no sender or receiver were skipped")
+        pair = (sender * len(receivers) + receiver)[rows]
+        order = np.argsort(pair, kind="stable")
+        groups = np.split(rows[order], 1 + np.flatnonzero(np.diff(pair[order])))
+        value = self.roles["value"]
+        return [
+            Series(senders[sender[each[0]]], receivers[receiver[each[0]]], value, each) for each in groups
+        ]
+
+    def _from_columns(self) -> list[Series]:
+        table = self.table
+        if table.uneven:
+            raise InputError(f"{table.uneven}; give every row a cell for each column, empty for a gap")
+        if isinstance(self.keys.columns, list):
+            columns = [table.find(name, "channel.columns") for name in self.keys.columns]
+        elif "value" in self.roles:
+            columns = [self.roles["value"]]
+        else:
+            taken = {*self.roles.values(), *(table.find(name, "channel.where") for name in self.keys.where)}
+            columns = [
+                j
+                for j, name in enumerate(table.names)
+                if j not in taken and not has_role(name, "time", "counter") and table.has_numbers(j)
+            ]
+        return [Series(*ends(table.names[j]), j) for j in columns]
