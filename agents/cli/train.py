@@ -28,7 +28,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    common = {"n_timesteps": args.n_timesteps, "checkpoint_seconds": args.checkpoint_seconds}
+    common = {
+        "n_timesteps": args.n_timesteps,
+        "checkpoint_seconds": args.checkpoint_seconds,
+        "progress": True,
+    }
     if args.resume:
         for flag in ("algo", "env", "scenario", "power_budget", "seed", "out", "hyperparams"):
             if getattr(args, flag) not in (None, []):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import relu
 
 from agents.learners.power_unit import equal_power_snr
+from relay_gym.errors import InputError
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.observation import covariance_features, fade_root, observation_size
@@ -95,6 +96,8 @@ class SharedNetwork(nn.Module):
 
     def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
         super().__init__()
+        if not hidden:
+            raise InputError("share_weights needs a width in net_arch, such as [24]")
         self.layout, width = layout, hidden[0]
         mean = np.array(layout.mean_gain)
         fading = np.flatnonzero(np.isfinite(mean))

@@ -15,8 +15,6 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
@@ -24,7 +22,7 @@ from agents.learners.hybrid_networks import layout_of
 from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from agents.learners.vec_env import SB3VecEnv
+from agents.learners.training_env import StandardRewards, TrainingEnv
 from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import MAX_DISCRETE, ActionCodec
@@ -54,43 +52,6 @@ _RESERVED = {
     "_init_setup_model",
 }
 _REPLAY = "replay_buffer.pkl"
-_KNEE = 30.0
-
-
-class _TrainingEnv(SB3VecEnv):
-    """No algorithm reads the simulator's info, and a dict of it for each copy costs more than the step."""
-
-    def _infos(self, info: dict[str, Any]) -> list[dict[str, Any]]:
-        return [{} for _ in self.envs]
-
-
-class StandardRewards(VecEnvWrapper):
-    """Rewards centred and scaled by their quartiles under a neutral action.
-
-    Far below that they grow only logarithmically, or one runaway covariance would swamp the critic.
-    """
-
-    def __init__(self, venv: SB3VecEnv, seed: int) -> None:
-        super().__init__(venv)
-        venv.seed(seed)
-        venv.reset()
-        neutral = np.zeros((venv.num_envs, *(venv.action_space.shape or ())))
-        rewards = [venv.step(neutral)[1] for _ in range(max(8, 512 // venv.num_envs))]
-        low, self.centre, high = np.quantile(rewards[2:], [0.25, 0.5, 0.75]).tolist()
-        self.scale = max(high - low, 0.01 * abs(self.centre), 1e-30)
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observation, reward, done, infos = self.venv.step_wait()
-        reward = (reward - self.centre) / self.scale
-        return (
-            observation,
-            np.maximum(reward, -_KNEE) - _KNEE * np.log(np.maximum(-reward / _KNEE, 1)),
-            done,
-            infos,
-        )
 
 
 class _BetweenUpdates(BaseCallback):
@@ -161,7 +122,7 @@ class SB3Learner(Learner):
         if algo == "dqn" and not codec.discrete:
             raise UnsupportedError(f"dqn has a limit of {MAX_DISCRETE} configurations; use hybrid-ppo")
         check_sizes(given, observation_size(scenario) + codec.size)
-        copies = _TrainingEnv(
+        copies = TrainingEnv(
             n_envs=given["n_envs"],
             scenario=scenario,
             action_mode=mode,

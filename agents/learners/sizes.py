@@ -12,6 +12,7 @@ _FLOAT = 4  # bytes
 _PER_WEIGHT = 8  # numbers: in an actor and a critic, the weight, its gradient and Adam's two moments
 _PER_UNIT = 4  # numbers for each sample of a batch: in an actor and a critic, the output and its gradient
 _PER_SAMPLE = 8  # numbers beside an observation and an action: reward, value, advantage and the like
+_SHARED_LAYERS = 4  # in an actor or a critic, about; all have the first width of net_arch
 _COPIES = 2  # of a buffer, while it is shuffled or saved
 
 
@@ -43,7 +44,10 @@ def check_sizes(hyperparams: Mapping[str, Any], sample_size: int) -> None:
     else:
         kept, kept_by = n_envs * check_count(hyperparams["n_steps"], "n_steps"), "n_envs x n_steps"
         batch = min(batch, kept) if "batch_size" in hyperparams else kept
-    widths = [sample_size, *_hidden_layers(hyperparams["net_arch"])]
+    hidden = _hidden_layers(hyperparams["net_arch"] or [])
+    if hyperparams.get("share_weights"):
+        hidden = hidden[:1] * _SHARED_LAYERS
+    widths = [sample_size, *hidden]
 
     weights = sum(a * b for a, b in itertools.pairwise([*widths, sample_size]))
     check_memory("the number of weights in net_arch", weights, _FLOAT * _PER_WEIGHT)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -55,7 +56,7 @@ def train(
         hyperparams: replacements for the settings in hyperparams.toml.
         out: the run folder, which must be new or empty; by default, one under runs/.
         checkpoint_seconds: of wall time between checkpoints.
-        progress: whether to show a bar on standard error.
+        progress: whether to show a bar on standard error, and then the last point of the curve.
     """
     scenario = Scenario.load(scenario)
     settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams)
@@ -63,6 +64,8 @@ def train(
         learner = _build(scenario, settings)
         run = Run.create(None if out is None else Path(out), scenario, settings)
         _Stretch(run, learner, checkpoint_seconds).finish()
+    if progress:
+        _say_result(run)
     return run.folder
 
 
@@ -95,6 +98,8 @@ def resume(
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
             run.describe()
         _Stretch(run, learner, checkpoint_seconds).finish()
+    if progress:
+        _say_result(run)
     return run.folder
 
 
@@ -110,6 +115,14 @@ def _build(scenario: Scenario, settings: Settings) -> Learner:
 def _display(*, wanted: bool) -> contextlib.AbstractContextManager[None]:
     """A display of progress, unless one is open already: two would draw over each other."""
     return showing_progress() if wanted and not is_shown() else contextlib.nullcontext()
+
+
+def _say_result(run: Run) -> None:
+    """The bar is wiped when it is full, so the curve's last point is left in its place."""
+    for point in run.progress()[-1:]:
+        print(
+            f"{run.settings.algo}: {point['steps']:,} steps, Tr P {point['mean_trace']:.4g}", file=sys.stderr
+        )
 
 
 @contextlib.contextmanager

@@ -155,13 +155,14 @@ class Tally:
 
 
 @pytest.mark.parametrize("already_shown", [False, True])
-def test_progress_goes_to_one_display(tmp_path, monkeypatch, already_shown):
+def test_progress_goes_to_one_display(tmp_path, monkeypatch, capsys, already_shown):
     own, callers = Tally(), Tally()
     monkeypatch.setattr(training, "showing_progress", lambda: progress.shown_on(own))
     with progress.shown_on(callers) if already_shown else contextlib.nullcontext():
         agents.train("ppo", Scenario.load("paper-one-relay", horizon=5), out=tmp_path, progress=True, **TINY)
     used, unused = (callers, own) if already_shown else (own, callers)
     assert used.tasks["training ppo"] == (8, 16) and not unused.tasks
+    assert "ppo: 16 steps, Tr P " in capsys.readouterr().err
 
 
 def test_resuming_keeps_the_steps_the_optimiser_and_the_schedule(copy):
