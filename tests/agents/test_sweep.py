@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_equal
 
-from agents.runs import training
 from agents.runs.folder import Run
 from agents.runs.weights import Weights
 from agents.studies.sweep import cells, executors
@@ -73,6 +72,8 @@ def test_a_dying_process_fails_its_own_cell_and_disturbs_no_other(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_in_mid_training_is_that_cells_failure(monkeypatch, number):
+    from agents.runs import training  # not above, or each worker of a Brittle cell would load torch
+
     measure = training.curve_point
 
     def signal_and_measure(*arguments):
