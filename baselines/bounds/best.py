@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from baselines.bounds import packet_rate
+from baselines.bounds import packet_rate, pooled, priced, recent_losses
 from baselines.bounds.terms import Terms, read_terms
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
@@ -12,6 +12,9 @@ from relay_gym.scenario import Scenario, Source
 # Each gives a lower bound on the long-run mean of Tr(W P), or None where it does not apply.
 BOUNDS: dict[str, Callable[[Scenario, Terms], float | None]] = {
     "packet-rate": packet_rate.bound,
+    "recent-losses": recent_losses.bound,
+    "priced-plants": priced.bound,
+    "pooled-batteries": pooled.bound,
 }
 _TIE = 1e-9  # relative; the earlier bound keeps its place, so that round-off never changes the name
 

@@ -28,7 +28,7 @@ def steady_prediction(A: np.ndarray, Q: np.ndarray, H: np.ndarray) -> np.ndarray
     Each doubling covers twice as many steps, so the plant may be very slow. What is still to come obeys a
     Riccati equation of its own, and starting again on that keeps the digits when Q and R are far apart.
     """
-    H = np.linalg.qr(H, mode="r") if len(H) > len(A) else H
+    H = np.linalg.qr(H).R if len(H) > len(A) else H
     P, identity = Q, np.eye(len(A))
     for _ in range(_RESTARTS):
         posterior, kept, G = update(P, H)
@@ -63,8 +63,9 @@ def whitened_rows(scenario: Scenario, P: np.ndarray) -> list[np.ndarray]:
     plant = network(scenario).plant
     quantised = plant.delta * (plant.signal + plant.innovation * np.sum(plant.C @ P * plant.C, axis=1))
     reached = plant.Q  # within n steps, the process noise reaches every state that it ever will
+    growth = max(float(np.linalg.norm(plant.A, 2)), 1) ** 2
     for _ in range(len(P) - 1):
-        reached = plant.Q + plant.A @ reached @ plant.A.T / max(np.linalg.norm(plant.A, 2), 1) ** 2
+        reached = plant.Q + plant.A @ reached @ plant.A.T / growth
     signal = np.maximum(np.sum(plant.C @ reached * plant.C, axis=1), 0)
 
     result = []

@@ -85,9 +85,12 @@ class Chain:
         moves = np.einsum("bjsi,jm->ibsm", flow, self.onto_levels, optimize=True)
         mean, relative, law = self._solve(moves, self._continued)
         tail = abs(law[-1].sum()) * self.grid[-1]
-        if self._overflows and not ((relative[-1] > relative[0]).all() and tail < _MOST_IN_TAIL * mean):
-            return Values(*self._solve(moves, self._held), bounded=False)
-        return Values(mean, relative, np.maximum(law, 0), bounded=True)
+        bounded = not self._overflows or bool(
+            (relative[-1] > relative[0]).all() and tail < _MOST_IN_TAIL * mean
+        )
+        if not bounded:
+            mean, relative, law = self._solve(moves, self._held)
+        return Values(mean, relative, np.maximum(law, 0), bounded)
 
     def _solve(self, moves: np.ndarray, onto_grid: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """relative + mean = step cost + transition @ relative, with the mean in the place of relative[0]."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+REACH = 1e6  # the top of a grid, over the steady P with no losses
 _WIDEST = 1e60  # ratio of a steady covariance to the process noise
 
 

@@ -45,6 +45,8 @@ def measure_menu(
     gap in which the cost falls most, so that they close in on the thresholds of a steep reception curve.
     """
     gains, count = shape
+    if gains == 1:  # nothing averages out the gaps between spends, but more of them cost little
+        count *= 8
     grid = store.spaced(0 if store.saves else store.capacity, store.capacity, count // 3 + 1)
     spend = np.tile(grid, (gains, 1))
     chance = np.stack([outcomes(column.copy()) for column in spend.T], axis=1)

@@ -5,6 +5,7 @@ optimiser fills a menu under that band's mean cost table. Each pass takes its gr
 tables from the solution before it, so none of them depends on a unit or on the plant's speed.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -12,12 +13,12 @@ import numpy as np
 
 from baselines.gains import is_independent, known_gains
 from baselines.long_run.chain import TOLERANCE, Chain, Values
-from baselines.long_run.grids import covariance_grid, follow_law, locate, steady_covariance
+from baselines.long_run.grids import REACH, covariance_grid, follow_law, locate, steady_covariance
 from baselines.long_run.menu import Menu, measure_menu
+from baselines.long_run.outcomes import best_outcomes
 from baselines.long_run.store import Store
-from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
-from baselines.optimiser.objective import Problem
-from relay_gym.expectation import decision_losses, exact_recovery, next_traces
+from baselines.optimiser.joint import count_starts, is_small
+from relay_gym.expectation import next_traces
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import Advance, task
@@ -25,7 +26,7 @@ from relay_gym.scenario import Scenario
 
 MAX_STARTS = 2000
 MAX_STARTS_WITH_BANK = 200
-REACH = 1e6  # the top of the grid, over the steady P of the worst sensor
+_FIRST_REGRIDS = 3
 _TAIL = 0.995  # the share of what is at stake that lies below the last band
 _SAFETY = 1.5  # on the change between passes, which equals the error left if that is of first order
 
@@ -37,15 +38,14 @@ class Resolution:
     gains: int  # for each band
     bands: int  # and one more for the tail
     spends: int
-    regrids: int = 0
 
     @property
     def work(self) -> int:
         return self.gains * (self.bands + 1) * self.spends
 
 
-WITHOUT_BANK = Resolution(48, 1, 128, 1, 1, 3), Resolution(96, 1, 1024, 3, 1), Resolution(192, 1, 4096, 5, 1)
-WITH_BANK = Resolution(32, 9, 32, 1, 12, 3), Resolution(32, 17, 256, 2, 18), Resolution(64, 33, 1024, 3, 30)
+WITHOUT_BANK = Resolution(48, 1, 128, 1, 1), Resolution(96, 1, 1024, 3, 1), Resolution(192, 1, 4096, 5, 1)
+WITH_BANK = Resolution(32, 9, 32, 1, 12), Resolution(32, 17, 256, 2, 18), Resolution(64, 33, 1024, 3, 30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +95,6 @@ def _covariance_range(net: Network) -> tuple[float, float]:
     return low, 1.001 * min(steady(0), REACH * worst)
 
 
-def _menu(scenario: Scenario, store: Store, table: np.ndarray, size: Resolution, seed: int) -> Menu:
-    net, gain = network(scenario), known_gains(scenario, size.gains, seed)
-    known, configurations = belief(scenario, gain), all_configurations(net, "optimal")[None]
-    cost = np.tile(table / table.max(), (len(gain), 1))
-
-    def outcomes(spend: np.ndarray) -> np.ndarray:
-        problem = Problem(known, np.ones((len(gain), 1, 1)), cost, spend)
-        configuration, power, _ = solve_globally(net, problem, configurations)
-        return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)
-
-    # Where the gains never vary, nothing averages out the gaps between spends; but more cost little.
-    spends = size.spends * (8 if len(gain) == 1 else 1)
-    return measure_menu(outcomes, table, store, (len(gain), spends))
-
-
 def _bands(chain: Chain, values: Values, count: int) -> list[tuple[float, np.ndarray]]:
     """Ranges of P with equal shares of what decisions can change: each one's least P and mean cost table."""
     ahead = chain.ahead(values)
@@ -123,53 +108,72 @@ def _bands(chain: Chain, values: Values, count: int) -> list[tuple[float, np.nda
     return list(zip(edges, np.add.reduceat(tables, firsts), strict=True))
 
 
-def _refine(
-    scenario: Scenario,
-    store: Store,
-    size: Resolution,
-    ends: tuple[float, float],
-    last: tuple[Chain, Values] | None,
-    advance: Advance,
-) -> tuple[Chain, Values]:
-    """One pass: measure the menus, then solve on a grid that follows the `last` solution's law."""
-    net = network(scenario)
-    if last is None:
-        typical = np.array([1.5, 100]) * ends[0]
-        bands = list(zip([0, 10 * ends[0]], next_traces(net, typical[:, None, None]), strict=True))
-    else:
-        bands = _bands(*last, size.bands)
-    menus = []
-    for index, (least, table) in enumerate(bands):
-        menus.append((least, _menu(scenario, store, table, size, seed=size.gains + index)))
-        advance(size.work / len(bands))
+class _Solver:
+    """Holds the latest `chain` and its `values`, which each pass replaces."""
 
-    for _ in range(1 + size.regrids):
-        if last is None:
-            grid = covariance_grid(*ends, size.covariances)
-        else:
-            grid = follow_law(last[0].grid, np.maximum(last[1].law.sum(axis=1), 0), size.covariances)
-        chain = Chain(grid, next_traces(net, grid[:, None, None]), store, size.levels, menus)
-        guess = last and Optimum.of(*last).at(chain.successor.T, chain.leftover[:, None, None])
-        last = chain, chain.optimise(guess)
-    assert last is not None
-    return last
+    chain: Chain
+    values: Values
+
+    def __init__(self, scenario: Scenario, store: Store, peak: np.ndarray, advance: Advance) -> None:
+        self.scenario, self.net = scenario, network(scenario)
+        self.store, self.peak, self.advance = store, peak, advance
+
+    def _menus(self, bands: list[tuple[float, np.ndarray]], size: Resolution) -> list[tuple[float, Menu]]:
+        """Each band gets points of its own for the gains, so that their errors average out."""
+        menus = []
+        for index, (least, table) in enumerate(bands):
+            gain = known_gains(self.scenario, size.gains, seed=size.gains + index)
+            outcomes = functools.partial(
+                best_outcomes, self.net, belief(self.scenario, gain), table, peak=self.peak
+            )
+            menus.append((least, measure_menu(outcomes, table, self.store, (len(gain), size.spends))))
+            self.advance(size.work / len(bands))
+        return menus
+
+    def _chain(self, grid: np.ndarray, size: Resolution, menus: list[tuple[float, Menu]]) -> Chain:
+        return Chain(grid, next_traces(self.net, grid[:, None, None]), self.store, size.levels, menus)
+
+    def _regrid(self, size: Resolution, menus: list[tuple[float, Menu]]) -> None:
+        """Solve again, on a grid that follows the latest law, and starting from the latest values."""
+        guess = Optimum.of(self.chain, self.values)
+        self.chain = chain = self._chain(
+            follow_law(guess.grid, self.values.law.sum(axis=1), size.covariances), size, menus
+        )
+        self.values = chain.optimise(guess.at(chain.successor.T, chain.leftover[:, None, None]))
+
+    def start(self, low: float, high: float, size: Resolution) -> None:
+        """The first pass knows no law, so it has one band for small P and one for large."""
+        tables = next_traces(self.net, low * np.array([1.5, 100])[:, None, None])
+        menus = self._menus([(0, tables[0]), (10 * low, tables[1])], size)
+        self.chain = self._chain(covariance_grid(low, high, size.covariances), size, menus)
+        self.values = self.chain.optimise()
+        for _ in range(_FIRST_REGRIDS):
+            self._regrid(size, menus)
+
+    def refine(self, size: Resolution) -> None:
+        self._regrid(size, self._menus(_bands(self.chain, self.values, size.bands), size))
 
 
-def solve_optimum(scenario: Scenario, store: Store) -> Optimum | None:
-    """The least long-run mean P with power from `store`, or None if it seems to be unbounded.
+def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum | None:
+    """The least long-run mean P, or None if it seems to be unbounded.
 
-    The scenario gives the plant and the network, and must have no `obstacle`.
+    Args:
+        scenario: gives the plant and the network, and must have no `obstacle`.
+        store: where power comes from.
+        peak: (transmitters,) the most that each may spend in a step.
     """
-    ends = _covariance_range(network(scenario))
-    if math.isinf(ends[0]):
+    low, high = _covariance_range(network(scenario))
+    if math.isinf(low):
         return None
-    passes = WITH_BANK if store.saves else WITHOUT_BANK
-    last, means = None, []
-    with task("solving optimal", sum(size.work for size in passes)) as advance:
-        for size in passes:
-            chain, values = last = _refine(scenario, store, size, ends, last, advance)
-            means.append(values.mean)
+    rough, coarse, fine = WITH_BANK if store.saves else WITHOUT_BANK
+    with task("solving optimal", rough.work + coarse.work + fine.work) as advance:
+        solver = _Solver(scenario, store, peak, advance)
+        solver.start(low, high, rough)
+        solver.refine(coarse)
+        before = solver.values.mean
+        solver.refine(fine)
+        chain, values = solver.chain, solver.values
         if not values.bounded:
             return None
-        error = _SAFETY * abs(means[-1] - means[-2]) + chain.sampling_error(values) + TOLERANCE * values.mean
+        error = _SAFETY * abs(values.mean - before) + chain.sampling_error(values) + TOLERANCE * values.mean
     return Optimum.of(chain, values, error)

@@ -8,6 +8,7 @@ from baselines.long_run.optimum import Optimum, obstacle, solve_optimum
 from baselines.long_run.store import Store
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import UnsupportedError
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -16,7 +17,7 @@ _LARGEST_ERROR = 0.25  # as a share of the mean; beyond it the figure says too l
 
 @functools.lru_cache(maxsize=8)
 def _solve(scenario: Scenario) -> Optimum | None:
-    return solve_optimum(scenario, Store.of(scenario))
+    return solve_optimum(scenario, Store.of(scenario), network(scenario).links.peak)
 
 
 class Optimal(Planner):

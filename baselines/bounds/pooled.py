@@ -1,0 +1,42 @@
+"""A bound from pouring all the batteries into one bank. It applies where `optimal` could solve that bank.
+
+A bank with the batteries' total capacity and total harvest always holds at least as much as they do
+together, if it spends as they do. So it can copy any policy, and its optimum is a bound. Each node still
+spends no more in a step than its own battery holds when full.
+
+The optimum's grids may err either way, so its estimated error is subtracted.
+"""
+
+import numpy as np
+
+from baselines.bounds.terms import Terms
+from baselines.long_run.optimum import obstacle, solve_optimum
+from baselines.long_run.store import Store
+from relay_gym.scenario import Scenario
+
+_MOST_AMOUNTS = 256
+
+
+def _merged(amounts: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same law with fewer amounts: neighbours become their mean. A steadier harvest is no worse."""
+    scale = _MOST_AMOUNTS / (amounts.max() or 1.0)
+    _, group = np.unique(np.round(amounts * scale), return_inverse=True)
+    total = np.bincount(group, chances)
+    return np.bincount(group, chances * amounts)[total > 0] / total[total > 0], total[total > 0]
+
+
+def pool(batteries: tuple[Store, ...]) -> Store:
+    """One store for several with independent refills. What would overflow an empty battery is left out."""
+    amounts, chances = np.zeros(1), np.ones(1)
+    for battery in batteries:
+        sums = np.add.outer(amounts, np.minimum(battery.amounts, battery.capacity))
+        amounts, chances = _merged(sums.ravel(), np.outer(chances, battery.chances).ravel())
+    return Store(sum(battery.capacity for battery in batteries), amounts, chances)
+
+
+def bound(scenario: Scenario, terms: Terms) -> float | None:
+    """The pooled bank's optimum, less its error; None without batteries, or beyond `optimal`'s limits."""
+    if not terms.batteries or obstacle(scenario, bank := pool(terms.batteries)):
+        return None
+    optimum = solve_optimum(scenario, bank, terms.peak)
+    return None if optimum is None else terms.weight.item() * (optimum.mean - optimum.error)

@@ -1,0 +1,26 @@
+"""A bound from prices on slots and power. It applies to independent scalar plants with a sensor each.
+
+1. Let the limits on slots and power hold only on average, and charge for their use instead. By weak
+   duality, the least cost plus charges, less the worth of the supply, is a bound at any prices.
+2. A relay's packet serves at most k sensors: those that it hears, and fewer than there are slots. Let each
+   of them pay 1 / k of the relay's charge, and gain as if it alone were forwarded. No XOR does better.
+3. Now nothing joins the plants, and each is a dynamic programme over its own P (`plant`), given what a
+   packet is worth and costs (`sender`). We search for the best prices (`market`).
+
+Step 3 needs gains that are independent in time. Every grid lowers the bound: powers are charged at the
+foot of their cell, a packet's surplus is convex in its worth, and values are concave in P. The gains are
+a sample, so a margin for that is subtracted.
+"""
+
+from baselines.bounds.priced.market import PricedPlants, price_plants
+from baselines.bounds.terms import Terms
+from baselines.gains import is_independent
+from relay_gym.scenario import Scenario
+
+__all__ = ["PricedPlants", "bound", "price_plants"]
+
+
+def bound(scenario: Scenario, terms: Terms) -> float | None:
+    """The Lagrangian bound at the best prices found; None where it does not apply."""
+    priced = price_plants(scenario, terms) if is_independent(scenario) else None
+    return None if priced is None else priced.bound

@@ -1,0 +1,131 @@
+"""Independent scalar plants, and the dynamic programme of one that pays for its packets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.long_run.grids import REACH, covariance_grid, locate, steady_covariance
+from relay_gym.model.network import network
+from relay_gym.scenario import Scenario
+
+_ROUND_OFF = 1e-11  # relative coupling between plants that counts as none
+_RESTART = 1e-12  # chance of a return to the least P, over P's own pace; it leaves one recurrent class
+_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class ScalarPlant:
+    """z' = a z + w, of variance q. Its sensor reads z with the noise variance r + r_slope P."""
+
+    a: float
+    q: float
+    r: float
+    r_slope: float
+    weight: float
+
+    def after_loss(self, P: np.ndarray) -> np.ndarray:
+        return self.a**2 * P + self.q
+
+    def after_recovery(self, P: np.ndarray) -> np.ndarray:
+        noise = self.r + self.r_slope * P
+        return self.after_loss(P * noise / (P + noise))
+
+    def covariance_range(self) -> tuple[float, float]:
+        """From the steady P with no losses, to that with no packets or else far into the tail."""
+        low = steady_covariance(self.after_recovery, self.q)
+        return low, 1.001 * min(steady_covariance(self.after_loss, self.q), REACH * low)
+
+
+def split_plants(scenario: Scenario, weight: np.ndarray) -> list[ScalarPlant] | None:
+    """A plant for each sensor, in the coordinates z = C x; None unless they are independent there."""
+    plant = network(scenario).plant
+    if plant.C.shape != (scenario.num_sensors,) * 2:
+        return None
+    length = np.linalg.norm(plant.C, axis=1)
+    if not length.all() or np.linalg.cond(plant.C / length[:, None]) > 1e6:
+        return None
+    C = plant.C / length[:, None]
+    inverse = np.linalg.inv(C)
+    A, Q, W = C @ plant.A @ inverse, C @ plant.Q @ C.T, inverse.T @ weight @ inverse
+    if not (np.diag(Q) > 0).all():
+        return None
+    size = np.sqrt(np.diag(Q))
+    for matrix in (A * size / size[:, None], Q / np.outer(size, size)):
+        if np.abs(matrix - np.diag(np.diag(matrix))).max() > _ROUND_OFF * np.abs(matrix).max():
+            return None
+    noise, slope = plant.R + plant.delta * plant.signal, plant.delta * plant.innovation
+    return [
+        ScalarPlant(A[i, i], Q[i, i] * length[i] ** 2, noise[i], slope, max(W[i, i], 0) / length[i] ** 2)
+        for i in range(len(C))
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class PlantValues:
+    """The best policy of one plant. The arrays are (covariances,)."""
+
+    mean: float  # cost and charges of a step
+    grid: np.ndarray
+    value: np.ndarray  # the cost of arriving at each P, and the relative value of going on from there
+    worth: np.ndarray  # of recovering the measurement at each P
+    offer: np.ndarray  # which one is taken at each P
+    law: np.ndarray  # stationary
+
+    def at(self, P: np.ndarray) -> np.ndarray:
+        """`value`, linear between the points of the grid and beyond them."""
+        cell, across = locate(self.grid, P)
+        return self.value[cell] + across * (self.value[cell + 1] - self.value[cell])
+
+
+class Programme:
+    """At each P, the plant takes one of some offers: a chance of recovery, for a charge."""
+
+    def __init__(self, plant: ScalarPlant, points: int) -> None:
+        from scipy import sparse
+
+        self.weight, self.grid = plant.weight, covariance_grid(*plant.covariance_range(), points)
+        self._lost, self._recovered = plant.after_loss(self.grid), plant.after_recovery(self.grid)
+        restart = _RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
+        rows = np.arange(points)
+
+        def moves(successor: np.ndarray) -> np.ndarray:
+            """The matrix that takes values to their expected change. P is held at the top of the grid."""
+            cell, across = locate(self.grid, np.clip(successor, self.grid[0], self.grid[-1]))
+            targets = np.concatenate([cell, cell + 1, 0 * rows])
+            chances = np.concatenate([1 - across, across, restart]) * (targets != np.tile(rows, 3))
+            away = sparse.csr_array((chances, (np.tile(rows, 3), targets)), shape=(points, points))
+            return away - sparse.diags_array(away.sum(axis=1))
+
+        self._on_loss = moves(self._lost)
+        self._saved = self._on_loss - moves(self._recovered)
+        self._relative = np.zeros(points)  # the last solution, from which the next search starts
+
+    def _worth(self) -> np.ndarray:
+        return self.weight * (self._lost - self._recovered) + self._saved @ self._relative
+
+    def solve(self, success: np.ndarray, charge: np.ndarray) -> PlantValues:
+        """Policy iteration over the (offers,) chances of recovery and their charges."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        points = len(self.grid)
+        unit = self.grid / self.grid[0]  # of each state's equation and value, as the grid spans many decades
+        surplus = self._worth()[:, None] * success - charge
+        for _ in range(_ITERATIONS):
+            offer = surplus.argmax(axis=1)
+            p = success[offer]
+            # mean - (change of relative) = step cost, with the mean in the place of relative[0] = 0.
+            change = self._on_loss - self._saved * p[:, None]
+            system = sparse.hstack([np.ones((points, 1)), -change[:, 1:]]) * unit / unit[:, None]
+            factors = splu(system.tocsc())
+            step_cost = self.weight * (self._lost - p * (self._lost - self._recovered)) + charge[offer]
+            self._relative = unit * factors.solve(step_cost / unit)
+            mean, self._relative[0] = float(self._relative[0]), 0
+            surplus = self._worth()[:, None] * success - charge
+            regret = float((surplus.max(axis=1) - surplus[np.arange(points), offer]).max())
+            if regret <= 1e-9 * mean:
+                break
+        law = np.maximum(factors.solve(np.eye(1, points)[0], trans="T") / unit, 0)
+        value = self.weight * self.grid + self._relative
+        # No policy gains more than the regret in a step, so stopping early cannot raise the bound.
+        return PlantValues(mean - regret, self.grid, value, self._worth(), offer, law)

@@ -1,0 +1,136 @@
+"""What one sensor buys, with its relays' help, given the worth of a recovery and the prices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.bounds.terms import Terms
+from relay_gym.model.knowledge import Belief, link_losses
+from relay_gym.model.network import Network
+from relay_gym.runtime.jit import compiled, entry
+
+_LEAST_POWER = 1e-3  # on the grid, over a node's share of the supply
+SUCCESS, SENSOR_SLOT, SENSOR_POWER, RELAY_SLOT, RELAY_POWER = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    slot: float  # for each node that transmits
+    power: np.ndarray  # (transmitters,) for a unit of each one's power
+
+
+class Sender:
+    """One sensor's links on grids of power.
+
+    Several relays count as one that hears what any of them hears, delivers if any of them would at the
+    same power, and is as cheap as the cheapest. With `round_down`, a power is charged as the one below it
+    on the grid, so that no power between them does better.
+    """
+
+    def __init__(
+        self, net: Network, terms: Terms, known: Belief, sensor: int, powers: int, *, round_down: bool
+    ) -> None:
+        most_served = net.sensors if terms.slots is None else terms.slots - 1
+        listening = np.flatnonzero((net.speaker == sensor) & (most_served > 0))
+        self.sensor, self.relays = sensor, net.sensors + net.listener[listening]
+        served = max((len(net.heard[relay]) for relay in net.listener[listening]), default=1)
+        self.share = 1 / max(min(served, most_served), 1)  # of a relay's charge
+
+        def grid(peak: float) -> np.ndarray:
+            least = _LEAST_POWER * min(peak, terms.supply / net.transmitters)
+            return np.append(0, np.geomspace(least, peak, powers)) if least > 0 else np.array([0.0, peak])
+
+        def any_delivers(links: np.ndarray, power: np.ndarray) -> np.ndarray:
+            """(gains, powers) chances. Each point of the gains is repeated for every power."""
+            columns = (np.repeat(part[:, links], len(power), axis=0) for part in (known.curve, known.scale))
+            curve, scale = map(np.ascontiguousarray, columns)
+            each = np.tile(power, len(known.scale))[:, None]
+            loss = link_losses(known._replace(curve=curve, scale=scale), np.zeros(len(links), np.int64), each)
+            down = np.append(net.links.failure, np.zeros(len(net.speaker)))[links]
+            return 1 - (down + (1 - down) * loss).prod(axis=1).reshape(-1, len(power))
+
+        own, relayed = grid(terms.peak[sensor]), grid(terms.peak[self.relays].max(initial=0))
+        self._direct = any_delivers(np.array([sensor]), own)
+        self._heard = any_delivers(net.transmitters + listening, own)
+        self._uplink = any_delivers(self.relays, relayed)
+        self._own, self._relayed = (
+            np.append(0, each[:-1]) if round_down else each for each in (own, relayed)
+        )
+
+    def cheapest_relay(self, prices: Prices) -> int:
+        """Its transmitter; the sensor itself, if no relay hears it."""
+        return int(min(self.relays, key=lambda t: prices.power[t], default=self.sensor))
+
+    def charges(self, prices: Prices) -> np.ndarray:
+        """The charge for a unit of each column of `purchases`."""
+        relay = prices.power[self.cheapest_relay(prices)]
+        return np.array(
+            [0, prices.slot, prices.power[self.sensor], self.share * prices.slot, self.share * relay]
+        )
+
+    def purchases(self, worth: np.ndarray, prices: Prices) -> np.ndarray:
+        """(gains, worths, 5): the best chance of recovery at each rising worth, and what it uses."""
+        bought = np.zeros((len(self._direct), len(worth), 5))
+        grids = self._own, self._relayed
+        _buy(self._direct, self._heard, self._uplink, *grids, self.charges(prices), worth, bought)
+        return bought
+
+
+@compiled
+def _concave_hull(power: np.ndarray, success: np.ndarray, hull: np.ndarray) -> int:
+    """Fill `hull` with the points that are the best at some price, and return how many there are."""
+    count = 0
+    for v in range(len(power)):
+        while count >= 2:
+            a, b = hull[count - 2], hull[count - 1]
+            if (success[b] - success[a]) * (power[v] - power[b]) > (success[v] - success[b]) * (
+                power[b] - power[a]
+            ):
+                break
+            count -= 1
+        hull[count] = v
+        count += 1
+    return count
+
+
+@entry
+def _buy(
+    direct: np.ndarray,
+    heard: np.ndarray,
+    uplink: np.ndarray,
+    own: np.ndarray,
+    relayed: np.ndarray,
+    charges: np.ndarray,
+    worth: np.ndarray,
+    bought: np.ndarray,
+) -> None:
+    """Try every power of the sensor. The relay's best power rises with the worth, along its hull."""
+    hull, best = np.empty(len(relayed), np.int64), np.empty(len(worth))
+    for g in range(len(direct)):
+        corners = _concave_hull(relayed, uplink[g], hull)
+        best[:] = 0.0  # of staying silent
+        for u in range(len(own)):
+            charge, rescue = (
+                charges[SENSOR_SLOT] + charges[SENSOR_POWER] * own[u],
+                (1 - direct[g, u]) * heard[g, u],
+            )
+            corner = 0
+            for k in range(len(worth)):
+                if worth[k] - charge <= best[k]:
+                    continue
+                while corner + 1 < corners:
+                    v, above = hull[corner], hull[corner + 1]
+                    gain = worth[k] * rescue * (uplink[g, above] - uplink[g, v])
+                    if gain < charges[RELAY_POWER] * (relayed[above] - relayed[v]):
+                        break
+                    corner += 1
+                v = hull[corner]
+                extra = (
+                    worth[k] * rescue * uplink[g, v] - charges[RELAY_SLOT] - charges[RELAY_POWER] * relayed[v]
+                )
+                surplus, helped = worth[k] * direct[g, u] - charge + max(extra, 0.0), extra > 0
+                if surplus > best[k]:
+                    best[k] = surplus
+                    bought[g, k, SUCCESS] = direct[g, u] + helped * rescue * uplink[g, v]
+                    bought[g, k, SENSOR_SLOT], bought[g, k, SENSOR_POWER] = 1.0, own[u]
+                    bought[g, k, RELAY_SLOT], bought[g, k, RELAY_POWER] = helped, helped * relayed[v]

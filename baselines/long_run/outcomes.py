@@ -1,0 +1,29 @@
+"""The one-step optimiser, as the dynamic programmes use it."""
+
+import numpy as np
+
+from baselines.optimiser.joint import all_configurations, solve_globally
+from baselines.optimiser.objective import build_problem
+from relay_gym.expectation import decision_losses, exact_recovery
+from relay_gym.model.knowledge import Belief
+from relay_gym.model.network import Network
+
+
+def best_outcomes(
+    net: Network, known: Belief, table: np.ndarray, spend: np.ndarray, peak: np.ndarray
+) -> np.ndarray:
+    """(gains, sets): the chance of each recovered set under the best decision at each point of the gains.
+
+    Args:
+        net: a network that is small enough for the global search.
+        known: the belief at each point.
+        table: (sets,) positive costs that do not rise as more is recovered.
+        spend: (gains,) the power to share out.
+        peak: (transmitters,) the most that each may get.
+    """
+    count = len(spend)
+    unused = np.zeros((count, net.states, net.states))
+    problem = build_problem(net, known, unused, np.tile(table / table.max(), (count, 1)), spend)
+    problem = problem._replace(cap=np.minimum(problem.cap, peak))
+    configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
+    return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)
