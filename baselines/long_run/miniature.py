@@ -1,0 +1,92 @@
+"""Any scenario with a store of power, reduced to a chain that is small enough to solve.
+
+Its state is Tr P and the level. Each trace stands for the covariance that a run of lost steps leads to. A
+step recovers everything or nothing, with the chance that gives the same E Tr P' as the one-step optimiser
+reaches with that spend. Gains are taken as independent in time. For a scalar plant with one sensor and
+such gains it is exact, but for its grids.
+"""
+
+import numpy as np
+
+from baselines.bounds.riccati import lossless_covariance
+from baselines.gains import known_gains
+from baselines.long_run.chain import Chain, Values
+from baselines.long_run.grids import REACH, covariance_grid, follow_law, spread
+from baselines.long_run.menu import Menu, measure_menu
+from baselines.long_run.store import Store
+from baselines.optimiser.joint import count_starts
+from baselines.schedulers.planner import Planner
+from relay_gym.expectation import next_traces
+from relay_gym.model.network import Network, as_masks, network
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario
+from relay_gym.state import States
+
+_COVARIANCES, _LEVELS, _SPENDS, _REGRIDS = 32, 17, 18, 3
+_BANDS = ((0, 1.5), (3, 6), (20, 100))  # where each starts and where it is measured, over the lossless trace
+_WORK = 5000  # starts of the optimiser for each spend; it sets how many points the gains get
+_FEWEST_GAINS, _MOST_GAINS = 16, 256
+
+
+class _OneStep(Planner):
+    """Minimises E Tr P', and reports it."""
+
+    def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+        return np.trace(covariance, axis1=2, axis2=3)[:, None, :]
+
+
+class _Drought:
+    """The covariances that 0, 1, 3, 7, ... steps without a packet make of the lossless one."""
+
+    def __init__(self, net: Network, lossless: np.ndarray) -> None:
+        self.net, A, Q, path = net, net.plant.A, net.plant.Q, [lossless]
+        while len(path) < 100 and np.trace(path[-1]) < REACH * np.trace(lossless) and np.abs(A).max() < 1e60:
+            path.append(A @ path[-1] @ A.T + Q)
+            A, Q = A @ A, A @ Q @ A.T + Q
+        path.append(1.001 * path[-1])
+        self.traces, first = np.unique(np.trace(path, axis1=1, axis2=2), return_index=True)
+        self.path = np.array(path)[first]
+        self.low, self.high = self.traces[0], min(self.traces[-1], REACH * self.traces[0])
+
+    def covariance(self, trace: np.ndarray) -> np.ndarray:
+        return np.einsum("ik,kab->iab", spread(self.traces, trace), self.path)
+
+    def successor(self, trace: np.ndarray) -> np.ndarray:
+        """(traces, 2): Tr P' when nothing is recovered, and when everything is."""
+        return next_traces(self.net, self.covariance(trace), as_masks([0, 2**self.net.sensors - 1]))
+
+
+def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, seed: int) -> Menu:
+    """The measured worth of power at one trace."""
+    count = min(max(_WORK // count_starts(optimiser.net), _FEWEST_GAINS), _MOST_GAINS)
+    gain = known_gains(optimiser.scenario, count, seed)
+    covariance = np.repeat(drought.covariance(np.array([trace])), len(gain), axis=0)
+    table = nothing, everything = drought.successor(np.array([trace]))[0]
+
+    def outcomes(spend: np.ndarray) -> np.ndarray:
+        expected = optimiser.plan(States(covariance, gain, spend, spend, batched=True)).value[:, 0]
+        success = np.clip((nothing - expected) / (nothing - everything or 1.0), 0, 1)
+        return np.column_stack([1 - success, success])
+
+    return measure_menu(outcomes, table, store, (len(gain), _SPENDS))
+
+
+def miniature(scenario: Scenario, store: Store) -> tuple[Chain, Values] | None:
+    """The chain and its optimal values; None if the lossless P is zero or unbounded."""
+    net, lossless = network(scenario), lossless_covariance(scenario)
+    if not 0 < np.trace(lossless) < net.plant.ceiling:
+        return None
+    drought, optimiser = _Drought(net, lossless), _OneStep(scenario.model_copy(update={"bank": None}))
+    bands = [band for band in drought.low * np.array(_BANDS) if band[0] < drought.high]
+    menus = []
+    with task("measuring the worth of power", len(bands)) as advance:
+        for seed, (least, typical) in enumerate(bands):
+            menus.append((least, _menu(optimiser, drought, min(typical, drought.high), store, seed)))
+            advance(1)
+
+    grid = covariance_grid(drought.low, drought.high, _COVARIANCES)
+    for _ in range(1 + _REGRIDS):
+        chain = Chain(grid, drought.successor(grid), store, _LEVELS, menus)
+        values = chain.optimise()
+        grid = follow_law(grid, values.law.sum(axis=1), _COVARIANCES)
+    return chain, values
