@@ -32,7 +32,7 @@ def best_under(scenario: Scenario, terms: Terms) -> Bound:
         for name, bound in BOUNDS.items():
             value = bound(scenario, terms)
             if value is not None and value > best.value * (1 + _TIE):
-                best = Bound(value, name)
+                best = Bound(float(value), name)
             advance(1)
     return Bound(best.value + terms.constant, best.name)
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.gains import BLOCKS, sampling_margin
-from baselines.long_run.grids import spread
+from baselines.long_run.grids import RESTART, spread
 from baselines.long_run.menu import Menu
 from baselines.long_run.store import Store
 
-_RESTART = 1e-12  # chance of a return to the least P, over P's own pace; it leaves one recurrent class
 _MOST_IN_TAIL = 0.9  # share of the mean from beyond the grid at which it counts as unbounded
 TOLERANCE = 1e-6  # relative change of the mean at which policy iteration stops
 _ITERATIONS = 40
@@ -54,8 +53,8 @@ class Chain:
         self._bands = [(slice(*edges[k : k + 2]), menu) for k, (_, menu) in enumerate(menus)]
 
         pace = np.minimum(np.abs(successor / grid[:, None] - 1).max(axis=1, keepdims=True), 1)
-        self._held = spread(grid, successor) * (1 - _RESTART * pace[..., None])
-        self._held[..., 0] += _RESTART * pace
+        self._held = spread(grid, successor) * (1 - RESTART * pace[..., None])
+        self._held[..., 0] += RESTART * pace
         # Far out, values are linear in P. Continuing them so counts the whole of a heavy tail.
         beyond = np.maximum(successor - grid[-1], 0) / (grid[-1] - grid[0])
         self._overflows = bool(beyond.any())

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 REACH = 1e6  # the top of a grid, over the steady P with no losses
+RESTART = 1e-9  # chance of a return to the least P, over P's own pace; it leaves one recurrent class
 _WIDEST = 1e60  # ratio of a steady covariance to the process noise
 
 

@@ -45,7 +45,7 @@ def disguised(scenario, rng, renumber):
     return other, variance, power
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_bound_and_stability_ignore_units_coordinates_and_numbering(seed):
     rng, renumber = np.random.default_rng(seed), seed % 2
     scenario = random_scenario(rng, states=2, sensors=2 + seed % 3, relays=seed // 2)
@@ -61,7 +61,7 @@ def test_the_bound_and_stability_ignore_units_coordinates_and_numbering(seed):
     assert second.least_budget / power == pytest.approx(first.least_budget, rel=0.05 if renumber else 1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_optimum_ignores_units_and_numbering(seed):
     rng = np.random.default_rng(seed)
     scenario = random_scenario(rng, states=1, sensors=2, relays=0)

@@ -1,9 +1,12 @@
 """Long-run means against an independent program's, which are good to 0.3%, and 1% on the bank."""
 
+import itertools
+
+import numpy as np
 import pytest
 
 import baselines
-from relay_gym import InputError, Scenario, UnsupportedError, evaluate
+from relay_gym import Decision, InputError, Scenario, UnsupportedError, evaluate
 from tests.cases import Always, scalar
 
 BUDGETS = (1, 4, 10, 20)
@@ -60,9 +63,52 @@ def test_a_harvesting_bank_its_optimum_and_a_tuned_price():
     assert best == pytest.approx(optimal.value, abs=margin + optimal.error)
     tuned = simulate("power-price", scenario, 300)[0]
     price, decay = baselines.make("power-price", scenario).prices
-    assert best < tuned < simulate("joint", scenario, 300)[0]
+    assert best < tuned < 1.03 * best
     for factor in (0.3, 3):
         assert tuned < simulate("power-price", scenario, 300, price=price * factor, decay=decay)[0]
+
+
+def test_the_tuned_price_holds_a_heavy_tail_in_any_unit():
+    def harvesting(power, variance):
+        bank = {"capacity": 20 * power, "refill": "exponential"}
+        process = {"A": 1.2, "Q": variance}
+        return scalar(R=variance, gain=1 / power, power_budget=power, process=process, bank=bank)
+
+    scenario = harvesting(1e-11, 1e9)
+    assert simulate("power-price", scenario, 200)[0] < 1.06 * simulate("optimal", scenario, 200)[0]
+    scaled, plain = (baselines.make("power-price", each).tariff for each in (scenario, harvesting(1, 1)))
+    in_plain_units = scaled.price * 1e-20, scaled.decay, scaled.growth * 1e9
+    assert in_plain_units == pytest.approx((plain.price, plain.decay, plain.growth), rel=1e-3)
+
+
+class AtThresholds:
+    """Gives some of two sensors an SNR of just 0.5 dB, and picks them by the optimal values."""
+
+    batched = True
+
+    def __init__(self, optimal):
+        self.optimal = optimal
+
+    def decide(self, state):
+        chosen = np.array(list(itertools.product([0, 1], repeat=2)))
+        power = chosen * 10**0.05 / state.sensor_gain[:, None]
+        level = state.power_budget if state.bank_level is None else state.bank_level
+        leftover = level[:, None] - power.sum(axis=2)
+        P = state.covariance[:, 0]
+        cost = self.optimal._optimum.at(1.1 * P / (1 + P * (chosen @ [1, 0.25])) + 1, leftover)
+        best = np.where(leftover >= 0, cost, np.inf).argmin(axis=1)
+        return Decision(np.zeros((len(P), 0), int), power[np.arange(len(P)), best])
+
+
+@pytest.mark.parametrize("bank", [None, {"capacity": 12}])
+def test_under_a_steep_curve_the_optimum_is_what_powers_at_the_thresholds_reach(bank):
+    sensors = [{"C": 1, "R": 1}, {"C": 1, "R": 4, "gain": 3}]
+    link = {"quantizer": "none", "reception": "table", "table": [[0.4, 0], [0.5, 1]]}
+    scenario = scalar(1.1**0.5, sensors=sensors, link=link, bank=bank)
+    optimal = baselines.make("optimal", scenario)
+    low, high = evaluate(AtThresholds(optimal), scenario, 2000).interval
+    assert optimal.value - optimal.error < high and low < 1.01 * optimal.value
+    assert optimal.error < 0.02 * optimal.value
 
 
 @pytest.mark.parametrize(("preset", "name"), [("tracking", "joint"), ("mesh", "select-then-power")])
@@ -82,5 +128,7 @@ def test_refusals_name_the_alternative():
         baselines.make("power-price", "paper-one-relay")
     with pytest.raises(InputError, match="both price and decay"):
         baselines.make("power-price", "bank", price=1)
+    with pytest.raises(InputError, match="decay must be a finite number"):
+        baselines.make("power-price", "bank", price=1, decay="fast")
     with pytest.raises(UnsupportedError, match="may be unbounded"):
         _ = baselines.make("optimal", scalar(1.5, power_budget=0.1)).value

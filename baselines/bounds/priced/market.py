@@ -93,9 +93,9 @@ class _Market:
         bought = sender.purchases(self.worths(sender, prices, SEARCH.worths), prices).mean(axis=0)
         values = programme.solve(bought[:, SUCCESS], bought @ sender.charges(prices))
         used, goods = values.law @ bought[values.offer], np.zeros(len(self.unit))
-        goods[0] = used[SENSOR_SLOT] + sender.share * used[RELAY_SLOT]
+        goods[0] = used[SENSOR_SLOT] + used[RELAY_SLOT]
         goods[self.good[sender.sensor]] += used[SENSOR_POWER]
-        goods[self.good[sender.cheapest_relay(prices)]] += sender.share * used[RELAY_POWER]
+        goods[self.good[sender.cheapest_relay(prices)]] += used[RELAY_POWER]
         return values.mean / self.scale, goods / self.unit
 
     def best_bid(self) -> np.ndarray:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.grids import REACH, covariance_grid, locate, steady_covariance
+from baselines.long_run.grids import REACH, RESTART, covariance_grid, locate, steady_covariance
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
 _ROUND_OFF = 1e-11  # relative coupling between plants that counts as none
-_RESTART = 1e-12  # chance of a return to the least P, over P's own pace; it leaves one recurrent class
 _ITERATIONS = 100
 
 
@@ -85,7 +84,7 @@ class Programme:
 
         self.weight, self.grid = plant.weight, covariance_grid(*plant.covariance_range(), points)
         self._lost, self._recovered = plant.after_loss(self.grid), plant.after_recovery(self.grid)
-        restart = _RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
+        restart = RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
         rows = np.arange(points)
 
         def moves(successor: np.ndarray) -> np.ndarray:
@@ -96,12 +95,12 @@ class Programme:
             away = sparse.csr_array((chances, (np.tile(rows, 3), targets)), shape=(points, points))
             return away - sparse.diags_array(away.sum(axis=1))
 
-        self._on_loss = moves(self._lost)
-        self._saved = self._on_loss - moves(self._recovered)
+        self._on_loss, self._on_recovery = moves(self._lost), moves(self._recovered)
         self._relative = np.zeros(points)  # the last solution, from which the next search starts
 
     def _worth(self) -> np.ndarray:
-        return self.weight * (self._lost - self._recovered) + self._saved @ self._relative
+        later = self._on_loss @ self._relative - self._on_recovery @ self._relative
+        return self.weight * (self._lost - self._recovered) + later
 
     def solve(self, success: np.ndarray, charge: np.ndarray) -> PlantValues:
         """Policy iteration over the (offers,) chances of recovery and their charges."""
@@ -115,7 +114,7 @@ class Programme:
             offer = surplus.argmax(axis=1)
             p = success[offer]
             # mean - (change of relative) = step cost, with the mean in the place of relative[0] = 0.
-            change = self._on_loss - self._saved * p[:, None]
+            change = self._on_loss * (1 - p[:, None]) + self._on_recovery * p[:, None]
             system = sparse.hstack([np.ones((points, 1)), -change[:, 1:]]) * unit / unit[:, None]
             factors = splu(system.tocsc())
             step_cost = self.weight * (self._lost - p * (self._lost - self._recovered)) + charge[offer]

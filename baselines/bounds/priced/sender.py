@@ -1,6 +1,7 @@
 """What one sensor buys, with its relays' help, given the worth of a recovery and the prices."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,24 @@ class Prices:
     power: np.ndarray  # (transmitters,) for a unit of each one's power
 
 
+class Reach(NamedTuple):
+    """What each power on a sensor's grid, and on its relay's, achieves at each point of the gains."""
+
+    own: np.ndarray  # (powers,) what the sensor is charged for
+    relayed: np.ndarray  # (relay powers,) what the relay is charged for
+    direct: np.ndarray  # (gains, powers) chance that the direct packet arrives
+    rescue: np.ndarray  # (gains, powers) chance that it is lost, and the relay hears it
+    uplink: np.ndarray  # (gains, relay powers) chance that the relay's packet arrives
+    share: np.ndarray  # (gains, powers) of the relay's charge that the sensor pays
+
+
+def _may_chain(net: Network, terms: Terms, relays: np.ndarray) -> bool:
+    """Whether another relay's packet may help to undo an XOR of one of these. That takes four slots."""
+    listeners = np.bincount(net.speaker, minlength=net.sensors)
+    overlaps = any(listeners[net.heard[relay]].max() > 1 for relay in relays)
+    return overlaps and (terms.slots is None or terms.slots >= 4)
+
+
 class Sender:
     """One sensor's links on grids of power.
 
@@ -34,7 +53,8 @@ class Sender:
         listening = np.flatnonzero((net.speaker == sensor) & (most_served > 0))
         self.sensor, self.relays = sensor, net.sensors + net.listener[listening]
         served = max((len(net.heard[relay]) for relay in net.listener[listening]), default=1)
-        self.share = 1 / max(min(served, most_served), 1)  # of a relay's charge
+        even = 1 / max(min(served, most_served), 1)
+        when_lost = even if _may_chain(net, terms, net.listener[listening]) else 1.0
 
         def grid(peak: float) -> np.ndarray:
             least = _LEAST_POWER * min(peak, terms.supply / net.transmitters)
@@ -50,11 +70,14 @@ class Sender:
             return 1 - (down + (1 - down) * loss).prod(axis=1).reshape(-1, len(power))
 
         own, relayed = grid(terms.peak[sensor]), grid(terms.peak[self.relays].max(initial=0))
-        self._direct = any_delivers(np.array([sensor]), own)
-        self._heard = any_delivers(net.transmitters + listening, own)
-        self._uplink = any_delivers(self.relays, relayed)
-        self._own, self._relayed = (
-            np.append(0, each[:-1]) if round_down else each for each in (own, relayed)
+        direct = any_delivers(np.array([sensor]), own)
+        self._reach = Reach(
+            own=np.append(0, own[:-1]) if round_down else own,
+            relayed=np.append(0, relayed[:-1]) if round_down else relayed,
+            direct=direct,
+            rescue=(1 - direct) * any_delivers(net.transmitters + listening, own),
+            uplink=any_delivers(self.relays, relayed),
+            share=direct * even + (1 - direct) * when_lost,
         )
 
     def cheapest_relay(self, prices: Prices) -> int:
@@ -64,15 +87,12 @@ class Sender:
     def charges(self, prices: Prices) -> np.ndarray:
         """The charge for a unit of each column of `purchases`."""
         relay = prices.power[self.cheapest_relay(prices)]
-        return np.array(
-            [0, prices.slot, prices.power[self.sensor], self.share * prices.slot, self.share * relay]
-        )
+        return np.array([0, prices.slot, prices.power[self.sensor], prices.slot, relay])
 
     def purchases(self, worth: np.ndarray, prices: Prices) -> np.ndarray:
-        """(gains, worths, 5): the best chance of recovery at each rising worth, and what it uses."""
-        bought = np.zeros((len(self._direct), len(worth), 5))
-        grids = self._own, self._relayed
-        _buy(self._direct, self._heard, self._uplink, *grids, self.charges(prices), worth, bought)
+        """(gains, worths, 5): the best chance of recovery at each rising worth, and what it pays for."""
+        bought = np.zeros((len(self._reach.direct), len(worth), 5))
+        _buy(self._reach, self.charges(prices), worth, bought)
         return bought
 
 
@@ -94,43 +114,32 @@ def _concave_hull(power: np.ndarray, success: np.ndarray, hull: np.ndarray) -> i
 
 
 @entry
-def _buy(
-    direct: np.ndarray,
-    heard: np.ndarray,
-    uplink: np.ndarray,
-    own: np.ndarray,
-    relayed: np.ndarray,
-    charges: np.ndarray,
-    worth: np.ndarray,
-    bought: np.ndarray,
-) -> None:
+def _buy(reach: Reach, charges: np.ndarray, worth: np.ndarray, bought: np.ndarray) -> None:
     """Try every power of the sensor. The relay's best power rises with the worth, along its hull."""
+    own, relayed = reach.own, reach.relayed
     hull, best = np.empty(len(relayed), np.int64), np.empty(len(worth))
-    for g in range(len(direct)):
-        corners = _concave_hull(relayed, uplink[g], hull)
-        best[:] = 0.0  # of staying silent
+    for g in range(len(reach.direct)):
+        uplink = reach.uplink[g]
+        corners = _concave_hull(relayed, uplink, hull)
+        best[:] = 0.0  # the surplus of staying silent
         for u in range(len(own)):
-            charge, rescue = (
-                charges[SENSOR_SLOT] + charges[SENSOR_POWER] * own[u],
-                (1 - direct[g, u]) * heard[g, u],
-            )
-            corner = 0
+            direct, rescue, share = reach.direct[g, u], reach.rescue[g, u], reach.share[g, u]
+            charge, corner = charges[SENSOR_SLOT] + charges[SENSOR_POWER] * own[u], 0
             for k in range(len(worth)):
-                if worth[k] - charge <= best[k]:
+                if worth[k] * (direct + rescue) - charge <= best[k]:
                     continue
                 while corner + 1 < corners:
                     v, above = hull[corner], hull[corner + 1]
-                    gain = worth[k] * rescue * (uplink[g, above] - uplink[g, v])
-                    if gain < charges[RELAY_POWER] * (relayed[above] - relayed[v]):
+                    more = worth[k] * rescue * (uplink[above] - uplink[v])
+                    if more < share * charges[RELAY_POWER] * (relayed[above] - relayed[v]):
                         break
                     corner += 1
                 v = hull[corner]
-                extra = (
-                    worth[k] * rescue * uplink[g, v] - charges[RELAY_SLOT] - charges[RELAY_POWER] * relayed[v]
-                )
-                surplus, helped = worth[k] * direct[g, u] - charge + max(extra, 0.0), extra > 0
-                if surplus > best[k]:
-                    best[k] = surplus
-                    bought[g, k, SUCCESS] = direct[g, u] + helped * rescue * uplink[g, v]
+                relay_charge = share * (charges[RELAY_SLOT] + charges[RELAY_POWER] * relayed[v])
+                extra = max(worth[k] * rescue * uplink[v] - relay_charge, 0.0)
+                if worth[k] * direct - charge + extra > best[k]:
+                    best[k], helped = worth[k] * direct - charge + extra, extra > 0
+                    bought[g, k, SUCCESS] = direct + helped * rescue * uplink[v]
                     bought[g, k, SENSOR_SLOT], bought[g, k, SENSOR_POWER] = 1.0, own[u]
-                    bought[g, k, RELAY_SLOT], bought[g, k, RELAY_POWER] = helped, helped * relayed[v]
+                    bought[g, k, RELAY_SLOT] = helped * share
+                    bought[g, k, RELAY_POWER] = helped * share * relayed[v]
