@@ -1,5 +1,6 @@
 """Linear interpolation, and grids of a scalar covariance."""
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -55,3 +56,11 @@ def follow_law(grid: np.ndarray, law: np.ndarray, count: int) -> np.ndarray:
     height = np.log(grid / grid[0])
     share = 0.6 * below / below[-1] + 0.4 * np.sqrt(height / height[-1])
     return np.unique(grid[0] * np.exp(np.interp(np.linspace(0, 1, count), share, height)))
+
+
+def round_off_error(grid: np.ndarray, value: np.ndarray, law: np.ndarray) -> float:
+    """What rounding each step's P can do to a long-run mean, given the (covariances,) values and law.
+
+    It matters only on a very slow plant, which remembers each error for long.
+    """
+    return 4 * sys.float_info.epsilon * float(law @ np.abs(grid * np.gradient(value, grid)))

@@ -13,7 +13,14 @@ import numpy as np
 
 from baselines.gains import is_independent, known_gains
 from baselines.long_run.chain import TOLERANCE, Chain, Values
-from baselines.long_run.grids import REACH, covariance_grid, follow_law, locate, steady_covariance
+from baselines.long_run.grids import (
+    REACH,
+    covariance_grid,
+    follow_law,
+    locate,
+    round_off_error,
+    steady_covariance,
+)
 from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.outcomes import best_outcomes
 from baselines.long_run.store import Store
@@ -176,4 +183,5 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         if not values.bounded:
             return None
         error = _SAFETY * abs(values.mean - before) + chain.sampling_error(values) + TOLERANCE * values.mean
+        error += round_off_error(chain.grid, values.relative[:, -1], values.law.sum(axis=1))
     return Optimum.of(chain, values, error)

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.grids import REACH, RESTART, covariance_grid, locate, steady_covariance
+from baselines.long_run.grids import (
+    REACH,
+    RESTART,
+    covariance_grid,
+    locate,
+    round_off_error,
+    steady_covariance,
+)
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -127,4 +134,5 @@ class Programme:
         law = np.maximum(factors.solve(np.eye(1, points)[0], trans="T") / unit, 0)
         value = self.weight * self.grid + self._relative
         # No policy gains more than the regret in a step, so stopping early cannot raise the bound.
-        return PlantValues(mean - regret, self.grid, value, self._worth(), offer, law)
+        mean -= regret + round_off_error(self.grid, value, law)
+        return PlantValues(mean, self.grid, value, self._worth(), offer, law)
