@@ -58,9 +58,10 @@ def follow_law(grid: np.ndarray, law: np.ndarray, count: int) -> np.ndarray:
     return np.unique(grid[0] * np.exp(np.interp(np.linspace(0, 1, count), share, height)))
 
 
-def round_off_error(grid: np.ndarray, value: np.ndarray, law: np.ndarray) -> float:
-    """What rounding each step's P can do to a long-run mean, given the (covariances,) values and law.
+def round_off_share(a: float, q: float, P: float) -> float:
+    """The share of a mean near P that rounding may change, on the plant z' = a z + w with noise variance q.
 
-    It matters only on a very slow plant, which remembers each error for long.
+    It matters only on a very slow plant, which remembers each step's error for long.
     """
-    return 4 * sys.float_info.epsilon * float(law @ np.abs(grid * np.gradient(value, grid)))
+    memory = 1 + 1 / (abs(a * a - 1) + q / P)  # in steps
+    return 4 * sys.float_info.epsilon * memory

@@ -18,7 +18,7 @@ from baselines.long_run.grids import (
     covariance_grid,
     follow_law,
     locate,
-    round_off_error,
+    round_off_share,
     steady_covariance,
 )
 from baselines.long_run.menu import Menu, measure_menu
@@ -169,7 +169,8 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         store: where power comes from.
         peak: (transmitters,) the most that each may spend in a step.
     """
-    low, high = _covariance_range(network(scenario))
+    net = network(scenario)
+    low, high = _covariance_range(net)
     if math.isinf(low):
         return None
     rough, coarse, fine = WITH_BANK if store.saves else WITHOUT_BANK
@@ -182,6 +183,6 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         chain, values = solver.chain, solver.values
         if not values.bounded:
             return None
-        error = _SAFETY * abs(values.mean - before) + chain.sampling_error(values) + TOLERANCE * values.mean
-        error += round_off_error(chain.grid, values.relative[:, -1], values.law.sum(axis=1))
-    return Optimum.of(chain, values, error)
+        error = _SAFETY * abs(values.mean - before) + chain.sampling_error(values)
+    round_off = round_off_share(net.plant.A.item(), net.plant.Q.item(), values.mean)
+    return Optimum.of(chain, values, error + (TOLERANCE + round_off) * values.mean)

@@ -77,17 +77,18 @@ def test_the_optimum_ignores_units_and_numbering(seed):
     [
         (1.2, 1e-6, 1, 0.4400033),
         (1.2, 1e-12, 1e6, 440_000),
-        (1, 1e-12, 1, 1e-6),
+        (1, 1e-12, 1, 1.0000005e-6),
         (1, 1e-12, 1e12, 1),
-        (0.9999, 1e-8, 1, 4.14259e-5),
+        (0.9999, 1e-8, 1, 4.1424285e-5),
         (1.2, 1e12, 0, 1e12),
         (0, 3, 1, 3),
     ],
 )
 def test_a_perfect_link_gives_the_riccati_value(A, Q, R, expected):
     scenario = scalar(R=R, gain="perfect", process={"A": A, "Q": Q}, link=EXACT)
-    assert baselines.make("optimal", scenario).value == pytest.approx(expected, rel=2e-4)
-    assert baselines.lower_bound(scenario) == pytest.approx(expected, rel=2e-4)
+    optimal = baselines.make("optimal", scenario)
+    assert abs(optimal.value - expected) < optimal.error < 2e-3 * expected
+    assert baselines.lower_bound(scenario) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,7 +9,7 @@ from baselines.long_run.grids import (
     RESTART,
     covariance_grid,
     locate,
-    round_off_error,
+    round_off_share,
     steady_covariance,
 )
 from relay_gym.model.network import network
@@ -91,6 +91,7 @@ class Programme:
 
         self.weight, self.grid = plant.weight, covariance_grid(*plant.covariance_range(), points)
         self._lost, self._recovered = plant.after_loss(self.grid), plant.after_recovery(self.grid)
+        self._round_off = round_off_share(plant.a, plant.q, self.grid[0])
         restart = RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
         rows = np.arange(points)
 
@@ -134,5 +135,5 @@ class Programme:
         law = np.maximum(factors.solve(np.eye(1, points)[0], trans="T") / unit, 0)
         value = self.weight * self.grid + self._relative
         # No policy gains more than the regret in a step, so stopping early cannot raise the bound.
-        mean -= regret + round_off_error(self.grid, value, law)
+        mean -= regret + mean * self._round_off
         return PlantValues(mean, self.grid, value, self._worth(), offer, law)
