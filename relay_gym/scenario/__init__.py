@@ -16,18 +16,8 @@ from relay_gym.scenario.links import fading_hops, link_gains, replayed_gains, tr
 from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.sampling import looks_continuous
-from relay_gym.scenario.sections import (
-    Bank,
-    Channel,
-    Link,
-    Process,
-    Radio,
-    Relay,
-    Section,
-    Sensor,
-    Whole,
-    validated,
-)
+from relay_gym.scenario.schema import Section, Whole, validated
+from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Relay, Sensor
 from relay_gym.scenario.units import Power
 
 __all__ = [

@@ -11,7 +11,8 @@ from relay_gym.scenario import units
 from relay_gym.scenario.files import read_mapping
 from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
 from relay_gym.scenario.measured.plants import is_system
-from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Section
+from relay_gym.scenario.schema import Section
+from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")

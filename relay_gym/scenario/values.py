@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -146,4 +147,4 @@ def node_name(value: Any) -> str:
     """Names are text, so that "007" is not "7"; a whole number stands for its digits."""
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not str(value).strip():
         raise ValueError('expected a name in quotes, such as "20"')
-    return str(value).strip()
+    return unicodedata.normalize("NFKC", str(value)).strip()

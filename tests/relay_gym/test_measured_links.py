@@ -76,6 +76,8 @@ LAYOUTS = {
     "named in a comment": written(np.savetxt, GAINS[:, ::-1], header="s1->r0 r0 s1 s0"),
     "a column of notes": "a,b,c,d,note\n" + ROWS.replace("\n", ",door open\n"),
     "comments and a second header": "a,b,c,d\n" + ROWS.replace("\n3,", "\n# again\na,b,c,d\n3,"),
+    "letters that may also head a counter": "j,k,n,t\n" + ROWS.replace("8.5", "8.50") + ROWS,
+    "full-width digits in a code fence": "```\n" + ROWS.replace("1.25", "\uff11.25") + "```\n",
     "padding": ROWS + ",,,\n,,,\n",
     "a row per link": written(np.savetxt, np.tile(GAINS, (2, 1)).T, delimiter=","),
     "a named row per link": "s1,1.25,0.125,6\ns0,0.5,3,1.5\nr0,2,4,0.25\ns1->r0,7,8.5,9\n",
@@ -107,6 +109,9 @@ def test_every_layout_gives_the_same_gains(read, layout):
         log(header="Timestamp [s], Sender, Receiver, RSSI (dBm)").replace(",", ";").replace(".", ","),
         log(["2024-03-01 10:00:00", "2024-03-01 10:00:01", "2024-03-01 10:00:02"]).replace(",", " "),
         log().replace(".0\n", " dBm\n"),
+        log([f"2024-03-01,10:00:0{i}" for i in range(3)], "Date,Time,From,To,RSSI"),
+        log([f"2024-03-01,10:00:0{i}" for i in range(3)], "date,time,tx,rx,rssi").replace(",", " "),
+        log(["a", "b", "c"], "note,src,dst,gw_rssi"),
         gzip.compress(
             (
                 '{"node_count": 4, "channels": [11, 12, 13, 14, 15, 16]}\n'
@@ -114,7 +119,7 @@ def test_every_layout_gives_the_same_gains(read, layout):
             ).encode()
         ),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_links_are_found_by_their_nodes(read, content):
     assert_allclose(replayed_gains(read(content, NAMED, **IN_DBM)[0]), 10 ** ((RSSI + 100) / 10))
@@ -171,6 +176,11 @@ def test_a_log_is_resampled_as_pandas_does_it(read):
     assert [link.gaps for link in findings.links] == pytest.approx(expected.isna().mean().tolist())
     means = 10 * np.log10((10 ** (kept.rssi / 10)).groupby(kept.link).mean())
     assert [link.mean for link in findings.links] == pytest.approx(means.tolist())
+
+
+def test_a_spreadsheets_dates_count_days(read):
+    content = log(["45352.5", "45352.75", "45353"], header="datetime,src,dst,rssi")
+    assert_allclose(gains(read(content, NAMED, **IN_DBM, step=6 * 3600)), 10 ** (RSSI / 10))
 
 
 def test_a_link_heard_one_way_is_reciprocal(read):
@@ -243,6 +253,7 @@ def test_an_unclear_table_is_refused_with_the_fix(read, content, keys, message):
         (log().replace("-82.0", "127"), {}, "line 7.*channel.missing = 127"),
         (log(["01/02/2024 10:00", "01/03/2024 10:00", "01/04/2024 10:00"]), {}, "day or the month"),
         (log(["10:00:00", "soon", "10:00:02"]), {}, "cannot read the time"),
+        (log(), {"step": 60}, "longer than all of"),
         (log(), {"step": 1e-9}, "above the limit"),
         (log(), {"where": {"src": 9}}, "no row.*has src = 9"),
         (log(header="time,src,dst,level"), {}, r"columns = \{value = "),

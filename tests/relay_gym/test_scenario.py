@@ -1,4 +1,7 @@
 import json
+import pickle
+import subprocess
+import sys
 import tomllib
 
 import numpy as np
@@ -6,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from relay_gym import InputError, Scenario, generate_scenario
-from relay_gym.scenario import presets
+from relay_gym.scenario import link_gains, presets
 
 CLEAN = """\
 power_budget = 4.0
@@ -100,6 +103,61 @@ def test_saving_loses_nothing(tmp_path, preset, suffix):
 def test_overrides_merge_into_tables():
     scenario = Scenario.load("bank", power_budget=2, process={"A": 1.1})
     assert (scenario.power_budget, scenario.process.A, scenario.process.Q) == (2, ((1.1,),), ((1.0,),))
+
+
+def test_a_large_matrix_in_a_multi_line_string(load):
+    A = np.round(np.random.default_rng(0).random((16, 16)) / 20, 3)
+    rows = "\n".join(" ".join(map(str, row)) for row in A)
+    text = CLEAN.replace("[[1.1, 0.2], [0.2, 0.8]]", f'"""\n{rows}\n"""').replace("[1, 0]", str([1] * 16))
+    assert np.array_equal(load(text).process.A, A)
+
+
+def budgeted(budget, noise, **sensor):
+    sensors = [{"C": 1, "R": 1, "gain": "-70 dB"} | sensor]
+    return Scenario.load("bank", power_budget=budget, radio={"noise": noise}, sensors=sensors, relays=[])
+
+
+@pytest.mark.parametrize(
+    ("budget", "noise", "linear", "shown"),
+    [
+        ("-20 dBm", "-100 dBm", 0.01, "-20.0 dBm"),
+        ("\u221250dBW", "0.1 pW", 0.01, "-20.0 dBm"),
+        ("0.01 mW", "-100 DBM", 0.01, "0.01 mW"),
+        ("10 \u00b5W", 1e-10, 0.01, "0.01 mW"),
+        ("1e-5 W", "-100 dBm", 1e-5, "1e-05 W"),
+        (0.01, "1e-13 W", 0.01, "0.01 mW"),
+    ],
+)
+def test_a_link_budget_gives_one_snr_in_any_unit(tmp_path, budget, noise, linear, shown):
+    scenario = budgeted(budget, noise, peak_power="-23 dBm")
+    assert (scenario.power_budget, scenario.format_power(linear)) == (pytest.approx(linear), shown)
+    assert link_gains(scenario)[0] * scenario.power_budget == pytest.approx(10)
+    assert scenario.sensors[0].peak_power == pytest.approx(linear * 10**-0.3)
+    assert Scenario.load(scenario, power_budget="-10 dBm").power_budget == pytest.approx(10 * linear)
+    assert Scenario.load(scenario, power_budget=2 * linear).power_budget == 2 * linear
+    scenario.save(tmp_path / "copy.toml")
+    assert Scenario.load(tmp_path / "copy.toml") == scenario
+
+
+def test_a_power_without_its_unit_or_its_noise_is_refused():
+    with pytest.raises(InputError, match=r'radio.noise: a bare number is in mW; for dBm write "-100 dBm"'):
+        budgeted("0 dBm", -100)
+    with pytest.raises(InputError, match=r"power_budget: .*add \[radio\]"):
+        Scenario.load("bank", power_budget="0 dBm")
+
+
+def test_a_pickle_from_before_a_key_existed_gets_its_default():
+    old = Scenario.load("bank")
+    for section, key in ((old, "radio"), (old.channel, "split"), (old.sensors[0], "node")):
+        del section.__dict__[key]
+    opened = pickle.loads(pickle.dumps(old))
+    assert opened == Scenario.load("bank") and hash(opened) == hash(Scenario.load("bank"))
+
+
+def test_a_scenario_with_no_files_loads_no_library_for_them():
+    code = "import sys, relay_gym; relay_gym.Scenario.load('tracking'); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "relay_gym.scenario" in modules and not {"pandas", "scipy.io", "scipy.linalg"} & set(modules)
 
 
 GAINS = [[0.5, 1.25, 2], [3, 0.125, 4]]

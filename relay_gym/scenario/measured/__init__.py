@@ -22,17 +22,8 @@ from relay_gym.scenario.measured.plants import Plant
 from relay_gym.scenario.measured.reception import read_reception
 from relay_gym.scenario.measured.recordings import check_training_part, measured_gains, without_gaps
 from relay_gym.scenario.measured.traces import Trace
-from relay_gym.scenario.sections import (
-    AnySection,
-    Channel,
-    Link,
-    Radio,
-    Recording,
-    Relay,
-    Section,
-    Sensor,
-    validated,
-)
+from relay_gym.scenario.schema import AnySection, Section, validated
+from relay_gym.scenario.sections import Channel, Link, Radio, Recording, Relay, Sensor
 
 # For each table of a scenario, the keys that say how to read its file.
 READING_KEYS: dict[str, type[Section]] = {"process": PlantKeys, "link": TableKeys, "channel": ReplayKeys}

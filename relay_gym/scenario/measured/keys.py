@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from relay_gym.scenario import units, values
-from relay_gym.scenario.sections import Choice, Number, Section
+from relay_gym.scenario.schema import Choice, Number, Section
 
 
 def _column(value: Any) -> str | int:

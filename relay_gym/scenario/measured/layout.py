@@ -13,7 +13,7 @@ from relay_gym.scenario.measured.names import ROLES, has_role
 NUMBER = re.compile(r"(?i)[-+]?((\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|inf)( ?(dbm?|%))?")
 TIMESTAMP = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([T _].*)?|.*\b\d{1,2}:\d\d(:\d\d\b.*)?")
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?", "-", "--")
-COMMENT = r"[ \t]*(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%(?![,;\t])|//)"
+COMMENT = r"[ \t]*(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%(?![,;\t])|//|```)"
 _SAMPLED_ROWS = 40
 
 Cells = list[str]
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     notes: list[str]  # what was assumed
 
 
-def split(line: str, separator: str) -> Cells:
+def _split(line: str, separator: str) -> Cells:
     line = line.replace("\t", " ") if separator == " " else line
     cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip().strip("'") for cell in cells]
@@ -50,7 +50,7 @@ def find_layout(where: str, lines: list[str], *, header: bool | None, nodes: Col
     rows = {}
     for i in content:
         try:
-            rows[i] = _trimmed(split(lines[i], separator))
+            rows[i] = _trimmed(_split(lines[i], separator))
         except csv.Error as error:
             raise InputError(f"{where}, line {i + 1}: {error}; save the table as CSV") from None
     start = _first_row(rows)
@@ -110,7 +110,7 @@ def _is_text(cell: str) -> bool:
 
 def _is_gap(line: str, separator: str) -> bool:
     """A row with no value in it. One of dashes is more likely a rule, or a header's units."""
-    cells = split(line, separator)
+    cells = _split(line, separator)
     return all(cell.lower() in MISSING and cell not in ("-", "--") for cell in cells)
 
 
@@ -163,12 +163,13 @@ def _column_names(above: list[str], separator: str, sample: list[Cells]) -> list
 
 def _header_cells(line: str, separator: str, width: int) -> Cells:
     """A header of columns split by spaces may use commas itself, and have spaces within its names."""
-    cells = _trimmed(split(line, separator))
+    cells = _trimmed(_split(line, separator))
     if separator != " " or len(cells) == width:
         return cells
     if width == 1:
         return [line.strip(' "')]
-    for pattern in (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[\d]|dBm?\b)"):
+    line = re.sub(r"(?i)\bdate\s+time\b", "datetime", line)  # as their cells were joined
+    for pattern in (r"\s+", r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[\d]|dBm?\b)"):
         if len(parts := re.split(pattern, line.strip())) == width:
             return parts
     return cells

@@ -14,6 +14,7 @@ from relay_gym.scenario.measured.names import (
     listed,
     matching,
     node_spellings,
+    words,
 )
 from relay_gym.scenario.measured.traces import Series, Trace
 
@@ -74,6 +75,10 @@ def _name_in_log(trace: Trace, node: Node) -> str | None:
         return receivers.pop()
     nodes = {series.sender for series in trace.series} | {name for name in receivers if name}
     if node.name in nodes:
+        others = [name for name in nodes if name != node.name and words(name) == words(node.name)]
+        note = f"{trace.table.source}: {listed(others)} is taken as another node than {node.name!r}"
+        if others and note not in trace.table.notes:
+            trace.table.notes.append(note)
         return node.name
     alike = [name for name in nodes if link_words(name) in node_spellings(node)]
     if node.name is None and len(alike) == 1:
@@ -93,7 +98,7 @@ def _by_name(trace: Trace, hops: list[Hop], first: int) -> dict[int, Match]:
     matches = {}
     for index, hop in enumerate(hops):
         forward, backward = (
-            [series for words in spellings for series in named.get(words, [])]
+            [series for spelling in spellings for series in named.get(spelling, [])]
             for spellings in link_spellings(hop, first)
         )
         if len(found := forward or backward) > 1:
@@ -117,10 +122,13 @@ def _rest_in_order(trace: Trace, hops: list[Hop], by_name: dict[int, Match]) -> 
     used = {match.series.column for match in by_name.values()}
     spare = [series for series in trace.series if series.column not in used]
     names = [table.names[series.column] for series in spare]
-    if len(wanting) == 1 and len(strengths := matching(names, ROLES["value"][:2])) == 1 and not by_name:
+    if len(wanting) == 1 and len(strengths := matching(names, ROLES["value"][:-1])) == 1 and not by_name:
         spare, names = [spare[strengths[0]]], [names[strengths[0]]]
     chosen = isinstance(trace.keys.columns, list)
     in_place = all(trace.series[index : index + 1] == [match.series] for index, match in by_name.items())
+    if not in_place and len({link_words(name)[:-1] for name in names}) == 1 and len(set(names)) == len(names):
+        spare = [spare[names.index(name)] for name in in_natural_order(names)]  # "listen 0" first
+        names = [table.names[series.column] for series in spare]
     all_listening = all(hops[index].receiver.role == "relay" for index in wanting)
     has_nodes = any(hops[index].sender.name for index in wanting)
     names_others = has_nodes and any(

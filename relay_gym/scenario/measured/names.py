@@ -11,8 +11,10 @@ ROLES = {
         r"(rx|recv|receive|unix|epoch|utc|local|sim|elapsed|rel)?(date)?time(stamp)?(utc|rel|unix)?",
         r"t|ts|trel|epoch|unix|elapsed|millis|seconds|secs?|date|time[a-z]*|(received|created)at",
     ),
-    "counter": (r"k|n|no|nr|id|idx|index|row|step|sample|slot|asn|unnamed0|(seq|packet|pkt|frame|f)"
-                r"(uence)?(id|no|nr|num|number|count|cnt)?|count(er)?",),
+    "counter": (
+        "(seq|sequence|packet|pkt|frame|step|sample|slot|row)(id|no|nr|num|number|count|cnt|index)?",
+        "k|n|no|nr|id|idx|index|asn|fcnt|count|counter|unnamed0",
+    ),
     "from": (
         r"(src|source|from|sender|tx|transmitter|origin)(node|mote)?(id|mac|addr|address|name)?",
         r"(node|mote|device|dev|sensor|tag|beacon|link)(id|eui|mac|addr|address|name)?",
@@ -24,10 +26,11 @@ ROLES = {
     "value": (
         r"(mean|avg|average|rx|packet|pkt)?(rssi|rss)(mean|avg|value)?",
         r"(rx|received)(power|pwr)|prx|rsrp|signal(strength|level)?|(path|channel)?gain",
+        r".*rssi.*",
         r"power|value|snr|sinr",
     ),
     "measured_at": (r"(tx|transmit)(power|pwr)|ptx",),
-}  # fmt: skip
+}
 _UNITS = {"db", "dbm", "linear", "s", "sec", "ms", "us", "ns"}
 # Words that may stand in a link's name and do not tell one link from another.
 _FILLERS = {"db", "dbm", "linear", "gain", "rssi", "rss", "snr", "power", "mean", "link", "uplink", "node"}

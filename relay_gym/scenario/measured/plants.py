@@ -15,7 +15,8 @@ from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys
 from relay_gym.scenario.measured.names import listed
 from relay_gym.scenario.sampling import looks_continuous, sample
-from relay_gym.scenario.sections import MAX_STATES, Process, Sensor, validated
+from relay_gym.scenario.schema import validated
+from relay_gym.scenario.sections import MAX_STATES, Process, Sensor
 
 
 def is_system(value: Any) -> bool:

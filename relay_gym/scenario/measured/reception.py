@@ -19,7 +19,7 @@ ROLES = {
     "success": ("(p|prob|packet|frame)?(success|delivery|reception).*|prr|pdr|psr",),
     "error_rate": (
         "bler|fer|per|wer|plr",
-        "(packet|frame|block|word)?(error|err|loss)(rate|ratio|prob|probability)|.*(bler|fer).*|per.*",
+        "(packet|frame|block|word)?(error|err|loss)(rate|ratio|prob|probability)|.*(bler|(?<![fs])fer).*|per(?![cfi]).*",
     ),
     "errors": ("(n|num)?(packet|pkt|frame|block)?(errors?|errs?|lost|failures)0?|fe",),
     "trials": ("(n|num|total)?(trials?|frames|packets|pkts|blocks|sent)0?|fra|total|n",),
@@ -39,6 +39,8 @@ def read_reception(source: Any, keys: TableKeys, bits: int, findings: Findings) 
     roles = _find_roles(table, keys)
     snr, (success, weight) = table.numbers(roles["snr"]), _success(table, roles, bits)
     known = np.isfinite(snr) & ~np.isnan(success)
+    if known.sum() < 2:
+        raise InputError(f"{table.source}: has fewer than two rows with an SNR and a result; add more")
     if not known.all():
         table.notes.append(f"{table.source}: {(~known).sum()} rows with no result were left out")
     _check_one_curve(table.rows(known), roles, snr[known])
@@ -145,7 +147,7 @@ def _monotone(table: Table, snr: np.ndarray, success: np.ndarray, weight: np.nda
         change = np.abs(fitted[point] - success)
         # Few trials are noisy enough to need any change.
         allowed = np.maximum(MAX_NOISE, 2 / np.sqrt(weight)) if weight.max() > 1 else MAX_NOISE
-        if (change > allowed).any():
+        if (change > allowed).any() or fitted[0] == fitted[-1]:
             raise InputError(
                 f"{table.source}: success must rise with SNR, but at {snr[change.argmax()]:g} it is off by "
                 f"{change.max():.2g}; choose one curve with link.where, or name the columns, such as "

@@ -165,6 +165,11 @@ def _resampled(trace: Trace, series: list[Series], gains: list[np.ndarray]) -> l
             f"channel.step is not set, so it is the usual time between samples, {step:g} s"
         )
     span = np.nanmax(trace.seconds)
+    if 0 < span < step * (1 - 1e-6):
+        raise InputError(
+            f"channel.step: {step:g} s is longer than all of {trace.table.source}, {span:g} s; "
+            'shorten it, or give the unit of the times, such as time_format = "days"'
+        )
     _check_size(trace, span / step, len(series))
     numbers = [
         times.step_numbers(when[~np.isnan(gain)], step) for when, gain in zip(seconds, gains, strict=True)

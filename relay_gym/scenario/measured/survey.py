@@ -12,7 +12,7 @@ from relay_gym.scenario.measured.keys import ReplayKeys
 from relay_gym.scenario.measured.names import ROLES, in_natural_order, listed, matching
 from relay_gym.scenario.measured.recordings import UNIT_NAMES, linear_values, stated_unit
 from relay_gym.scenario.measured.traces import Trace
-from relay_gym.scenario.sections import validated
+from relay_gym.scenario.schema import validated
 
 
 class HeardLink(NamedTuple):

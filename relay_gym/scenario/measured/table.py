@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario import values
-from relay_gym.scenario.measured.layout import MISSING
+from relay_gym.scenario.measured.layout import MISSING, NUMBER
 from relay_gym.scenario.measured.names import bare, listed
+
+_JUDGED_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Table:
         """A column as text: for each row an index into the distinct texts, or -1 where it is empty."""
         cells = self.columns[column]
         if self.is_text(column):
-            codes, texts = cells.codes, [str(text).strip().strip("'") for text in cells.categories]
+            codes, texts = cells.codes, [str(text).strip().strip("'") for text in cells.categories.tolist()]
         else:
             distinct, codes = np.unique(cells, return_inverse=True)
             texts = ["" if x != x else str(int(x) if float(x).is_integer() else x) for x in distinct.tolist()]
@@ -71,20 +72,27 @@ class Table:
             row = int(wrong.argmax())
             cell = str(self.columns[column][row]).strip()[:40]
             problem = f"expected a number such as 0.95, got {cell!r}; correct it, or leave it empty for a gap"
-            if "," in cell or (self.decimal_comma and "." in cell):
+            if self.decimal_comma and "." in cell:
+                problem = (
+                    f"the point in {cell!r} is ambiguous among decimal commas; use no thousands separators"
+                )
+            elif "," in cell:
                 problem = (
                     f"the comma in {cell!r} is ambiguous; use decimal points and no thousands separators"
                 )
             raise InputError(f"{self.place(row, column)}: {problem}")
         return numbers
 
+    def first_texts(self, column: int) -> list[str]:
+        """Some of the distinct cells of a column of text, to judge it by."""
+        return [str(text).strip(" '") for text in self.columns[column].categories[:_JUDGED_CELLS]]
+
     def has_numbers(self, column: int) -> bool:
         """Whether a column is for numbers, and not for notes or dates."""
         if not self.is_text(column):
             return True
-        first = [str(text).strip(" '") for text in self.columns[column].categories[:50]]
-        is_number = [values.DECIMAL_COMMA.fullmatch(text) for text in first]
-        return any(is_number) or not np.isnan(self._parsed(column)[0]).all()
+        texts = self.first_texts(column)
+        return any(NUMBER.fullmatch(text) for text in texts) or all(text.lower() in MISSING for text in texts)
 
     def _parsed(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The numbers in a column of text, and the rows that hold something else."""
@@ -96,7 +104,7 @@ class Table:
         texts = texts.str.replace(r" ?(dbm?|%)$", "", regex=True)
         texts = texts.str.replace(r"(?<=\d)d(?=[-+]\d)", "e", regex=True)  # Fortran's exponent
         if self.decimal_comma:
-            texts = texts.str.replace(",", ".")
+            texts = texts.mask(texts.str.contains(".", regex=False)).str.replace(",", ".")
         numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float) / np.where(percent, 100, 1)
         return numbers[codes], (np.isnan(numbers) & ~missing.to_numpy())[codes]
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -19,6 +20,7 @@ from relay_gym.scenario.measured.table import Table
 
 MAX_COLUMNS = 20_000
 _HEAD_LINES, _HEAD_BYTES, _HEAD_CELLS = 1000, 2**18, 50
+_STRAY_BYTES = 5  # control characters in the first thousand bytes; more mean a binary file
 _GAP_MARKS = sorted({spell(mark) for mark in (*MISSING, "NaN") for spell in (str, str.upper, str.title)})
 
 
@@ -37,25 +39,24 @@ def read_text(source: str, data: bytes, expected: Expected) -> Table:
     layout = layouts.find_layout(source, _head(data), header=expected.header, nodes=expected.nodes)
     body = _body(data, layout)
     if expected.links is not None and _has_row_per_link(layout, body, expected):
-        body, layout = _transposed(source, data, body, layout)
-        return replace(_parse(source, body, layout, expected), line_word="column")
+        return _parse_rows(source, data, body, layout)
     return _parse(source, body, layout, expected)
 
 
 def _as_utf8(source: str, data: bytes) -> bytes:
-    """With Unix line ends, and without a word processor's minus signs."""
+    """With Unix line ends, and with one spelling of each accent, digit, space and minus sign."""
     if data.isascii() and b"\0" not in data[:4]:
         data = data.rstrip(b"\x1a\0")
         if b"\r" in data:
             data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     else:
-        text = decode(data).replace("\u2212", "-").replace("\u2013", "-")
-        data = re.sub("[\u2000-\u200a\u202f\u3000]", " ", text).encode(errors="replace")
-    if b"\0" in data or len(re.findall(rb"[\x01-\x08\x0e-\x1a]", data[:1000])) > 5:
+        text = unicodedata.normalize("NFKC", decode(data))
+        data = text.replace("\u2212", "-").replace("\u2013", "-").encode(errors="replace")
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", data[:1000])) > _STRAY_BYTES:
         raise InputError(
             f"{source}: holds bytes that are not text; give CSV, NPY, NPZ or MAT, or gzip of one"
         )
-    return data
+    return data.replace(b"\0", b"")
 
 
 def _head(data: bytes) -> list[str]:
@@ -79,7 +80,7 @@ def _join_date_and_time(text: bytes) -> bytes:
 def _body(data: bytes, layout: Layout) -> bytes:
     """The rows. Comments and repeats of the header become empty lines, so that lines keep their numbers."""
     body = data.split(b"\n", layout.start)[-1]
-    if any(mark in body for mark in (b"#", b"%", b"/")):
+    if any(mark in body for mark in (b"#", b"%", b"/", b"`")):
         body = re.sub(b"\n" + COMMENT.encode() + b".*", b"\n", body)
     if layout.names and re.search("[A-Za-z]", layout.remarks[-1]):
         body = body.replace(b"\n%b\n" % layout.remarks[-1].encode(), b"\n\n")
@@ -108,58 +109,59 @@ def _has_row_per_link(layout: Layout, body: bytes, expected: Expected) -> bool:
     return body.strip().count(b"\n") + 1 == expected.links
 
 
-def _transposed(source: str, data: bytes, body: bytes, layout: Layout) -> tuple[bytes, Layout]:
-    """The same table with a column per link. A header of numbers or dates becomes a column of times."""
-    labels, separator = _label_columns(layout), layout.separator
+def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
+    """A row per link, as a table with a column for each. A header of numbers or dates gives the times."""
+    labels, separator = _label_columns(layout), layout.separator.encode()
     lines = [line for line in body.split(b"\n") if line.strip(b' \t,;|"')]
     timed = bool(layout.names) and all(map(layouts.is_value, layout.names[labels:]))
     if timed:
         lines.insert(0, data.split(b"\n", layout.start)[layout.start - 1].lstrip(b"#% "))
-    names, rows = [], []
+    names, columns = [], []
     for line in lines:
-        cells = layouts.split(line.decode(), separator)
-        names.append(" -> ".join(cells[:labels]))
-        rows.append(np.array(cells[labels:], dtype=np.dtypes.StringDType()))
-        if len(rows[-1]) != len(rows[0]):
+        line = b" ".join(line.split()) if separator == b" " else line
+        *label, cells = line.split(separator, labels)
+        names.append(" -> ".join(part.decode().strip(" \"'") for part in label))
+        frame = _read_csv(source, cells.replace(separator, b"\n") + b"\n", layout, 1, [])
+        columns.append(_cells(frame[0]))
+        if len(columns[-1]) != len(columns[0]):
             raise InputError(
-                f"{source}: row {len(rows)} has {len(rows[-1])} values, but the first has {len(rows[0])}; "
-                "give every link a cell for each step, empty for a gap"
+                f"{source}: row {len(columns)} has {len(columns[-1])} values, but the first has "
+                f"{len(columns[0])}; give every link a cell for each step, empty for a gap"
             )
     if timed:
         names[0] = "time"
-    joined = rows[0]
-    for row in rows[1:]:
-        joined = np.strings.add(np.strings.add(joined, "\t"), row)
-    sample = [[""] * len(rows)]
-    turned = layout._replace(separator="\t", start=labels, names=names, sample=sample)
-    return "\n".join(joined.tolist()).encode(), turned
+    places = labels + 1 + np.arange(len(columns[0]))
+    table = Table(source, names, columns, places, "column", layout.remarks, layout.decimal_comma)
+    ends_with_separator = all(line.rstrip().endswith(separator) for line in lines)
+    return table.rows(places < places[-1]) if ends_with_separator else table
+
+
+def _cells(series: Any) -> Any:
+    """A data frame's column as a `Table` holds it."""
+    import pandas as pd
+
+    if series.dtype.kind in "fiu":
+        return series.to_numpy()
+    return pd.Categorical.from_codes(*pd.factorize(series))  # in order of appearance, which needs no sort
 
 
 def _parse(source: str, body: bytes, layout: Layout, expected: Expected) -> Table:
-    import pandas as pd
-
     width = max(len(layout.names), *map(len, layout.sample))
     used = [j for j in range(width) if _is_used(layout, j)]
     names = [layout.names[j] if j < len(layout.names) else "" for j in range(width)]
     text_columns = [used[j] for j in expected.text_columns([names[j] for j in used]) if j < len(used)]
     try:
         frame = _read_csv(source, body, layout, width + 1, text_columns)
-    except pd.errors.ParserError:  # some line is longer than those that were sampled
+    except InputError:  # some line may be longer than those that were sampled
         width = max(_cell_count(line, layout.separator) for line in body.split(b"\n"))
-        try:
-            frame = _read_csv(source, body, layout, width + 1, text_columns)
-        except pd.errors.ParserError:
-            raise InputError(f"{source}: a quotation mark is never closed; save the table as CSV") from None
+        frame = _read_csv(source, body, layout, width + 1, text_columns)
     names += [""] * (frame.shape[1] - len(names))
     present = frame.notna().to_numpy()
     filled = present.any(axis=0)
     used = [j for j, name in enumerate(names) if filled[j] or name]
     if not filled.any():
         raise InputError(f"{source}: no rows of numbers found; give one row per line")
-    columns = [
-        frame[j].to_numpy() if frame[j].dtype.kind in "fiu" else frame[j].astype("category").array
-        for j in used
-    ]
+    columns = [_cells(frame[j]) for j in used]
     lines = layout.start + 1 + np.arange(len(frame))
     remarks = [*layout.remarks, *(cell for cell in layout.sample[0] if re.search(r"\d ?dBm?$", cell))]
     table = Table(source, [names[j] for j in used], columns, lines, "line", remarks, layout.decimal_comma)
@@ -221,8 +223,8 @@ def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
-        except pd.errors.ParserWarning as warning:
-            raise pd.errors.ParserError from warning
+        except (pd.errors.ParserError, pd.errors.ParserWarning):
+            raise InputError(f"{source}: a quotation mark is never closed; save the table as CSV") from None
 
 
 def _without_blank_lines(

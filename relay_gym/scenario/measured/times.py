@@ -13,11 +13,13 @@ from relay_gym.scenario.measured.names import bare, words
 from relay_gym.scenario.measured.table import Table
 
 DAY = 86_400.0
-_SECONDS = {"ms": 1e-3, "millis": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "\u00b5s": 1e-6}
+_SECONDS = {"ms": 1e-3, "millis": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6}
 _SECONDS |= {"micros": 1e-6, "usec": 1e-6, "ns": 1e-9, "s": 1.0, "sec": 1.0, "seconds": 1.0, "min": 60.0}
 _SECONDS |= {"minutes": 60.0, "h": 3600.0, "hours": 3600.0, "days": DAY}
 _UNIX_TIMES = (3e8, 4e9)  # in seconds, from 1979 to 2096
+_SERIALS = (29_000, 73_000)  # those years as the days that a spreadsheet counts
 _CLOCK = r"\d+:\d\d(:\d\d)?(\.\d+)?"
+_ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+][\d:]+)?"
 _DAY_AND_MONTH = r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)[T_, ]*"
 _JITTER = 0.1  # of a step
 
@@ -34,7 +36,7 @@ def seconds(table: Table, column: int, time_format: str | None = None) -> np.nda
     if time_format is None or time_format in _SECONDS:
         if not table.is_text(column):
             return _from_numbers(table, column, table.columns[column], time_format)
-        if all(NUMBER.fullmatch(text) and text.count(".") < 2 for text in table.labels(column)[1][:20]):
+        if all(NUMBER.fullmatch(text) and text.count(".") < 2 for text in table.first_texts(column)):
             return _from_numbers(table, column, table.numbers(column), time_format)
     return _from_text(table, column, time_format)
 
@@ -49,6 +51,8 @@ def _from_numbers(table: Table, column: int, times: np.ndarray, unit: str | None
         return _from_text(table, column, "%Y%m%d%H%M%S")
     named = [_SECONDS[word] for word in (unit, *words(table.names[column])) if word in _SECONDS]
     unix = [scale for scale in (1, 1e-3, 1e-6, 1e-9) if _UNIX_TIMES[0] < earliest * scale < _UNIX_TIMES[1]]
+    if not named and bare(table.names[column]).startswith("date") and _SERIALS[0] < earliest < _SERIALS[1]:
+        return ((times - earliest) * DAY).round(3)
     elapsed = (times - earliest) * (named + unix + [1.0])[0]
     # A float holds a Unix time only to a fraction of a microsecond.
     return elapsed.round(6) if unix else elapsed
@@ -58,6 +62,8 @@ def _from_text(table: Table, column: int, time_format: str | None) -> np.ndarray
     import pandas as pd
 
     codes, distinct = table.labels(column)
+    if not distinct:
+        raise InputError(f"{table.source}: column {column + 1} has no times; choose another with `columns`")
     texts = pd.Series(distinct, dtype=str)
     dates = [j for j, name in enumerate(table.names) if bare(name) == "date" and j != column]
     if dates and texts.str.match(_CLOCK).all():
@@ -67,12 +73,14 @@ def _from_text(table: Table, column: int, time_format: str | None) -> np.ndarray
         texts = pd.Series(both, dtype=str)
     if time_format and "%" in time_format:
         readings, is_clock = [_parse(texts, time_format)], False
+    elif all(re.fullmatch(_ISO, text) for text in texts[:100]):  # which needs no respelling, so is quick
+        readings, is_clock = [_parse(texts, None)], False
     else:
         texts = texts.str.strip("[]").str.replace(r"(:\d\d)[,:](\d{3,})$", r"\1.\2", regex=True)
         is_clock = bool(texts.str.fullmatch(_CLOCK).all())
         readings = [_clock(texts)] if is_clock else _readings(texts)
     best = min(readings, key=lambda times: np.isnan(times).sum())
-    if np.isnan(best).any() or not len(best):
+    if np.isnan(best).any():
         row = int(np.append(np.isnan(best), False)[codes].argmax())
         raise InputError(
             f"{table.place(row, column)}: cannot read the time {str(table.columns[column][row])[:40]!r}; "

@@ -44,6 +44,12 @@ class Trace:
     @functools.cached_property
     def seconds(self) -> np.ndarray:
         """(rows,) from the first row's time; NaN for a row with none."""
+        if "time" not in self.roles and self.is_log and self.keys.step in (None, 1):
+            self.table.notes.append(f"{self.table.source}: has no times, so each of a link's rows is a step")
+            counts = np.full(len(self.table.lines), np.nan)
+            for series in self.series:
+                counts[series.rows] = np.arange(len(counts[series.rows]))
+            return counts
         if "time" not in self.roles:
             raise InputError(
                 f"{self.table.source}: no column of times was found; "
@@ -103,7 +109,10 @@ class Trace:
                 f"{table.source}: no column of signal strengths was found; "
                 f"set channel.columns = {{value = ...}} to {table.choices()}"
             )
-        if clocks := found["time"] + found["counter"] or self._unnamed_clock(links):
+        if is_log and not any(table.names) and 0 not in roles.values():
+            found["time"] = [0]
+        clocks = [j for j in found["time"] + found["counter"] if is_log or self._is_clock(j)]
+        if clocks := clocks or ([] if is_log else self._unnamed_clock(links)):
             roles.setdefault("time", clocks[0])
         return roles
 
@@ -112,12 +121,22 @@ class Trace:
             re.fullmatch(r"-\d+|-?\d*[.,]\d*[1-9].*", text) for text in self.table.labels(column)[1][:99]
         )
 
+    def _is_clock(self, column: int) -> bool:
+        """Named as a time or a counter. A later column must also run like one; "k" may be a link."""
+        table = self.table
+        if not has_role(table.names[column], "time", "counter"):
+            return False
+        return column == 0 or table.is_text(column) or not (np.diff(table.numbers(column)) < 0).any()
+
     def _unnamed_clock(self, links: int) -> list[int]:
         """The first column, if it holds dates or counts the rows and no name says that it is a link."""
         table = self.table
         if len(table.columns) == 1:
             return []
-        if (not table.names[0] and any(table.names)) or not table.has_numbers(0):
+        is_index = any(table.names) and re.fullmatch(
+            r"(?i)(|t|k|time.*|step|index|sample)( \D+)?", table.names[0]
+        )
+        if is_index or not table.has_numbers(0):
             return [0]
         rises = np.diff(table.numbers(0)[:1000])
         even = len(rises) > 1 and rises[0] > 0 and np.allclose(rises, rises[0])
@@ -163,7 +182,7 @@ class Trace:
             taken = {*self.roles.values(), *(table.find(name, "channel.where") for name in self.keys.where)}
             columns = [
                 j
-                for j, name in enumerate(table.names)
-                if j not in taken and not has_role(name, "time", "counter") and table.has_numbers(j)
+                for j in range(len(table.columns))
+                if j not in taken and not self._is_clock(j) and table.has_numbers(j)
             ]
         return [Series(*ends(table.names[j]), j) for j in columns]
