@@ -27,6 +27,7 @@ from relay_gym.runtime.threads import in_parallel
 FINE, ROUGH = 1e-11, 1e-6
 # A descent is dropped once this many times its predicted decrease, and a margin on top, cannot win.
 _OPTIMISM, _MARGIN = 12.0, 1e-3
+_MERGED = 0.1  # a descent joins an earlier one when no link's loss differs by more
 _ITERATIONS = 100
 _LONGEST_STEP = 0.4  # of the sphere's radius
 _BACKTRACKS, _SHRINK, _SUFFICIENT = 20, 0.35, 1e-4  # Armijo's line search
@@ -34,27 +35,35 @@ _ROUND_OFF = 1e-12  # relative distance at which an amplitude is on its bound
 _HELD, _SPARE = 1e20, 1e-30  # weights that keep a node at its cap, and that take what the caps leave over
 
 
-class Descent(NamedTuple):
-    amplitude: np.ndarray  # (transmitters,) the start, and then the result
-    floor: np.ndarray  # no step may take an amplitude below this
-    trial: np.ndarray
+class QuasiNewton(NamedTuple):
+    """The state of BFGS, with an entry for each transmitter."""
+
     gradient: np.ndarray
-    change: np.ndarray  # of the gradient over the last step
+    change: np.ndarray  # the gradient before the last step, and then its change
     step: np.ndarray
     image: np.ndarray  # `inverse` times a vector
     free: np.ndarray  # 1 where the amplitude is not held at zero or at its cap
     inverse: np.ndarray  # (transmitters, transmitters) of the Lagrangian's Hessian
+
+
+class Descent(NamedTuple):
+    """Room for one descent at a time."""
+
+    amplitude: np.ndarray  # (transmitters,) the start, and then the result
+    floor: np.ndarray  # (transmitters,) no step may take an amplitude below this
+    trial: np.ndarray  # (transmitters,)
+    visited: np.ndarray  # (links,) the losses where an earlier descent ended; NaN for none
+    newton: QuasiNewton
     losses: Losses
     patterns: Patterns
 
 
 def descent_space(net: Network) -> Descent:
     size = net.transmitters
-    a, floor, trial, gradient, change, step, image, free = np.zeros((8, size))
-    inverse = np.zeros((size, size))
-    return Descent(
-        a, floor, trial, gradient, change, step, image, free, inverse, loss_space(net), pattern_space(net)
-    )
+    amplitude, floor, trial, gradient, change, step, image, free = np.zeros((8, size))
+    newton = QuasiNewton(gradient, change, step, image, free, np.zeros((size, size)))
+    visited = np.full(len(net.links.sender), np.nan)
+    return Descent(amplitude, floor, trial, visited, newton, loss_space(net), pattern_space(net))
 
 
 @inlined
@@ -80,15 +89,10 @@ def _apply(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def _differentiate(links: Links, configuration: np.ndarray, d: Descent) -> None:
-    weigh_packets(d.losses, d.patterns)
-    weigh_links(links, configuration, d.losses)
-    for t in range(len(d.gradient)):
-        d.change[t], d.gradient[t] = -d.gradient[t], 0.0
-    for k in range(len(links.sender)):
-        d.gradient[links.sender[k]] += d.losses.link_weight[k] * d.losses.slope[k]
-    for t in range(len(d.gradient)):
-        d.change[t] += d.gradient[t]
+def _gather(sender: np.ndarray, weight: np.ndarray, derivative: np.ndarray, out: np.ndarray) -> None:
+    """Add to each transmitter's entry the weighted derivatives of its links."""
+    for k in range(len(sender)):
+        out[sender[k]] += weight[k] * derivative[k]
 
 
 @inlined
@@ -97,78 +101,89 @@ def _at_cap(amplitude: float, cap: float) -> bool:
 
 
 @inlined
-def _choose_free(spend: float, cap: np.ndarray, d: Descent) -> tuple[float, bool]:
+def _choose_free(a: np.ndarray, spend: float, cap: np.ndarray, q: QuasiNewton) -> tuple[float, bool]:
     """The budget's multiplier, and whether the set of free amplitudes has changed."""
-    a, along, length = d.amplitude, 0.0, 1e-300
+    along, length = 0.0, 1e-300
     for t in range(len(a)):
         if not _at_cap(a[t], cap[t]):
-            along += d.gradient[t] * a[t]
+            along += q.gradient[t] * a[t]
             length += a[t] * a[t]
     multiplier, changed = along / length, False
     for t in range(len(a)):
-        pull = multiplier * a[t] - d.gradient[t]
+        pull = multiplier * a[t] - q.gradient[t]
         on_bound = _at_cap(a[t], cap[t]) if pull >= 0 else a[t] < _ROUND_OFF * math.sqrt(spend)
         free = 0.0 if on_bound else 1.0
-        changed |= free != d.free[t]
-        d.free[t] = free
+        changed |= free != q.free[t]
+        q.free[t] = free
     return multiplier, changed
 
 
 @inlined
-def _reset_inverse(links: Links, multiplier: float, spend: float, d: Descent) -> None:
-    """Start from each amplitude's own curvature, kept positive."""
-    curvature = d.image
-    curvature[:] = -multiplier
-    for k in range(len(links.sender)):
-        curvature[links.sender[k]] += d.losses.link_weight[k] * d.losses.bend[k]
-    least = 0.2 * math.sqrt(_dot(d.gradient, d.gradient) / spend) + 1e-150
+def _reset_inverse(multiplier: float, spend: float, q: QuasiNewton) -> None:
+    """Start from each amplitude's own curvature, which is in `image`, kept positive."""
+    curvature = q.image
+    least = 0.2 * math.sqrt(_dot(q.gradient, q.gradient) / spend) + 1e-150
     for t in range(len(curvature)):
         for u in range(len(curvature)):
-            d.inverse[t, u] = 0.0
-        d.inverse[t, t] = d.free[t] / max(abs(curvature[t]), least)
+            q.inverse[t, u] = 0.0
+        q.inverse[t, t] = q.free[t] / max(abs(curvature[t] - multiplier), least)
 
 
 @inlined
-def _update_inverse(multiplier: float, d: Descent) -> bool:
+def _update_inverse(multiplier: float, q: QuasiNewton) -> bool:
     """The BFGS update; False where the objective curved the wrong way."""
-    s, y = d.step, d.change
+    s, y = q.step, q.change
     for t in range(len(s)):
-        s[t] *= d.free[t]
-        y[t] -= multiplier * s[t]
+        s[t] *= q.free[t]
+        y[t] = q.gradient[t] - y[t] - multiplier * s[t]
     curvature = _dot(s, y)
     if curvature <= 1e-150:
         return False
-    _apply(d.inverse, y, d.image)
+    _apply(q.inverse, y, q.image)
     inverse = 1 / curvature
-    scale = 1 + _dot(y, d.image) * inverse
+    scale = 1 + _dot(y, q.image) * inverse
     for t in range(len(s)):
         for u in range(len(s)):
-            d.inverse[t, u] += (scale * s[t] * s[u] - s[t] * d.image[u] - d.image[t] * s[u]) * inverse
+            q.inverse[t, u] += (scale * s[t] * s[u] - s[t] * q.image[u] - q.image[t] * s[u]) * inverse
     return True
 
 
 @inlined
-def _direction(d: Descent) -> float:
+def _direction(a: np.ndarray, q: QuasiNewton) -> float:
     """Put the quasi-Newton step along the sphere in `step`, and return the objective's slope on it."""
-    _apply(d.inverse, d.amplitude, d.image)
-    _apply(d.inverse, d.gradient, d.step)
-    multiplier = _dot(d.gradient, d.image) / (_dot(d.amplitude, d.image) + 1e-300)
-    for t in range(len(d.step)):
-        d.step[t] = multiplier * d.image[t] - d.step[t]
-    return _dot(d.gradient, d.step)
+    _apply(q.inverse, a, q.image)
+    _apply(q.inverse, q.gradient, q.step)
+    multiplier = _dot(q.gradient, q.image) / (_dot(a, q.image) + 1e-300)
+    for t in range(len(q.step)):
+        q.step[t] = multiplier * q.image[t] - q.step[t]
+    return _dot(q.gradient, q.step)
 
 
 @inlined
-def _set_trial(length: float, spend: float, cap: np.ndarray, d: Descent) -> bool:
-    """Go `length` along the step, and back onto the sphere. False if that ends below the floor."""
-    for t in range(len(d.trial)):
-        held = d.free[t] == 0 and _at_cap(d.amplitude[t], cap[t])
-        d.trial[t] = _HELD if held else max(d.amplitude[t] + length * d.step[t], 0.0) ** 2 / spend + _SPARE
-    to_amplitudes(d.trial, spend, cap)
+def _set_trial(
+    a: np.ndarray, length: float, spend: float, cap: np.ndarray, q: QuasiNewton, trial: np.ndarray
+) -> None:
+    """Go `length` along the step, and back onto the sphere."""
+    for t in range(len(a)):
+        held = q.free[t] == 0 and _at_cap(a[t], cap[t])
+        trial[t] = _HELD if held else max(a[t] + length * q.step[t], 0.0) ** 2 / spend + _SPARE
+    to_amplitudes(trial, spend, cap)
+
+
+@inlined
+def _is_above(x: np.ndarray, floor: np.ndarray) -> bool:
     above = True
-    for t in range(len(d.trial)):
-        above &= d.trial[t] >= d.floor[t]
+    for t in range(len(x)):
+        above &= x[t] >= floor[t]
     return above
+
+
+@inlined
+def _has_merged(loss: np.ndarray, visited: np.ndarray) -> bool:
+    near = True
+    for k in range(len(loss)):
+        near &= abs(loss[k] - visited[k]) < _MERGED
+    return near
 
 
 @compiled
@@ -183,25 +198,36 @@ def descend(
 ) -> float:
     """Improve `d.amplitude` in state s, for the costs in `d.patterns`, and return its value.
 
-    It stops when less than `tolerance` of the value is left to gain, or when `to_beat` is out of reach.
+    It stops when less than `tolerance` of the value is left to gain, or when `to_beat` is out of reach:
+    by its own prediction, or as it is bound for the minimum in `d.visited`.
     """
-    a, spend, cap = d.amplitude, problem.spend[s], problem.cap[s]
-    value = cost_at(links, problem.belief, s, configuration, a, d.losses, d.patterns)
+    a, q, losses, spend, cap = d.amplitude, d.newton, d.losses, problem.spend[s], problem.cap[s]
+    value = cost_at(links, problem.belief, s, configuration, a, losses, d.patterns)
     for iteration in range(_ITERATIONS if spend > 0 else 0):
-        _differentiate(links, configuration, d)
-        multiplier, changed = _choose_free(spend, cap, d)
-        convex = iteration > 0 and not changed and _update_inverse(multiplier, d)
+        if value > to_beat and _has_merged(losses.link, d.visited):
+            break
+        weigh_packets(losses, d.patterns)
+        weigh_links(links, configuration, losses)
+        for t in range(len(a)):
+            q.change[t], q.gradient[t] = q.gradient[t], 0.0
+        _gather(links.sender, losses.link_weight, losses.slope, q.gradient)
+        multiplier, changed = _choose_free(a, spend, cap, q)
+        convex = iteration > 0 and not changed and _update_inverse(multiplier, q)
         if not convex:
-            _reset_inverse(links, multiplier, spend, d)
-        slope = _direction(d)
+            for t in range(len(a)):
+                q.image[t] = 0.0
+            _gather(links.sender, losses.link_weight, losses.bend, q.image)
+            _reset_inverse(multiplier, spend, q)
+        slope = _direction(a, q)
         hopeless = convex and value + _OPTIMISM * slope / 2 - _MARGIN * abs(value) > to_beat
         if hopeless or not -slope > tolerance * abs(value):
             break
-        length, found = min(1.0, _LONGEST_STEP * math.sqrt(spend / _dot(d.step, d.step))), value
+        length, found = min(1.0, _LONGEST_STEP * math.sqrt(spend / _dot(q.step, q.step))), value
         for _ in range(_BACKTRACKS):
             found = value
-            if _set_trial(length, spend, cap, d):
-                found = cost_at(links, problem.belief, s, configuration, d.trial, d.losses, d.patterns)
+            _set_trial(a, length, spend, cap, q, d.trial)
+            if _is_above(d.trial, d.floor):
+                found = cost_at(links, problem.belief, s, configuration, d.trial, losses, d.patterns)
             length, enough = length * _SHRINK, found < value + _SUFFICIENT * length * slope
             if enough or not -slope * length > tolerance * abs(value):
                 break
@@ -209,7 +235,7 @@ def descend(
             break
         value = found
         for t in range(len(a)):
-            d.step[t], a[t] = d.trial[t] - a[t], d.trial[t]
+            q.step[t], a[t] = d.trial[t] - a[t], d.trial[t]
     return value
 
 

@@ -160,7 +160,7 @@ def mean_cost(links: Links, configuration: np.ndarray, losses: Losses, patterns:
     return partial[1]
 
 
-@compiled
+@inlined
 def cost_at(
     links: Links,
     belief: Belief,

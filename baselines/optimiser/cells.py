@@ -1,7 +1,7 @@
-"""The starts of global power control, for one state and configuration.
+"""The starts of global power control under a steep curve, for one state and configuration.
 
 The feet of the waterfalls on a transmitter's links cut its power into ranges. A cell is one range for
-each transmitter, and has one start or a few. Under a gentle curve the ranges are just off and on.
+each transmitter, and has one start or a few.
 """
 
 import math
@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
 
 def cell_space(net: Network, marks: Landmarks) -> Cells:
-    size, most = net.transmitters, 2 + (1 + net.relays) * marks.foot.shape[1]
+    size, most = net.transmitters, 1 + (1 + net.relays) * marks.foot.shape[1]
     return Cells(
         np.zeros((size, most + 1)), np.zeros((size, most)), np.zeros(size, np.int64), np.zeros(size, np.int64)
     )
@@ -51,12 +51,10 @@ def _insert(cells: Cells, t: int, foot: float, aim: float) -> None:
 def lay_out(
     links: Links, problem: Problem, marks: Landmarks, s: int, configuration: np.ndarray, cells: Cells
 ) -> None:
-    """Find the ranges that each transmitter can afford in state s."""
+    """Find the ranges that each transmitter can afford in state s, and stand before the first cell."""
     spend, waterfalls = problem.spend[s], marks.foot.shape[1]
     for t in range(len(cells.ranges)):
         cells.ranges[t], cells.foot[t, 0], cells.aim[t, 0] = 1, 0.0, _OFF * spend
-        if waterfalls == 0 and is_used(links, configuration, t):
-            _insert(cells, t, 0.0, spend)
     for k in range(len(links.sender)):
         t, curve, scale = links.sender[k], round(problem.belief.curve[s, k]), problem.belief.scale[s, k]
         if 0 < scale < math.inf and is_used(links, configuration, k):
@@ -70,6 +68,7 @@ def lay_out(
                     _insert(cells, t, foot, min(aim, most))
     for t in range(len(cells.ranges)):
         cells.foot[t, cells.ranges[t]] = math.inf
+    cells.place[0] = cells.ranges[0]
 
 
 @inlined
@@ -132,8 +131,8 @@ def set_start(cells: Cells, short: int, spend: float, cap: np.ndarray, d: Descen
 
     With `short` = EVERYONE, the aims are scaled up to the spend, or else drawn back towards the feet
     until they fit. Where they do not fit, there is also a start for each transmitter `short` that can
-    bear the whole shortfall. The descent stays above the feet, as a long step could otherwise leave this
-    cell's minimum unfound.
+    bear the whole shortfall. The descent is to stay above the feet, as a long step could otherwise leave
+    this cell's minimum unfound.
     """
     power, feet, aims = d.amplitude, 0.0, 0.0
     for t in range(len(power)):
