@@ -11,7 +11,8 @@ import numpy as np
 
 from baselines.optimiser.descent import Descent, to_amplitudes
 from baselines.optimiser.landmarks import Landmarks
-from baselines.optimiser.objective import Problem, cost_at, is_used
+from baselines.optimiser.objective import cost_at, is_used
+from baselines.optimiser.problem import Problem
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, inlined

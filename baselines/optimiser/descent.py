@@ -8,8 +8,6 @@ import numpy as np
 from baselines.optimiser.objective import (
     Losses,
     Patterns,
-    Problem,
-    Solution,
     cost_at,
     load_costs,
     loss_space,
@@ -17,6 +15,7 @@ from baselines.optimiser.objective import (
     weigh_links,
     weigh_packets,
 )
+from baselines.optimiser.problem import Problem, Solution
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.model.power import share

@@ -5,7 +5,6 @@ import numpy as np
 from baselines.optimiser.objective import (
     Losses,
     Patterns,
-    Problem,
     listening_success,
     load_costs,
     loss_space,
@@ -15,6 +14,7 @@ from baselines.optimiser.objective import (
     weigh_links,
     weigh_packets,
 )
+from baselines.optimiser.problem import Problem
 from relay_gym.model.coding import Links, operation_mask, packet_losses, pattern_probabilities
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, span

@@ -12,7 +12,8 @@ import numpy as np
 
 from baselines.optimiser.descent import Descent, descent_space
 from baselines.optimiser.landmarks import Landmarks, landmarks
-from baselines.optimiser.objective import Problem, Solution, cost_at, is_used, load_costs
+from baselines.optimiser.objective import cost_at, is_used, load_costs
+from baselines.optimiser.problem import Problem, Solution
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, inlined

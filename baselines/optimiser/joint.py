@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from baselines.optimiser.landmarks import landmarks
-from baselines.optimiser.objective import Problem, Solution, build_problem
 from baselines.optimiser.on_off import search_on_off
+from baselines.optimiser.problem import Problem, Solution
 from baselines.optimiser.waterfalls import search_waterfalls
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.network import Network
@@ -50,7 +50,5 @@ def solve_globally(net: Network, problem: Problem, candidates: np.ndarray, thoro
         candidates: (1 or states, configurations, relays) masks.
         thorough: if False, each configuration gets only its best-looking start.
     """
-    if not problem.cap.size:
-        problem = build_problem(net, *problem[:4])
     search = search_waterfalls if landmarks(problem.belief.curves).steep else search_on_off
     return search(net, problem, np.ascontiguousarray(candidates), thorough=thorough)

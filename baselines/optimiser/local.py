@@ -1,7 +1,7 @@
 """Local search for a network of any size: exact where that is affordable, sampled beyond."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from baselines.optimiser.exact_moves import ExactMoves
 from baselines.optimiser.exchange import exchange_power
 from baselines.optimiser.joint import solve_globally
 from baselines.optimiser.landmarks import landmarks, soft_losses
-from baselines.optimiser.menu import FREE, build_menu, choose_levels, entries_per_state
-from baselines.optimiser.objective import Problem, Solution, build_problem
+from baselines.optimiser.lottery import settle_levels
+from baselines.optimiser.menu import build_menu, choose_levels, entries_per_state
 from baselines.optimiser.order import node_ranks
+from baselines.optimiser.problem import Moves, Problem, Solution, build_problem
 from baselines.optimiser.sampled_moves import SampledMoves
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_traces
 from relay_gym.model.knowledge import belief, link_losses
@@ -25,8 +26,7 @@ from relay_gym.state import States
 GLOBAL_TRANSMITTERS = 7  # up to here, power control is that of `joint`
 _MENU_ENTRIES = 2**22  # at a time, which bounds the memory
 _ALTERNATIONS = 3
-_SAVING = 1e-9  # the least share of the cost for which a relay changes its operation
-_LOTTERY_ROUNDS, _SETTLING_GROUPS = 12, 8
+_BOOSTS = (1, 0.03, 0.2, 5, 30)  # a lottery starts from equal power times each of these
 _HOPE = 0.3  # the softness of a steep curve while relays choose
 
 
@@ -39,19 +39,6 @@ class Effort(NamedTuple):
 
 
 _DRAFT, _FINAL = Effort(0, 4, 1e-5), Effort(4, 10, 1e-9)  # where another pass follows, and in the last
-
-
-class Moves(Protocol):
-    """The objective, for (states, relays) masks and (states, links) loss probabilities."""
-
-    def value(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
-        """(states,) expected costs."""
-
-    def weights(self, configuration: np.ndarray, loss: np.ndarray) -> np.ndarray:
-        """(states, links) derivatives of the cost in each link's loss."""
-
-    def choose_operations(self, configuration: np.ndarray, loss: np.ndarray) -> None:
-        """Give each relay in turn, in place, the operation that saves most if its own link works."""
 
 
 def is_exact(net: Network) -> bool:
@@ -109,9 +96,9 @@ class _Search:
     def _losses(self, power: np.ndarray) -> np.ndarray:
         return link_losses(self.problem.belief, self.net.links.sender, power)
 
-    def _hopeful_losses(self) -> np.ndarray:
-        """High where a link would take much more than an equal share to work, and low where less."""
-        return soft_losses(self.net, self.problem.belief, self.equal, softness=1.0)
+    def _hopeful_losses(self, boost: float = 1.0) -> np.ndarray:
+        """High where a link would take much more than `boost` equal shares to work, and low where less."""
+        return soft_losses(self.net, self.problem.belief, boost * self.equal, softness=1.0)
 
     def _valued(self, configuration: np.ndarray, power: np.ndarray) -> Solution:
         return Solution(configuration, power, self.moves.value(configuration, self._losses(power)))
@@ -126,39 +113,35 @@ class _Search:
             power = self._share(power + 2 / (turn + 4) * (wanted - power))
         return power
 
-    def _settle(self, configuration: np.ndarray) -> np.ndarray:
-        """Under a steep curve, where half of a threshold buys nothing: average the losses instead.
-
-        Those are the losses of a lottery over the menu's levels, in which a relay is worth something
-        before its sensors are on, and they before it. Groups of nodes then settle on a level in turn.
-        """
-        menu, spend, held = self.menu, self.problem.spend, np.full(self.ranks.shape, FREE)
-        loss = self._hopeful_losses()
-        for turn in range(_LOTTERY_ROUNDS + _SETTLING_GROUPS):
-            level = choose_levels(
-                menu, self.moves.weights(configuration, loss), spend, within=True, held=held
+    def _settle(self, now: Solution, *, choosing: bool) -> Solution:
+        """Under a steep curve: the best of `now` and several lotteries, with relays `choosing` or not."""
+        best = self._valued(now.configuration.copy(), now.power.copy())
+        for attempt, boost in enumerate(_BOOSTS):
+            masks, loss = now.configuration.copy(), self._hopeful_losses(boost)
+            turns = self.ranks + 3 * attempt  # so that other nodes settle first
+            level = settle_levels(
+                self.moves, self.menu, self.problem.spend, turns, masks, loss, choosing=choosing
             )
-            held = np.where(self.ranks % _SETTLING_GROUPS <= turn - _LOTTERY_ROUNDS, level, FREE)
-            step = np.where(held[:, menu.sender] == FREE, 2 / (turn + 4), 1.0)
-            loss = np.ascontiguousarray(loss + step * (menu.losses(level) - loss))
-        return self._share(menu.powers(held))
+            best.adopt(self._valued(masks, self._share(self.menu.powers(level))))
+        if self.exact:
+            descend_from(self.net, self.problem, best, _FINAL.tolerance)
+            exchange_power(self.net, self.problem, best, self.ranks.argsort(axis=1))
+        return best
 
     def improve_power(self, now: Solution, effort: Effort = _FINAL) -> Solution:
         """Power control for the configurations of `now`, from its powers."""
-        net, problem, masks, steep = self.net, self.problem, now.configuration, self.marks.steep
+        masks = now.configuration
         if self.small:
-            return solve_globally(net, problem, masks[:, None])
-        if not (self.exact or steep):  # the samples' noise would hide which of two near powers is better
+            return solve_globally(self.net, self.problem, masks[:, None])
+        if self.marks.steep:
+            return self._settle(now, choosing=False)
+        if not self.exact:  # the samples' noise would hide which of two near powers is better
             return self._valued(masks, self._rebalance(masks, now.power, effort.sampled_rounds))
         found = Solution(*map(np.copy, now))
-        if steep or effort.exact_rounds:
-            power = self._settle(masks) if steep else self._rebalance(masks, now.power, effort.exact_rounds)
-            found = self._valued(found.configuration, power)
+        if effort.exact_rounds:
+            found = self._valued(found.configuration, self._rebalance(masks, now.power, effort.exact_rounds))
             found.adopt(self._valued(masks, now.power))
-        if self.exact:
-            descend_from(net, problem, found, effort.tolerance)
-        if self.exact and steep:
-            exchange_power(net, problem, found, self.ranks.argsort(axis=1))
+        descend_from(self.net, self.problem, found, effort.tolerance)
         return found
 
     def improve_relays(self, now: Solution) -> Solution:
@@ -177,10 +160,7 @@ class _Search:
             rows = np.flatnonzero(self.ranks[:, net.sensors + relay] == net.sensors + rank)
             candidates = np.repeat(best.configuration[rows, None], net.operation_counts[relay], axis=1)
             candidates[:, :, relay] = net.operations(relay)
-            found = solve_globally(net, self.problem.take(rows), candidates)
-            better = found.value < best.value[rows] - _SAVING * np.abs(found.value)
-            for mine, theirs in zip(best, found, strict=True):
-                mine[rows[better]] = theirs[better]
+            best.adopt(solve_globally(net, self.problem.take(rows), candidates), rows)
         return best
 
     def alternate(self) -> Solution:
@@ -190,13 +170,12 @@ class _Search:
             for effort in [_DRAFT] * (_ALTERNATIONS - 1) + [_FINAL]:
                 now = self.improve_power(self.improve_relays(now), effort)
             return now
-        # Relays now choose on hope, which may be wrong, so a pass counts only where it helps.
         now = self.improve_power(now)
-        for _ in range(_ALTERNATIONS - 1):
-            if self.small:
-                now = self.improve_relays_with_power(now)
-            else:
-                now.adopt(self.improve_power(self.improve_relays(now)))
+        if self.small:
+            return self.improve_relays_with_power(self.improve_relays_with_power(now))
+        if self.net.relays:
+            now = self._settle(now, choosing=True)
+            now.adopt(self.improve_power(self.improve_relays(now)))  # a hope may be wrong, so keep the better
         return now
 
 

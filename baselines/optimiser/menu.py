@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.optimiser.landmarks import Landmarks
-from baselines.optimiser.objective import Problem
+from baselines.optimiser.problem import Problem
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, span

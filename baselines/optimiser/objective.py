@@ -8,53 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.optimiser.problem import build_problem as build_problem
 from relay_gym.model.coding import Links, packet_losses
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 from relay_gym.model.reception import link_loss
 from relay_gym.runtime.jit import compiled, inlined, span
-
-
-class Problem(NamedTuple):
-    """A batch of one-step problems. `build_problem` makes one."""
-
-    belief: Belief
-    covariance: np.ndarray  # (states, n, n)
-    cost: np.ndarray  # (states, 2^M) table; on a sampled network (states, n * n), W in Tr(W P')
-    spend: np.ndarray  # (states,) the power to share out
-    cap: np.ndarray = np.empty((0, 0))  # (states, transmitters) the most for each; if empty, its peak
-
-    def take(self, rows: np.ndarray | slice) -> "Problem":
-        """Some of the problems."""
-        return Problem(
-            self.belief.take(rows), self.covariance[rows], self.cost[rows], self.spend[rows], self.cap[rows]
-        )
-
-
-def build_problem(
-    net: Network, belief: Belief, covariance: np.ndarray, cost: np.ndarray, spend: np.ndarray
-) -> Problem:
-    """A Problem from its first four fields, with the network's limits on each node's power."""
-    covariance, cost, spend = (np.require(each, float, ["C", "W"]) for each in (covariance, cost, spend))
-    return Problem(belief, covariance, cost, spend, np.tile(net.links.peak, (len(spend), 1)))
-
-
-class Solution(NamedTuple):
-    """A decision for each problem, and its expected cost."""
-
-    configuration: np.ndarray  # (states, relays)
-    power: np.ndarray  # (states, transmitters)
-    value: np.ndarray  # (states,)
-
-    def take(self, rows: np.ndarray | slice) -> "Solution":
-        """Some of the decisions."""
-        return Solution(self.configuration[rows], self.power[rows], self.value[rows])
-
-    def adopt(self, other: "Solution") -> None:
-        """Take over, in place, those of the other's decisions that cost less."""
-        better = other.value < self.value
-        for mine, theirs in zip(self, other, strict=True):
-            mine[better] = theirs[better]
 
 
 class Losses(NamedTuple):

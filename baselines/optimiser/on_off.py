@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from baselines.optimiser.descent import FINE, Descent, descend, descent_space, to_amplitudes
-from baselines.optimiser.objective import Problem, Solution, cost_at, load_costs
+from baselines.optimiser.objective import cost_at, load_costs
+from baselines.optimiser.problem import Problem, Solution
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import entry, inlined

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.objective import Losses, Problem, listening_success, loss_space, weigh_links
+from baselines.optimiser.objective import Losses, listening_success, loss_space, weigh_links
+from baselines.optimiser.problem import Problem
 from baselines.optimiser.worth import (
     SAMPLES,
     Filters,

@@ -13,7 +13,8 @@ from baselines.optimiser.cells import EVERYONE, Cells, cell_space, lay_out, next
 from baselines.optimiser.descent import ROUGH, Descent, descend, descend_from, descent_space
 from baselines.optimiser.exchange import exchange_power
 from baselines.optimiser.landmarks import Landmarks, landmarks
-from baselines.optimiser.objective import Problem, Solution, cost_at, load_costs
+from baselines.optimiser.objective import cost_at, load_costs
+from baselines.optimiser.problem import Problem, Solution
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, inlined

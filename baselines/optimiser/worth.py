@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.objective import Problem
+from baselines.optimiser.problem import Problem
 from relay_gym.model.kalman import measurement_variance
 from relay_gym.model.network import Network
 from relay_gym.model.plant import Plant

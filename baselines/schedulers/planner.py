@@ -8,7 +8,7 @@ import numpy as np
 from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
 from baselines.optimiser.landmarks import landmarks
 from baselines.optimiser.local import is_exact, search_locally
-from baselines.optimiser.objective import Solution, build_problem
+from baselines.optimiser.problem import Solution, build_problem
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym.expectation import next_covariances

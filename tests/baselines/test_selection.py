@@ -98,8 +98,15 @@ def test_the_fixed_schemes(name, mask, power, scheme):
 def test_random_repeats_with_its_seed():
     policy = baselines.make("random", "mesh")
     first, again, fresh = (evaluate(p, "mesh", 2) for p in (policy, policy, baselines.make("random", "mesh")))
+    assert_array_equal(evaluate(policy, "mesh", 5).episode_means[:2], first.episode_means)
     assert first.mean == again.mean == fresh.mean
     assert evaluate(baselines.make("random", "mesh", seed=1), "mesh", 2).mean != first.mean
+
+
+def test_per_relay_takes_the_operation_nearest_to_working():
+    scenario = Scenario.load("paper-one-relay", link={"reception": "table", "table": [[20, 0], [21, 1]]})
+    states = State([[2]], [1, 1], [1], [[[3, 1]], [[1, 3]]])
+    assert baselines.make("per-relay", scenario).decide(states).configuration.tolist() == [[1], [2]]
 
 
 AWKWARD = {
@@ -115,6 +122,9 @@ AWKWARD = {
         bank={"capacity": 9, "refill": "bernoulli"},
         relays=[{"listens": [0, 1], "peak_power": 0.5, "failure_probability": 0.1}],
     ),
+    "steep, with no relay": generate_scenario(9, 0, 2, link={"bits": 500}),
+    "steep, with no power": Scenario.load("mesh", link={"bits": 500}, power_budget=0),
+    "steep and sampled": generate_scenario(12, 4, 2, link={"bits": 64}, bank={"capacity": 100}),
     "large": Scenario.load("large"),
     "at the limit": generate_scenario(64, 64, 2),
 }

@@ -6,7 +6,12 @@ from numpy.testing import assert_allclose
 
 import baselines
 from baselines.optimiser import local
-from relay_gym import Decision, Scenario, State, expected_covariance, generate_scenario
+from baselines.optimiser.descent import descend_from
+from baselines.optimiser.exchange import exchange_power
+from baselines.optimiser.problem import Solution
+from relay_gym import Decision, Scenario, State, evaluate, expected_covariance, generate_scenario
+from relay_gym.model.network import network
+from relay_gym.state import unpack
 from tests.baselines import dense_search
 from tests.cases import random_scenario, random_states
 
@@ -109,6 +114,28 @@ def test_joint_against_a_dense_search_on_random_networks(law):
             assert exact <= dense_search.least_value(scenario, states[i], points=5000) * (1 + 1e-4)
 
 
+@pytest.mark.parametrize("law", ["6 bits", "4,096 bits", "waterfall", "steps", "noisy"])
+def test_no_random_start_beats_joint_in_many_states(law):
+    """About one state in a hundred has its optimum in a narrow valley, with two links part of the way up."""
+    rng, count, tries = np.random.default_rng(5), 300, 30
+    scenario = Scenario.load("paper-one-relay", link=unquantised(law))
+    budget = LAWS[law][1] * np.exp(rng.uniform(-1.5, 1.5, count))
+    states = State(**vars(random_states(rng, scenario, count)) | {"power_budget": budget})
+    found = np.trace(
+        expected_covariance(scenario, states, baselines.make("joint", scenario).decide(states)),
+        axis1=1,
+        axis2=2,
+    )
+
+    net, size = network(scenario), count * tries
+    problem = local.trace_problem(scenario, unpack(scenario, states)).take(np.arange(size) // tries)
+    power = problem.spend[:, None] * rng.dirichlet([0.7] * 3, size)
+    rivals = Solution(rng.integers(1, 4, (size, 1)), power, np.zeros(size))
+    descend_from(net, problem, rivals)
+    exchange_power(net, problem, rivals, np.tile(np.arange(3), (size, 1)))
+    assert (found <= rivals.value.reshape(count, tries).min(axis=1) * (1 + 1e-4)).all()
+
+
 @pytest.mark.parametrize("name", ["select-then-power", "always-xor-power", "no-relay-power"])
 def test_power_control_for_a_held_configuration(name):
     scenario = Scenario.load("paper-one-relay", power_budget=2, link=unquantised("noisy"))
@@ -162,3 +189,29 @@ def test_a_planner_spends_no_more_than_its_links_need():
     ]
     excess = paid / np.min(each, axis=0) - 1
     assert excess.mean() < 1e-3 and excess.max() < 0.02
+
+
+class CoarseGrid:
+    """The best of 3 operations and 45 splits of the budget, on the one-relay network."""
+
+    batched = True
+
+    def __init__(self, scenario):
+        self.scenario = scenario
+        shares = np.array([(a, b, 8 - a - b) for a in range(9) for b in range(9 - a)]) / 8
+        self.masks = np.repeat([1, 2, 3], len(shares))[:, None]
+        self.power = np.tile(scenario.power_budget * shares, (3, 1))
+
+    def decide(self, states):
+        rows, options = np.divmod(np.arange(len(states.covariance) * len(self.masks)), len(self.masks))
+        each = values(self.scenario, states[rows], Decision(self.masks[options], self.power[options]))
+        best = each.reshape(-1, len(self.masks)).argmin(axis=1)
+        return Decision(self.masks[best], self.power[best])
+
+
+def test_a_grid_of_powers_does_not_beat_the_optimum_on_a_noisy_curve():
+    scenario = Scenario.load("paper-one-relay", power_budget=2, link=unquantised("noisy"))
+    optimal = baselines.make("optimal", scenario)
+    played, rival = (evaluate(policy, scenario, 20) for policy in (optimal, CoarseGrid(scenario)))
+    assert max(optimal.value, played.mean) < rival.mean
+    assert played.mean == pytest.approx(optimal.value, rel=0.02)
