@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     reading.add_argument("--time-format", metavar="FORMAT", help="such as ms, or %%d/%%m/%%Y %%H:%%M")
     reading.add_argument("--missing", **pairs, type=float, metavar="VALUE", help="marks a lost packet")
+    reading.add_argument("--variable", metavar="NAME", help="the array to take from an NPZ or MAT file")
     options.add_json(parser)
 
 
@@ -83,9 +84,8 @@ def refuse_existing(*paths: Path) -> None:
 
 def _reading_keys(args: argparse.Namespace) -> dict[str, Any]:
     """The flags as keys of [channel]."""
-    keys = {
-        key: getattr(args, key) for key in ("unit", "measured_at", "step", "time_format", "gaps", "missing")
-    }
+    flags = "unit", "measured_at", "step", "time_format", "gaps", "missing", "variable"
+    keys = {key: getattr(args, key) for key in flags}
     keys["columns"] = _pairs(args.columns, "--columns")
     keys["where"] = _pairs(args.where, "--where") | ({"channel": args.channel} if args.channel else {})
     return {key: value for key, value in keys.items() if value}
