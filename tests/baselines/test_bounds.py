@@ -80,6 +80,12 @@ def test_priced_plants_allows_for_a_relay_that_serves_two_sensors_with_one_xor()
     assert 0.9 * best < priced.bound(scenario, read_terms(scenario)) < best
 
 
+def test_priced_plants_allows_for_two_relays_that_undo_each_others_xor():
+    relays = [{"listens": listens, "listen_gain": "perfect", "gain": 3} for listens in ([0, 1], [1])]
+    scenario = both_needed(1.05, relays=relays, power_budget=3, horizon=100)
+    assert priced.bound(scenario, read_terms(scenario)) < reached("joint", scenario, 40)
+
+
 def test_the_ten_random_walks():
     # Read every k steps, a walk peaks at the root of P = 10 P / (P + 10) + k.
     k, price = np.arange(1, 60), np.linspace(0, 400, 20_001)[:, None]

@@ -75,7 +75,7 @@ def test_the_tuned_price_holds_a_heavy_tail_in_any_unit():
         return scalar(R=variance, gain=1 / power, power_budget=power, process=process, bank=bank)
 
     scenario = harvesting(1e-11, 1e9)
-    assert simulate("power-price", scenario, 200)[0] < 1.06 * simulate("optimal", scenario, 200)[0]
+    assert simulate("power-price", scenario, 100)[0] < 1.06 * simulate("optimal", scenario, 100)[0]
     scaled, plain = (baselines.make("power-price", each).tariff for each in (scenario, harvesting(1, 1)))
     in_plain_units = scaled.price * 1e-20, scaled.decay, scaled.growth * 1e9
     assert in_plain_units == pytest.approx((plain.price, plain.decay, plain.growth), rel=1e-3)

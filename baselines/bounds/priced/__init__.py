@@ -2,10 +2,8 @@
 
 1. Let the limits on slots and power hold only on average, and charge for their use instead. By weak
    duality, the least cost plus charges, less the worth of the supply, is a bound at any prices.
-2. A relay's packet serves at most k sensors: those that it hears, and fewer than there are slots. Let each
-   of them pay 1 / k of the relay's charge, and gain as if it alone were forwarded. No XOR does better.
-   Where no other relay can help to undo an XOR, it rescues at most one sensor, and only if the others'
-   direct packets arrived. There the rescued sensor pays it all, and 1 / k is paid if none was lost.
+2. Share each relay's charge among the sensors that it serves (`billing`), and let each of them gain as if
+   it alone were forwarded.
 3. Now nothing joins the plants, and each is a dynamic programme over its own P (`plant`), given what a
    packet is worth and costs (`sender`). We search for the best prices (`market`).
 

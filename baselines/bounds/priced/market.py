@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from baselines.bounds.priced.billing import Billing, billings
 from baselines.bounds.priced.plant import PlantValues, Programme, ScalarPlant, split_plants
 from baselines.bounds.priced.sender import (
     RELAY_POWER,
@@ -74,11 +75,11 @@ class _Market:
         each = bid * self.scale / self.unit
         return Prices(float(each[0]), each[self.good])
 
-    def senders(self, size: Resolution, *, round_down: bool) -> list[Sender]:
+    def senders(self, billing: Billing, size: Resolution, *, round_down: bool) -> list[Sender]:
         known = belief(self.scenario, known_gains(self.scenario, size.gains, seed=0))
         powers = size.powers * (4 if len(known.scale) == 1 else 1)
         return [
-            Sender(self.net, self.terms, known, i, powers, round_down=round_down)
+            Sender(self.net, self.terms, billing, known, i, powers, round_down=round_down)
             for i in range(len(self.plants))
         ]
 
@@ -98,14 +99,15 @@ class _Market:
         goods[self.good[sender.cheapest_relay(prices)]] += used[RELAY_POWER]
         return values.mean / self.scale, goods / self.unit
 
-    def best_bid(self) -> np.ndarray:
+    def best_bid(self, billing: Billing) -> tuple[np.ndarray, float]:
         """Cutting planes: each plant's cost is concave in the bid, with its use of the goods as the slope.
 
         Each round takes the bid that the planes so far make best, within a `step` of the best one tried.
+        Returns that bid, and roughly its bound over `scale`.
         """
         from scipy.optimize import linprog
 
-        senders = self.senders(SEARCH, round_down=False)
+        senders = self.senders(billing, SEARCH, round_down=False)
         programmes = [Programme(plant, SEARCH.covariances) for plant in self.plants]
         count, planes, heights = len(senders), [], []
         bid = best = self.limited / self.limited.sum()
@@ -126,12 +128,12 @@ class _Market:
             if not model.success or -model.fun - highest < _TOLERANCE * highest:
                 break
             bid = model.x[count:] * self.limited
-        return best
+        return best, highest
 
-    def settle(self, bid: np.ndarray) -> PricedPlants:
+    def settle(self, billing: Billing, bid: np.ndarray) -> PricedPlants:
         """The bound and the values at this bid, on fine grids that all round in the plants' favour."""
         prices, solved, by_block = self.prices(bid), [], np.zeros(BLOCKS)
-        for sender, plant in zip(self.senders(FINAL, round_down=True), self.plants, strict=True):
+        for sender, plant in zip(self.senders(billing, FINAL, round_down=True), self.plants, strict=True):
             worth = self.worths(sender, prices, FINAL.worths)
             bought = sender.purchases(worth, prices)
             surplus = worth * bought[..., SUCCESS] - bought @ sender.charges(prices)
@@ -160,4 +162,6 @@ def price_plants(scenario: Scenario, terms: Terms) -> PricedPlants | None:
     if not 0 < market.scale < np.inf:
         return None
     with task("pricing slots and power"):
-        return market.settle(market.best_bid())
+        found = {billing: market.best_bid(billing) for billing in billings(market.net, terms)}
+        billing = max(found, key=lambda each: found[each][1])
+        return market.settle(billing, found[billing][0])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.bounds.priced.billing import Billing
 from baselines.bounds.terms import Terms
 from relay_gym.model.knowledge import Belief, link_losses
 from relay_gym.model.network import Network
@@ -31,13 +32,6 @@ class Reach(NamedTuple):
     share: np.ndarray  # (gains, powers) of the relay's charge that the sensor pays
 
 
-def _may_chain(net: Network, terms: Terms, relays: np.ndarray) -> bool:
-    """Whether another relay's packet may help to undo an XOR of one of these. That takes four slots."""
-    listeners = np.bincount(net.speaker, minlength=net.sensors)
-    overlaps = any(listeners[net.heard[relay]].max() > 1 for relay in relays)
-    return overlaps and (terms.slots is None or terms.slots >= 4)
-
-
 class Sender:
     """One sensor's links on grids of power.
 
@@ -47,14 +41,20 @@ class Sender:
     """
 
     def __init__(
-        self, net: Network, terms: Terms, known: Belief, sensor: int, powers: int, *, round_down: bool
+        self,
+        net: Network,
+        terms: Terms,
+        billing: Billing,
+        known: Belief,
+        sensor: int,
+        powers: int,
+        *,
+        round_down: bool,
     ) -> None:
-        most_served = net.sensors if terms.slots is None else terms.slots - 1
-        listening = np.flatnonzero((net.speaker == sensor) & (most_served > 0))
+        room_for_a_relay = terms.slots is None or terms.slots > 1
+        listening = np.flatnonzero((net.speaker == sensor) & room_for_a_relay)
         self.sensor, self.relays = sensor, net.sensors + net.listener[listening]
-        served = max((len(net.heard[relay]) for relay in net.listener[listening]), default=1)
-        even = 1 / max(min(served, most_served), 1)
-        when_lost = even if _may_chain(net, terms, net.listener[listening]) else 1.0
+        if_arrived, if_lost = billing(net, terms, net.listener[listening])
 
         def grid(peak: float) -> np.ndarray:
             least = _LEAST_POWER * min(peak, terms.supply / net.transmitters)
@@ -77,7 +77,7 @@ class Sender:
             direct=direct,
             rescue=(1 - direct) * any_delivers(net.transmitters + listening, own),
             uplink=any_delivers(self.relays, relayed),
-            share=direct * even + (1 - direct) * when_lost,
+            share=direct * if_arrived + (1 - direct) * if_lost,
         )
 
     def cheapest_relay(self, prices: Prices) -> int:
