@@ -7,6 +7,8 @@ from scipy.special import ndtri
 from scipy.stats import ortho_group
 
 import baselines
+from baselines.bounds import priced
+from baselines.bounds.terms import read_terms
 from relay_gym import Scenario
 from tests.cases import both_needed, random_scenario, scalar
 
@@ -59,6 +61,13 @@ def test_the_bound_and_stability_ignore_units_coordinates_and_numbering(seed):
     margin = 1e-9 + renumber * 2 * (first.error + second.error)
     assert second.failure_probability == pytest.approx(first.failure_probability, abs=margin)
     assert second.least_budget / power == pytest.approx(first.least_budget, rel=0.05 if renumber else 1e-3)
+
+
+def test_independent_plants_are_found_in_any_coordinates():
+    scenario = both_needed([1.2, 0.9], relays=[], power_budget=3)
+    other, variance, _ = disguised(scenario, np.random.default_rng(0), renumber=True)
+    first, second = (priced.bound(each, read_terms(each)) for each in (scenario, other))
+    assert second / variance == pytest.approx(first, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(2))
