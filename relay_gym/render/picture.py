@@ -14,6 +14,13 @@ from relay_gym.scenario import Scenario
 
 BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#C4C4C4"
 FATES: dict[str, Any] = {"arrived": (GREEN, "solid"), "lost": (RED, "dashed"), "idle": (GREY, "dotted")}
+SHAPES = {"forward": "s", "XOR": "D", "halves": "p", "silent": "X"}  # of relays, where labels have no room
+
+_SIZE = np.array([9.6, 4.8])  # inches
+_NETWORK_BOX = (0.01, 0.11, 0.55, 0.81)  # as shares of the picture
+_MARGIN = 0.06  # around the network, as a share of its extent
+# In points, on a small network: a node, an operation's label, and how far below its relay that stands.
+_NODE, _LABEL, _LABEL_DROP = 26.0, np.array([52.0, 11.0]), 20.0
 
 
 def _positions(scenario: Scenario) -> np.ndarray:
@@ -34,17 +41,43 @@ def _positions(scenario: Scenario) -> np.ndarray:
     )
 
 
+def _layout(scenario: Scenario, size: float) -> np.ndarray:
+    """The positions in points from the corner of the network's box, with nodes that overlap moved apart."""
+    at, box = _positions(scenario), 72 * _SIZE * _NETWORK_BOX[2:]
+    extent = np.ptp(at, axis=0)
+    centred = (at - at.min(axis=0) - extent / 2) / np.where(extent > 0, extent, 1)
+    at = box * (0.5 + centred * (1 - 2 * _MARGIN))
+    at += 1e-3 * np.random.default_rng(0).normal(size=at.shape)  # nodes on one spot need a way to part
+    for _ in range(50):
+        apart = at[:, None] - at
+        distance = np.linalg.norm(apart, axis=2, keepdims=True)
+        overlap = np.maximum(1.15 * _NODE * size - distance, 0)
+        at += 0.4 * (overlap * apart / np.maximum(distance, 1e-9)).sum(axis=1)
+    return at
+
+
+def _labels_fit(at: np.ndarray, relays: np.ndarray, size: float) -> bool:
+    """Whether a label under each of these relays would be clear of every node and of every other label."""
+    labels = relays - [0, _LABEL_DROP * size]
+    on_nodes = (np.abs(labels[:, None] - at) < (_LABEL + _NODE) * size / 2).all(axis=2)
+    on_labels = (np.abs(labels[:, None] - labels) < _LABEL * size).all(axis=2)
+    return not on_nodes.any() and on_labels.sum() == len(labels)
+
+
 class Picture:
     def __init__(self, scenario: Scenario, window: bool) -> None:
-        self.scenario, self.at, self.window = scenario, _positions(scenario), window
+        self.scenario, self.window = scenario, window
+        self.size = min(1.0, 14 / (scenario.num_sensors + scenario.num_relays)) ** 0.5  # of nodes and text
+        self.at = _layout(scenario, self.size)
+        self.labelled = _labels_fit(self.at, self.at[scenario.num_sensors : -1], self.size)
         if window:
             import matplotlib.pyplot as plt
 
-            self.figure = plt.figure(figsize=(9.6, 4.8), dpi=100)
+            self.figure = plt.figure(figsize=tuple(_SIZE), dpi=100)
         else:
-            self.figure = Figure(figsize=(9.6, 4.8), dpi=100)
+            self.figure = Figure(figsize=tuple(_SIZE), dpi=100)
             FigureCanvasAgg(self.figure)
-        boxes = (0.01, 0.08, 0.55, 0.84), (0.65, 0.62, 0.33, 0.3), (0.65, 0.11, 0.33, 0.37)
+        boxes = _NETWORK_BOX, (0.65, 0.62, 0.33, 0.3), (0.65, 0.11, 0.33, 0.37)
         self.network, self.powers, self.history = map(self.figure.add_axes, boxes)
         keys = [
             Line2D([], [], color=colour, linestyle=style, label=fate)
@@ -52,7 +85,14 @@ class Picture:
         ]
         keys.append(Line2D([], [], color=BLUE, marker="o", linestyle="", label="recovered"))
         keys.append(Line2D([], [], color="none", label="width: gain"))
-        self.figure.legend(handles=keys, loc="lower left", ncols=5, frameon=False, fontsize=9)
+        look: dict[str, Any] = {"loc": "lower left", "ncols": 5, "frameon": False, "fontsize": 9}
+        self.figure.legend(handles=keys, **look)
+        if not self.labelled:
+            keys = [
+                Line2D([], [], color=ORANGE, marker=shape, linestyle="", label=verb)
+                for verb, shape in SHAPES.items()
+            ]
+            self.figure.legend(handles=keys, bbox_to_anchor=(0, 0.04), **look)
 
     def draw(self, frame: Frame, history: list[tuple[int, float, float]]) -> None:
         for axes in self.figure.axes:
@@ -61,25 +101,22 @@ class Picture:
         self._draw_network(frame)
         sensors, count = self.scenario.num_sensors, len(frame.names)
         self.powers.bar(range(count), frame.power, color=[BLUE] * sensors + [ORANGE] * (count - sensors))
-        every = -(-count // 10)
+        every = -(-count // 8)
         self.powers.set_xticks(range(0, count, every), frame.names[::every])
-        top = max(self.scenario.power_budget * min(1, 5 / count), frame.power.max(), 1e-9)
+        top = max(self.scenario.power_budget * min(1, 5 / count), frame.power.max()) or 1.0
         self.powers.set(ylabel="power", ylim=(0, 1.05 * top))
         if self.scenario.bank:
             self.powers.set_title(f"bank {frame.level:.2f} of {self.scenario.bank.capacity:g}", fontsize=10)
         time, trace, error = np.array(history).T
         self.history.plot(time, error, ".", color=GREY, markersize=4, label="squared error")
         self.history.plot(time, trace, color=BLUE, label="Tr P")
-        self.history.set(
-            xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, max(2 * trace.max(), 1e-9))
-        )
+        self.history.set(xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, 2 * trace.max() or 1.0))
         self.history.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         self.history.legend(loc="upper left", ncols=2, frameon=False, fontsize=9)
 
     def _draw_network(self, frame: Frame) -> None:
         axes: Any = self.network
-        at, sensors = self.at, self.scenario.num_sensors
-        size = min(1.0, 14 / len(frame.names)) ** 0.5
+        at, sensors, size = self.at, self.scenario.num_sensors, self.size
         ends = np.array(
             [[at[link.sender], at[-1 if link.receiver is None else link.receiver]] for link in frame.links]
         )
@@ -89,25 +126,31 @@ class Picture:
             LineCollection(list(ends), colors=colours, linestyles=styles, linewidths=widths, zorder=1)
         )
         label: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9 * size**0.8}
-        backed = label | {"bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.85}}
+        backed = label | {
+            "zorder": 1.5,
+            "bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.85},
+        }
         if len(frame.links) <= 12:
             for link, (start, end) in zip(frame.links, ends, strict=True):
                 axes.text(*(0.6 * start + 0.4 * end), link.quality, **backed)
         filled = [BLUE if ok else "white" for ok in frame.recovered]
         axes.scatter(*at[:sensors].T, s=560 * size**2, c=filled, edgecolors=BLUE, linewidths=1.5, zorder=2)
-        axes.scatter(*at[sensors:-1].T, s=520 * size**2, c=ORANGE, marker="s", zorder=2)
+        for place, operation in zip(at[sensors:-1], frame.operations, strict=True):
+            shape = "s" if self.labelled else SHAPES[operation.split()[0]]
+            axes.scatter(*place, s=(400 if shape == "D" else 520) * size**2, c=ORANGE, marker=shape, zorder=2)
+            if self.labelled:
+                axes.text(*(place - [0, _LABEL_DROP * size]), operation, **backed)
         axes.scatter(*at[-1], s=900 * size**2, c="black", marker="h", zorder=2)
         dark = [*frame.recovered, *[False] * len(frame.operations), True]
         for place, name, on_dark in zip(at, [*frame.names, "GW"], dark, strict=True):
             axes.annotate(name, place, color="white" if on_dark else "black", **label)
-        for place, operation in zip(at[sensors:-1], frame.operations, strict=True):
-            axes.annotate(operation, place, (0, -20 * size), textcoords="offset points", **backed)
         axes.set_title(
             f"{self.scenario.name}    step {frame.time}    Tr P = {frame.trace:.4g}",
             fontsize=11,
             parse_math=False,
         )
-        axes.margins(0.08)
+        width, height = 72 * _SIZE * _NETWORK_BOX[2:]
+        axes.set(xlim=(0, width), ylim=(0, height))
         axes.set_axis_off()
 
     def pixels(self) -> np.ndarray:

@@ -39,3 +39,21 @@ def test_the_window_opens_and_closes():
     assert "step 1" in plt.gcf().axes[0].get_title()
     env.close()
     assert not plt.get_fignums()
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.parametrize("preset", ["paper-two-relay", "mesh", "large"])
+def test_no_label_or_node_hides_a_node(preset):
+    plt.switch_backend("agg")
+    env = gym.make("RelayKF-v0", scenario=preset, render_mode="human")
+    env.reset(seed=0)
+    env.step(np.zeros(env.action_space.shape))
+    figure = plt.gcf()
+    figure.canvas.draw()
+    boxes = [
+        text.get_window_extent()
+        for text in figure.axes[0].texts
+        if not text.get_text().endswith(("dB", "perfect"))
+    ]
+    env.close()
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
