@@ -31,6 +31,7 @@ from relay_gym.state import Policy
 MAX_RECORD_BYTES = 2**31
 _KEPT_COSTS = 2**21  # of single steps, to judge the tail by
 _OTHER_SEEDS, _OTHER_STEPS = 2**42, 200  # the episodes that give a second opinion on the tail
+_MOST_OTHER_SECONDS = 30.0  # of deciding in those, if they outnumber the evaluation's own
 
 Watch = Callable[[Mapping[str, np.ndarray]], None]
 
@@ -111,16 +112,18 @@ def run_episodes(
     with task(name, episodes * (chosen.warmup + scenario.horizon)) as advance:
         scoring = _Scoring(scenario, chosen, seed, episodes, advance, record, watch)
         totals = player.run(scoring.play, episodes, seed)
+    count, other_seed = other_episodes(episodes), seed + _OTHER_SEEDS
 
     def other_costs() -> np.ndarray:
         """Of other episodes, which are long enough to show a tail whatever the horizon."""
-        count, other_seed = other_episodes(episodes), seed + _OTHER_SEEDS
         lengthened = scenario.model_copy(update={"horizon": _OTHER_STEPS})
         with task(f"{name}: checking the tail", count * (chosen.warmup + _OTHER_STEPS)) as advance:
             scoring = _Scoring(lengthened, chosen, other_seed, count, advance)
             return player.run(scoring.play, count, other_seed)["kept_costs"]
 
-    return _summarise(scenario, chosen, totals, other_costs if check_tail else None)
+    seconds = count * (chosen.warmup + _OTHER_STEPS) * totals["seconds"].mean() / scenario.horizon
+    affordable = count <= episodes or seconds <= _MOST_OTHER_SECONDS
+    return _summarise(scenario, chosen, totals, other_costs if check_tail and affordable else None)
 
 
 def run_in_time(

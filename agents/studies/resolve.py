@@ -61,7 +61,7 @@ def blaming(name: str) -> Iterator[None]:
         places = [
             f" ({frame.f_code.co_filename}, line {line})"
             for frame, line in traceback.walk_tb(error.__traceback__)
-            if not is_library(frame.f_globals.get("__name__"))
+            if not is_library(frame.f_globals.get("__name__", "builtins"))
         ]
         if places or isinstance(error, SyntaxError):
             raise InputError(f"{name}: {type(error).__name__}: {error}{''.join(places[-1:])}") from error

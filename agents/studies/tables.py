@@ -8,13 +8,18 @@ from typing import Any
 from agents.studies.comparison import OUTSIDE
 from agents.studies.resolve import SCHEDULER
 from agents.studies.terminal import print_table, print_text
-from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNSETTLED
+from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNCHECKED, UNSETTLED
 from relay_gym.scenario.units import format_power
 
 Cells = list[list[str]]  # the first row is the header
 Comparison = Mapping[str, Any]  # as `comparison.tabulate` makes it
 
-_IN_BRIEF = {HEAVY_TAIL: "heavy tail", RARE_EVENTS: "rare events", UNSETTLED: "not settled"}
+_IN_BRIEF = {
+    HEAVY_TAIL: "heavy tail",
+    RARE_EVENTS: "rare events",
+    UNCHECKED: "unchecked",
+    UNSETTLED: "not settled",
+}
 _LONGEST_NAME_IN_HEADER = 13
 
 
@@ -105,7 +110,7 @@ def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells
         ],
         f"gap to {comparison['limit']['kind']}": [percent(row["gap_to_limit"]) for row in rows],
         f"power ({unit})" if unit else "power": [power(row) for row in rows],
-        "time to decide": [duration(row["seconds_per_decision"]) for row in rows],
+        "time a step": [duration(row["seconds_per_decision"]) for row in rows],
     }
     if any("seeds" in row for row in rows):
         columns["each training seed"] = [

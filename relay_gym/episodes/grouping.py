@@ -5,7 +5,9 @@ and are used for a policy that takes only batches, or that is seen to remember n
 """
 
 import contextlib
+import copy
 import functools
+import inspect
 import time
 from collections.abc import Callable
 
@@ -43,23 +45,23 @@ class _OnlyBatchesError(Exception):
 class Player:
     """Runs a policy's episodes in the quickest grouping that is safe for it.
 
-    `episodes` is how many the evaluation has. A user's policy that takes batches gets that many states
-    every time, also in shorter trials, as it may have been built for that number.
+    `episodes` is how many the evaluation has. A user's policy that takes batches may have been built for
+    that number, so it gets that many states, also in shorter trials, unless it is seen to take others.
     """
 
     def __init__(self, policy: Policy, scenario: Scenario, episodes: int) -> None:
         check_policy(policy)
-        self._policy, self._copy = policy, Copier(policy)
-        self._width = min(episodes, _GROUP)
+        self._policy, self._copy, self._scenario = policy, Copier(policy), scenario
         declared = getattr(policy, "batched", None)
         is_random = callable(getattr(policy, "reseed", None))
         self._remembers = is_random or callable(getattr(policy, "reset", None))
-        self._may_batch = declared is None
+        self._may_batch = self._untried = declared is None
         self._takes_batches = bool(declared)
-        self._scenario, self._untried = scenario, declared is None
-        self._fixed_width = self._copy.has_user_code
+        # The rows that each batch must have, or None for any number.
+        self._width = min(episodes, _GROUP) if self._copy.has_user_code else None
         if declared and is_random:
-            self._width, self._fixed_width = _RANDOM_GROUP, True
+            self._width = _RANDOM_GROUP
+        self._width_is_known = self._width is None or self._remembers
 
     def run(self, play: Play, episodes: int, seed: int) -> Outcome:
         """The outcomes of episodes 0 to `episodes` - 1. `play` may be asked for an episode again."""
@@ -84,14 +86,37 @@ class Player:
         if callable(reseed := getattr(policy, "reseed", None)):
             own_seed = int(np.random.SeedSequence([seed, episode]).generate_state(1)[0])
             reseed(own_seed if episode else seed)
-        if callable(reset := getattr(policy, "reset", None)):
+        if callable(reset := getattr(policy, "reset", None)) and _needs_no_arguments(reset):
             reset()
         return policy
 
     def _in_batches(self, play: Play, episodes: int, seed: int) -> list[Outcome]:
-        width = self._width
-        groups = _groups(-(-episodes // width) * width, width) if self._fixed_width else _groups(episodes)
-        return [play(self._ready(seed, group.start).decide, group) for group in groups]
+        parts, done = [], 0
+        while done < episodes:
+            group = range(done, done + (self._width or min(episodes - done, _GROUP)))
+            policy = self._ready(seed, done)
+            parts.append(
+                play(policy.decide, group) if self._width_is_known else self._try_width(policy, play, group)
+            )
+            done = group.stop
+        return parts
+
+    def _try_width(self, policy: Policy, play: Play, group: range) -> Outcome:
+        """Play a first batch, and see from it whether the policy could take batches of any size."""
+        memory = Memory(policy)
+        first_states: list[State] = []
+
+        def decide(state: State) -> Decision:
+            if not first_states:
+                first_states.append(copy.deepcopy(state))
+            decision = policy.decide(state)
+            self._remembers = self._remembers or memory.may_have_changed()
+            return decision
+
+        outcome, self._width_is_known = play(decide, group), True
+        if not self._remembers and answers(policy, first_states[0][np.zeros(len(group) + 1, int)]):
+            self._width = None
+        return outcome
 
     def _on_single_states(self, play: Play, episodes: int, seed: int) -> list[Outcome] | None:
         """None if the policy turns out to take nothing but batches."""
@@ -127,7 +152,7 @@ class Player:
         self._untried = False
 
         def refuse_if_only_batches() -> None:
-            batch = state[np.zeros(self._width, int)]
+            batch = state[np.zeros(self._width or 1, int)]
             if answers(self._ready(seed, 0), batch):
                 raise _OnlyBatchesError
 
@@ -166,9 +191,20 @@ class Player:
         return in_groups(functools.partial(one_by_one, policy))
 
 
+def _needs_no_arguments(method: Callable[..., object]) -> bool:
+    """A `reset` that needs some serves another purpose, and is left alone."""
+    try:
+        inspect.signature(method).bind()
+    except TypeError:
+        return False
+    except ValueError:  # a built-in, such as a list's `clear`, may not tell
+        pass
+    return True
+
+
 def _joined(parts: list[Outcome], episodes: int) -> Outcome:
     return {key: np.concatenate([part[key] for part in parts])[:episodes] for key in parts[0]}
 
 
-def _groups(episodes: int, width: int = _GROUP) -> list[range]:
-    return [range(first, min(first + width, episodes)) for first in range(0, episodes, width)]
+def _groups(episodes: int) -> list[range]:
+    return [range(first, min(first + _GROUP, episodes)) for first in range(0, episodes, _GROUP)]

@@ -8,16 +8,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from relay_gym.scenario import Scenario
+from relay_gym.scenario import Scenario, link_gains
 
 NO_INTERVAL = (-math.inf, math.inf)
 HEAVY_TAIL = "the tail is too heavy for an interval, and the true mean may be far higher"
 RARE_EVENTS = "a few episodes carry the mean, so the tail is too heavy for an interval; run more"
+UNCHECKED = "too few episodes to tell whether the tail is too heavy for an interval"
 UNSETTLED = "the start still shows, so this is not the long-run mean"
 
 _LEAST_TAIL_INDEX = 2.1  # at 2 the cost has no variance, and a 95% t interval covers about 90%
 _PLAINLY_HEAVY, _PLAINLY_LIGHT = 1.5, 3.2  # estimates of the index that need no second opinion
-_MOST_SKEW = 0.6  # of the mean; at that, a 95% t interval covers about 90%
+_MOST_SKEW = 0.3  # of the mean; at about 0.35, a 95% t interval covers 90%
+_PLAINLY_EVEN = 0.12  # an estimate of that skew that needs no second opinion
 _FEWEST_FADES = 50  # independent ones in all, where an episode sees hardly any
 _DRIFT_LEVEL = 0.9999  # of the interval that tells a drift from chance
 
@@ -56,13 +58,17 @@ def tail_index(costs: np.ndarray) -> float:
     return math.log(10) / rise if rise > 0 else math.inf
 
 
-def skew_of_mean(costs: np.ndarray, means: np.ndarray) -> float:
-    """The steps' skewness, over the root of the number of independent steps that the episodes amount to."""
+def skew_of_mean(costs: np.ndarray, episodes: int, horizon: int) -> float:
+    """The skewness of a mean over `episodes` of `horizon` steps, judged from (episodes, steps) costs.
+
+    It is that of a single step, over the root of the number of independent steps that they amount to.
+    """
     spread = costs.std()
     if not spread > 1e-6 * abs(costs.mean()):
         return 0.0
     skewness = np.mean(((costs - costs.mean()) / spread) ** 3)
-    return float(abs(skewness) * means.std(ddof=1) / math.sqrt(len(means)) / spread)
+    steps_to_forget = costs.shape[1] * costs.mean(axis=1).var(ddof=1) / spread**2
+    return float(abs(skewness) * math.sqrt(min(steps_to_forget / horizon, 1) / episodes))
 
 
 def doubt_about_interval(
@@ -72,21 +78,33 @@ def doubt_about_interval(
 
     Args:
         costs: (episodes, steps), of the counted steps or an even sample of them.
-        other_costs: gives the same for other episodes, which then settle a close call on the tail.
+        other_costs: gives the same for other episodes, which then settle a close call.
             Left to judge themselves, the samples that pass would be the lucky ones, whose intervals miss.
-            With None, a close call goes against the interval.
+            With None, a close call gets no interval.
     """
-    if len(means) < 2 or np.ptp(means) <= 1e-9 * means.mean():
+    episodes, horizon = len(means), scenario.horizon
+    if episodes < 2:
         return ""
-    fades_each = scenario.horizon * (1 - scenario.channel.correlation**2)
-    if fades_each < min(5, scenario.horizon / 2) and len(means) * max(fades_each, 1) < _FEWEST_FADES:
+    fades_each = horizon * (1 - scenario.channel.correlation**2)
+    slow_fading = fades_each < min(5, horizon / 2) and np.isfinite(link_gains(scenario)).any()
+    if slow_fading and episodes * max(fades_each, 1) < _FEWEST_FADES:
         return RARE_EVENTS
+    if np.ptp(means) <= 1e-9 * means.mean():
+        return ""
     # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
     unstable = np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max() > 1 + 1e-4
-    if unstable and (index := tail_index(costs)) < _PLAINLY_LIGHT:
-        passes = index > _PLAINLY_HEAVY and other_costs and tail_index(other_costs()) > _LEAST_TAIL_INDEX
-        return "" if passes else HEAVY_TAIL
-    return RARE_EVENTS if skew_of_mean(costs, means) > _MOST_SKEW else ""
+    index = tail_index(costs) if unstable else math.inf
+    if index < _PLAINLY_HEAVY:
+        return HEAVY_TAIL
+    if index >= _PLAINLY_LIGHT and skew_of_mean(costs, episodes, horizon) <= _PLAINLY_EVEN:
+        return ""
+    if other_costs is None:
+        return UNCHECKED
+    others = other_costs()
+    if unstable and (index := tail_index(others)) < _PLAINLY_LIGHT:  # it has no skewness to estimate
+        return "" if index > _LEAST_TAIL_INDEX else HEAVY_TAIL
+    skew = skew_of_mean(others, episodes, horizon)
+    return "" if 0 < skew <= _MOST_SKEW else RARE_EVENTS  # 0 if the others met no such event at all
 
 
 def other_episodes(episodes: int) -> int:

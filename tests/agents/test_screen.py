@@ -29,7 +29,7 @@ def test_a_comparison_fits_in_any_encoding(encoding, monkeypatch, tmp_path):
     (file := tmp_path / "réglé.py").write_text("def act(observation):\n    return [0] * 6")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
-    words = "half-bits", "per-relay", "always-xor", f"{file.name}:act"
+    words = "retransmit", "no-relay", "always-xor", f"{file.name}:act"
     assert main(["compare", "--env", "RelayKF-Tracking-v0", "--episodes", "2", "--policies", *words]) == 0
     output = sys.stdout.buffer.getvalue().decode(encoding)
     assert max(map(len, output.splitlines())) <= 80

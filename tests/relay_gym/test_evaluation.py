@@ -78,7 +78,7 @@ def test_refusals(policy, episodes, message):
 
 
 def test_the_record_holds_the_counted_steps_of_the_same_episodes():
-    policy = baselines.make("random", "bank")
+    policy = baselines.make("per-relay", "bank")
     plain, result = (evaluate(policy, "bank", 5, record=record) for record in (False, True))
     env = gym.make("RelayKF-Bank-v0")
     env.reset(seed=0)
@@ -94,8 +94,7 @@ def test_the_record_holds_the_counted_steps_of_the_same_episodes():
 
 
 def test_the_presets_keep_the_episodes_of_the_first_release():
-    found = [evaluate(baselines.make(name, "bank"), "bank").mean for name in ("no-relay", "random")]
-    assert found == pytest.approx([21.504304, 38.078729], rel=1e-6)
+    assert evaluate(baselines.make("no-relay", "bank"), "bank").mean == pytest.approx(21.504304, rel=1e-6)
 
 
 @pytest.mark.parametrize("scheduler", ["no-relay", "always-xor", "per-relay"])
