@@ -18,8 +18,8 @@ UNSETTLED = "the start still shows, so this is not the long-run mean"
 
 _LEAST_TAIL_INDEX = 2.1  # at 2 the cost has no variance, and a 95% t interval covers about 90%
 _PLAINLY_HEAVY, _PLAINLY_LIGHT = 1.5, 3.2  # estimates of the index that need no second opinion
-_MOST_SKEW = 0.3  # of the mean; at about 0.35, a 95% t interval covers 90%
-_PLAINLY_EVEN = 0.12  # an estimate of that skew that needs no second opinion
+_MOST_SKEW = 0.22  # of the mean. A 95% t interval covers 90% at about 0.35, and estimates run low.
+_PLAINLY_EVEN = 0.1  # an estimate of that skew that needs no second opinion
 _FEWEST_FADES = 50  # independent ones in all, where an episode sees hardly any
 _DRIFT_LEVEL = 0.9999  # of the interval that tells a drift from chance
 
@@ -86,11 +86,12 @@ def doubt_about_interval(
     if episodes < 2:
         return ""
     fades_each = horizon * (1 - scenario.channel.correlation**2)
-    slow_fading = fades_each < min(5, horizon / 2) and np.isfinite(link_gains(scenario)).any()
+    lossy = np.isfinite(link_gains(scenario)).any()
+    slow_fading = lossy and fades_each < min(5, horizon / 2)
     if slow_fading and episodes * max(fades_each, 1) < _FEWEST_FADES:
         return RARE_EVENTS
-    if np.ptp(means) <= 1e-9 * means.mean():
-        return ""
+    if _all_alike(means):  # nothing is random, or no loss happened to be seen
+        return RARE_EVENTS if lossy and other_costs and not _all_alike(other_costs().mean(axis=1)) else ""
     # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
     unstable = np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max() > 1 + 1e-4
     index = tail_index(costs) if unstable else math.inf
@@ -105,6 +106,10 @@ def doubt_about_interval(
         return "" if index > _LEAST_TAIL_INDEX else HEAVY_TAIL
     skew = skew_of_mean(others, episodes, horizon)
     return "" if 0 < skew <= _MOST_SKEW else RARE_EVENTS  # 0 if the others met no such event at all
+
+
+def _all_alike(means: np.ndarray) -> bool:
+    return bool(np.ptp(means) <= 1e-9 * means.mean())
 
 
 def other_episodes(episodes: int) -> int:
