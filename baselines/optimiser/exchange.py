@@ -23,7 +23,6 @@ _SWEEPS = 20
 _NEAR = 0.2  # the longest short transfer, as a share of the power that it takes from
 _NUDGES = (3e-2, 3e-3, 3e-4)  # first transfers, as shares of the lesser power; one that helps is doubled
 _NOISE = 1e-13  # relative decrease that counts as none
-_CONVERGED = 1e-7  # relative decrease in a sweep
 
 
 @inlined
@@ -78,6 +77,7 @@ def _exchange(
     problem: Problem,
     marks: Landmarks,
     order: np.ndarray,
+    tolerance: float,
     d: Descent,
     now: Solution,
     start: int,
@@ -106,20 +106,23 @@ def _exchange(
                     amount = share * min(power[i], power[j])
                     while amount <= reach * power[j] and _transfer(links, problem, s, now, pair, amount, d):
                         amount *= 2
-            if before - now.value[s] <= _CONVERGED * abs(before):
+            if before - now.value[s] <= tolerance * abs(before):
                 if reach == 1:
                     break
                 reach = 1.0
 
 
-def exchange_power(net: Network, problem: Problem, now: Solution, order: np.ndarray) -> None:
+def exchange_power(
+    net: Network, problem: Problem, now: Solution, order: np.ndarray, tolerance: float = 1e-7
+) -> None:
     """Improve the powers of `now` in place, taking the nodes in the (states, transmitters) `order`.
 
-    The values of `now` must be those of its decisions.
+    The values of `now` must be those of its decisions. It ends when a sweep over all pairs saves less
+    than `tolerance` of the value.
     """
     marks = landmarks(problem.belief.curves)
     in_parallel(
-        lambda a, b: _exchange(net.links, problem, marks, order, descent_space(net), now, a, b),
+        lambda a, b: _exchange(net.links, problem, marks, order, tolerance, descent_space(net), now, a, b),
         len(now.value),
         4,
     )

@@ -27,6 +27,7 @@ GLOBAL_TRANSMITTERS = 7  # up to here, power control is that of `joint`
 _MENU_ENTRIES = 2**22  # at a time, which bounds the memory
 _ALTERNATIONS = 3
 _BOOSTS = (1, 0.03, 0.2, 5, 30)  # a lottery starts from equal power times each of these
+_EXCHANGE_TOLERANCE = 1e-4
 _HOPE = 0.3  # the softness of a steep curve while relays choose
 
 
@@ -123,10 +124,14 @@ class _Search:
                 self.moves, self.menu, self.problem.spend, turns, masks, loss, choosing=choosing
             )
             best.adopt(self._valued(masks, self._share(self.menu.powers(level))))
-        if self.exact:
-            descend_from(self.net, self.problem, best, _FINAL.tolerance)
-            exchange_power(self.net, self.problem, best, self.ranks.argsort(axis=1))
         return best
+
+    def _polish(self, now: Solution) -> Solution:
+        """Under a steep curve: leave the menu's levels, where the exact objective allows it."""
+        if self.exact and not self.small:
+            descend_from(self.net, self.problem, now, _DRAFT.tolerance)
+            exchange_power(self.net, self.problem, now, self.ranks.argsort(axis=1), _EXCHANGE_TOLERANCE)
+        return now
 
     def improve_power(self, now: Solution, effort: Effort = _FINAL) -> Solution:
         """Power control for the configurations of `now`, from its powers."""
@@ -134,7 +139,7 @@ class _Search:
         if self.small:
             return solve_globally(self.net, self.problem, masks[:, None])
         if self.marks.steep:
-            return self._settle(now, choosing=False)
+            return self._polish(self._settle(now, choosing=False))
         if not self.exact:  # the samples' noise would hide which of two near powers is better
             return self._valued(masks, self._rebalance(masks, now.power, effort.sampled_rounds))
         found = Solution(*map(np.copy, now))
@@ -170,13 +175,13 @@ class _Search:
             for effort in [_DRAFT] * (_ALTERNATIONS - 1) + [_FINAL]:
                 now = self.improve_power(self.improve_relays(now), effort)
             return now
-        now = self.improve_power(now)
         if self.small:
-            return self.improve_relays_with_power(self.improve_relays_with_power(now))
+            return self.improve_relays_with_power(self.improve_relays_with_power(self.improve_power(now)))
+        now = self._settle(now, choosing=False)
         if self.net.relays:
             now = self._settle(now, choosing=True)
-            now.adopt(self.improve_power(self.improve_relays(now)))  # a hope may be wrong, so keep the better
-        return now
+            now.adopt(self._settle(self.improve_relays(now), choosing=False))  # as a hope may be wrong
+        return self._polish(now)
 
 
 def _in_parts(

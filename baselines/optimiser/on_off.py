@@ -67,7 +67,9 @@ def _search(
                     if stage == _SCOUT or value >= out.value[s]:
                         continue
 
-                value = descend(links, problem, s, configuration, out.value[s], FINE, d)
+                # A lone start runs to its end: no other would make up for one that is dropped in error.
+                to_beat = out.value[s] if passes > _OTHERS else math.inf
+                value = descend(links, problem, s, configuration, to_beat, FINE, d)
                 for k in range(len(d.visited)):
                     ends[c, k] = d.losses.link[k]
                 if value < out.value[s]:

@@ -120,11 +120,9 @@ class Fixed(Scheduler):
 class Random(Scheduler):
     """Uniform operations, and a uniform split of the budget.
 
-    Its generator is a memory, so an evaluation gives each episode a copy with a seed of its own. A
-    batch of states is still answered, with independent draws.
+    One generator serves a batch. Because it has `reseed`, an evaluation plays its episodes in groups of
+    a fixed size with a seed each, so that an episode's draws do not depend on how many others there are.
     """
-
-    batched = False
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
