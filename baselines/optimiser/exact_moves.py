@@ -68,27 +68,42 @@ def _mean_with(
     return total
 
 
+@compiled
+def _fold_forwards(
+    configuration: np.ndarray, left_out: int, packet_loss: np.ndarray, xors: np.ndarray, xor_loss: np.ndarray
+) -> int:
+    """List the other relays that XOR, and return how many there are.
+
+    A forwarded packet is as good as a direct one, so it lowers its sensor's entry of `packet_loss`
+    instead. That halves the patterns to sum.
+    """
+    sensors, count = len(packet_loss) - len(configuration), 0
+    for relay in range(len(configuration)):
+        operation, loss = configuration[relay], packet_loss[sensors + relay]
+        if relay == left_out:
+            continue
+        if operation & (operation - 1):
+            xors[count], xor_loss[count], count = operation, loss, count + 1
+        for i in range(sensors):
+            packet_loss[i] *= loss if operation == 1 << i else 1.0
+    return count
+
+
 @entry
 def _choose_operations(
     links: Links, cost: np.ndarray, loss: np.ndarray, order: np.ndarray, configuration: np.ndarray
 ) -> None:
     sensors, relays = links.sensors, configuration.shape[1]
     packet_loss, direct, room = np.empty(sensors + relays), np.empty(1 << sensors), np.empty(1 << sensors)
-    others, others_loss, relayed = (
-        np.empty(relays - 1, np.int64),
-        np.empty(relays - 1),
-        np.empty(1 << relays - 1),
-    )
-    known = np.empty(len(relayed) << sensors, np.uint16)
-    more = np.empty(len(known), np.uint16)
+    xors, xor_loss, chances = np.empty(relays, np.int64), np.empty(relays), np.empty(1 << relays)
+    known, more = np.empty(len(chances) << sensors, np.uint16), np.empty(len(chances) << sensors, np.uint16)
     for s in range(len(cost)):
         for relay in order[s]:
             packet_losses(links, loss[s], configuration[s], packet_loss)
-            for place in range(relays - 1):
-                other = place + (place >= relay)
-                others[place], others_loss[place] = configuration[s, other], packet_loss[sensors + other]
+            count = _fold_forwards(configuration[s], relay, packet_loss, xors, xor_loss)
+            others, relayed = xors[:count], chances[: 1 << count]
             pattern_probabilities(packet_loss[:sensors], direct)
-            pattern_probabilities(others_loss, relayed)
+            pattern_probabilities(xor_loss[:count], relayed)
             reveal(sensors, others, 0, known)
             without = _mean_with(cost[s], known, known, relayed, direct, room)
             held, most = configuration[s, relay], -np.inf

@@ -25,7 +25,7 @@ from relay_gym.state import States
 
 GLOBAL_TRANSMITTERS = 7  # up to here, power control is that of `joint`
 _MENU_ENTRIES = 2**22  # at a time, which bounds the memory
-_ALTERNATIONS = 3
+_EXACT_DRAFTS, _SAMPLED_DRAFTS = 2, 1  # alternations before the last
 _BOOSTS = (1, 0.03, 0.2, 5, 30)  # a lottery starts from equal power times each of these
 _EXCHANGE_TOLERANCE = 1e-4
 _HOPE = 0.3  # the softness of a steep curve while relays choose
@@ -172,7 +172,7 @@ class _Search:
         """Improve the relays and the powers in turn."""
         now = self.start
         if not self.marks.steep:
-            for effort in [_DRAFT] * (_ALTERNATIONS - 1) + [_FINAL]:
+            for effort in [_DRAFT] * (_EXACT_DRAFTS if self.exact else _SAMPLED_DRAFTS) + [_FINAL]:
                 now = self.improve_power(self.improve_relays(now), effort)
             return now
         if self.small:

@@ -1,4 +1,4 @@
-"""What the sampled search believes of the objective, against the exact sums."""
+"""The moves of a local search: the exact against brute force, and the sampled against the exact."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from baselines.optimiser.sampled_moves import SampledMoves
 from relay_gym import Scenario
 from relay_gym.model.network import network
 from relay_gym.state import unpack
-from tests.cases import random_covariance, random_states
+from tests.cases import random_covariance, random_scenario, random_states
 
 
 @pytest.mark.parametrize("certain", [True, False])
@@ -41,3 +41,20 @@ def test_values_and_weights_with_sensors_of_several_rows(monkeypatch, certain):
         exact.weights(masks, loss),
     )
     assert np.abs(found - truth).sum() < (1e-9 if certain else 0.15) * truth.sum()
+
+
+def test_each_relay_in_turn_takes_its_best_operation():
+    rng = np.random.default_rng(1)
+    scenario = random_scenario(rng, states=3, sensors=4, relays=4, hears=3)
+    net, states = network(scenario), unpack(scenario, random_states(rng, scenario, 50))
+    moves = ExactMoves(net, local.trace_problem(scenario, states), np.tile(np.arange(8), (50, 1)))
+    loss = rng.uniform(0, 0.6, states.gain.shape)
+    found = np.column_stack([rng.choice(net.operations(relay), 50) for relay in range(4)])
+    expected = found.copy()
+    for relay in range(4):
+        tried = [np.where(np.arange(4) == relay, mask, expected) for mask in net.operations(relay)]
+        expected[:, relay] = net.operations(relay)[
+            np.argmin([moves.value(each, loss) for each in tried], axis=0)
+        ]
+    moves.choose_operations(found, loss)
+    assert (found == expected).all()
