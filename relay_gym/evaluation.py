@@ -40,7 +40,7 @@ Watch = Callable[[Mapping[str, np.ndarray]], None]
 class Result:
     """Averages over the counted steps. If an episode diverged, the mean and interval are infinite."""
 
-    mean: float  # of Tr P
+    mean: float  # of the scenario's cost, by default Tr P
     interval: tuple[float, float]  # 95%, Student's t over episodes; (-inf, inf) if `note` rules one out
     mean_power: float
     squared_error: float
@@ -63,14 +63,15 @@ def evaluate(
     warmup: int | None = None,
     record: bool = False,
 ) -> Result:
-    """A policy's long-run mean of Tr P, from independent episodes (docs/comparing.md).
+    """A policy's long-run mean cost, from independent episodes (docs/comparing.md).
 
     Args:
         policy: anything with `decide(state)`. One with memory gets a copy of its own for each episode.
             Its `reseed(seed)` and `reset()` are called at the start, if it has them. It gets batches of
             states if it sets `batched = True`, works on nothing else, or is seen to answer them as it
             answers single states.
-        scenario: a preset's name, a file, a mapping or a `Scenario`.
+        scenario: a preset's name, a file, a mapping or a `Scenario`. Of a replay that is split in time,
+            the testing part is played.
         episodes: how many, each with `scenario.horizon` counted steps.
         seed: of the fading, packet draws and noise.
         warmup: uncounted steps from the scenario's P0. By default 50 on the presets, and elsewhere as
@@ -80,7 +81,7 @@ def evaluate(
     """
     start = None if warmup is None else Start(check_count(warmup, "warmup", 0))
     episodes, seed = check_episodes(episodes), check_count(seed, "seed", 0)
-    result = run_episodes(policy, Scenario.load(scenario), episodes, seed, start, record=record)
+    result = run_episodes(policy, Scenario.load(scenario).for_testing(), episodes, seed, start, record=record)
     if not result.settled:
         message = f"not settled after {result.warmup} steps, so this is not the long-run mean; raise `warmup`"
         warnings.warn(message, RuntimeWarning, stacklevel=2)

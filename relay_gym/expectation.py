@@ -7,6 +7,7 @@ import numpy as np
 
 from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.model.coding import Links, decode_all, packet_losses, pattern_probabilities, recovery_table
+from relay_gym.model.cost import Cost
 from relay_gym.model.draws import side_uniforms
 from relay_gym.model.kalman import (
     Workspace,
@@ -56,7 +57,7 @@ def update_all(plant: Plant, block: Posterior, wanted: int, lanes: range) -> Non
     for i in range(len(outputs.first) - 1):
         if wanted >> i & 1:
             for row in range(outputs.first[i], outputs.first[i + 1]):
-                measurement_variance(plant, row, plant.delta, P, block.variance[row], lanes)
+                measurement_variance(plant.row_noise, row, plant.delta, P, block.variance[row], lanes)
     for i in range(len(outputs.first) - 1):
         if wanted >> i & 1:
             open_noise_states(outputs.shared_noise[i], P, lanes)
@@ -67,14 +68,16 @@ def update_all(plant: Plant, block: Posterior, wanted: int, lanes: range) -> Non
 @entry
 def _advance(
     plant: Plant,
+    cost: Cost,
     prior: np.ndarray,
     recovered: np.ndarray,
     block: Posterior,
+    as_cost: bool,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Fill the rows of `out`, one per (state, set), with P' or, if they are 1 x 1, with its trace."""
+    """Fill the rows of `out`, one per (state, set), with the entries of P', or add its cost to them."""
     n, sets, P = len(plant.A), recovered.shape[1], block.covariance
     for first in range(start, stop, _LANES):
         count, wanted = min(_LANES, stop - first), 0
@@ -87,39 +90,43 @@ def _advance(
                     P[a, b, j] = prior[state, a, b]
         update_all(plant, block, wanted, span(0, count))
         predict(plant.A, plant.Q, P, block.work.matrix, span(0, count))
-        for j in range(count):
-            for a in range(n):
-                if out.shape[1] == 1:
-                    out[first + j, 0, 0] += P[a, a, j]
-                else:
-                    for b in range(n):
-                        out[first + j, a, b] = P[a, b, j]
+        for a in range(n):
+            for b in range(n):
+                weight = cost.weight[a, b]
+                if not as_cost:
+                    for j in range(count):
+                        out[first + j, a * n + b] = P[a, b, j]
+                elif weight != 0:
+                    for j in range(count):
+                        out[first + j, 0] += weight * P[a, b, j]
 
 
-def _next(net: Network, prior: np.ndarray, recovered: np.ndarray | None, size: int) -> np.ndarray:
+def _next(net: Network, prior: np.ndarray, recovered: np.ndarray | None, as_cost: bool) -> np.ndarray:
     sets = np.atleast_2d(np.arange(2**net.sensors) if recovered is None else np.ascontiguousarray(recovered))
-    prior, out = np.ascontiguousarray(prior), np.zeros((len(prior) * sets.shape[1], size, size))
+    size = 1 if as_cost else net.states**2
+    prior, out = np.ascontiguousarray(prior), np.full((len(prior) * sets.shape[1], size), net.cost.constant)
 
     def work(start: int, stop: int) -> None:
-        _advance(net.plant, prior, sets, posterior_space(net, _LANES), out, start, stop)
+        _advance(net.plant, net.cost, prior, sets, posterior_space(net, _LANES), as_cost, out, start, stop)
 
     in_parallel(work, len(out), _LANES * max(1, 64 // net.states**2))
-    return out.reshape(len(prior), sets.shape[1], size, size)
+    return out.reshape(len(prior), sets.shape[1], size)
 
 
 def next_covariances(net: Network, prior: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
     """P'(S) as (states, sets, n, n), for masks that are (sets,), (states, sets), or by default all."""
-    return _next(net, prior, recovered, net.states)
+    entries = _next(net, prior, recovered, as_cost=False)
+    return entries.reshape(*entries.shape[:2], net.states, net.states)
 
 
-def next_traces(net: Network, prior: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
-    """Tr P'(S) as (states, sets): the paper's cost table."""
-    return _next(net, prior, recovered, 1)[..., 0, 0]
+def next_costs(net: Network, prior: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
+    """The scenario's cost of P'(S) as (states, sets). With the default, Tr P', it is the paper's table."""
+    return _next(net, prior, recovered, as_cost=True)[..., 0]
 
 
 @entry
 def _all_packet_losses(links: Links, loss: np.ndarray, configuration: np.ndarray) -> np.ndarray:
-    result = np.empty((len(loss), len(links.peak)))
+    result = np.empty((len(loss), len(links.failure)))
     for s in range(len(loss)):
         packet_losses(links, loss[s], configuration[s], result[s])
     return result
@@ -194,7 +201,7 @@ def sampled_recovery(packet_loss: np.ndarray, configuration: np.ndarray, uniform
     return decode_all(direct.ravel(), np.ascontiguousarray(relayed)).reshape(states, samples)
 
 
-def expected_reward_trace(
+def expected_cost(
     scenario: Scenario,
     covariance: np.ndarray,
     gain: np.ndarray,
@@ -202,20 +209,20 @@ def expected_reward_trace(
     power: np.ndarray,
     stream: np.ndarray,
 ) -> np.ndarray:
-    """Tr f_k(P_k) for a batch, under its true gains. On a large network it is an unbiased sample.
+    """The cost of f_k(P_k) for a batch, under its true gains. On a large network it is an unbiased sample.
 
     The sample depends on each copy's `stream`, and leaves it where it is.
     """
     net = network(scenario)
     loss = decision_losses(net, certain(scenario, gain), configuration, power)
     if distinct_packets(net) <= ROUTINE_EXACT_PACKETS:
-        trace = (exact_recovery(net, loss, configuration) * next_traces(net, covariance)).sum(axis=1)
+        cost = (exact_recovery(net, loss, configuration) * next_costs(net, covariance)).sum(axis=1)
     else:
         shift = side_uniforms(stream, 0, net.transmitters)
         uniforms = stratified_uniforms(net.transmitters, REWARD_SAMPLES, 0) + shift[..., None]
         recovered = sampled_recovery(loss, configuration, uniforms - (uniforms > 1))
-        trace = next_traces(net, covariance, recovered).mean(axis=1)
-    return np.minimum(trace, net.plant.ceiling)
+        cost = next_costs(net, covariance, recovered).mean(axis=1)
+    return np.minimum(cost, net.plant.ceiling * np.linalg.norm(net.cost.weight, 2) + net.cost.constant)
 
 
 def _prepare(

@@ -9,6 +9,9 @@ ENVIRONMENTS = {
     "RelayKF-Tracking-v0": "tracking",
     "RelayKF-Mesh-v0": "mesh",
     "RelayKF-Large-v0": "large",
+    "RelayKF-Battery-v0": "battery",
+    "RelayKF-Fleet-v0": "fleet",
+    "RelayKF-Solar-v0": "solar",
 }
 
 

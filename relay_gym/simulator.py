@@ -17,13 +17,15 @@ from relay_gym.runtime.jit import Stage, stage
 from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
-from relay_gym.spaces.actions import ActionCodec, Plan
+from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import Known, observation_layout, observation_size, write_observation
-from relay_gym.state import Decision, State, States, check_affordable, pack, real_array, unpack_decision
+from relay_gym.spaces.reading import Plan
+from relay_gym.state import Decision, State, States, pack, real_array, unpack_decision
 
 REWARDS = ("trace", "expected", "log")
+_ACTION = "action"
 _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the cache saves
-_BLOCK_BYTES = 2**19  # a block of copies goes through all stages together, and so stays in the cache
+_BLOCK_BYTES = 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
 _PADDING = 8  # copies; rows a power of two apart would compete for the same cache lines
 
@@ -72,16 +74,20 @@ class Simulator:
         self.configure(None)
 
         self._layout = observation_layout(scenario)
-        known = Known(copies.estimate.covariance, copies.fades.history[-1], copies.budget, copies.level)
+        known = Known(
+            copies.estimate.covariance, copies.fades.history[-1], copies.stores, copies.outcome.steps
+        )
         self._observe = stage(write_observation, self._layout, known, self._features)
         self._begin = transition.begin(net, copies)
-        self._read: list[Stage] | None = None  # these two are compiled when they are first needed
-        self._advance: dict[str, list[Stage]] = {}
+        self._kind: str | None = None  # of the last step, which the next two lists are for
+        self._stages: list[Stage] = []
+        self._after_expecting: list[Stage] = []
 
         masks = copies.air.configuration.view(np.uint64 if net.sensors == 64 else np.int64)
         self.observation, self.steps = self._features.T[:count], copies.outcome.steps[:count]
         self.info = {
             "trace": copies.outcome.trace[:count],
+            "cost": copies.outcome.cost[:count],
             "squared_error": copies.outcome.squared_error[:count],
             "recovered": copies.outcome.recovered.T[:count],
             "configuration": masks.T[:count],
@@ -135,7 +141,7 @@ class Simulator:
         P0 = real_array(options.pop("covariance", scenario.process.covariance("P0")), "covariance")
         if options:
             raise InputError(f"unknown reset option {next(iter(options))!r}; use power_budget or covariance")
-        most = scenario.bank.capacity if scenario.bank else MAX_MAGNITUDE
+        most = min(network(scenario).limits.largest_budget, MAX_MAGNITUDE)
         if budget.shape not in ((), (self.count,)) or not ((budget >= 0) & (budget <= most)).all():
             raise InputError(f"power_budget must be a number from 0 to {most:g}, or one for each copy")
         P0 = P0 * np.eye(n) if P0.ndim == 0 else P0
@@ -163,8 +169,9 @@ class Simulator:
         copies, n = self.copies, self.scenario.num_states
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
             run = slice(start, stop)
-            copies.budget[run] = copies.level[run] = self._budget[run]
-            copies.outcome.steps[run] = 0
+            copies.stores.budget[run] = self._budget[run]
+            self.level[run] = network(self.scenario).limits.income(self._budget[run])
+            copies.outcome.steps[run] = copies.outcome.age[:, run] = 0
             copies.outcome.diverged[run] = copies.buffer.filled[run] = False
             self.covariance[run] = self._initial[run]
             for begin in (*self._begin, self._observe):
@@ -173,7 +180,7 @@ class Simulator:
             error[...] = np.einsum("cab,cb->ca", self._initial_root[run], error)
 
     def place(self, covariance: np.ndarray | None = None, level: np.ndarray | None = None) -> None:
-        """Put the copies at (copies, n, n) covariances or (copies,) levels, for a learner that explores.
+        """Put the copies at (copies, n, n) covariances or (copies, stores) levels, to explore from there.
 
         The simulated error stays as it is, so `info["squared_error"]` no longer goes with P.
         """
@@ -190,7 +197,8 @@ class Simulator:
 
     @property
     def level(self) -> np.ndarray:
-        return self.copies.level[: self.count]
+        """(copies, stores) what the budget, the bank or each battery holds."""
+        return self.copies.stores.level.T[: self.count]
 
     def gains(self, age: int = 0) -> np.ndarray:
         """The true (copies, links) gains of `age` steps ago."""
@@ -200,10 +208,10 @@ class Simulator:
         """What the gateway knows, as a batch."""
         mean = network(self.scenario).fading.mean
         gain = np.tile(mean, (self.count, 1)) if self._layout.blind else self.gains(-1)
-        budget = self.copies.budget[: self.count].copy()
-        return pack(
-            self.scenario, States(self.covariance.copy(), gain, self.level.copy(), budget, batched=True)
-        )
+        stores, age = self.copies.stores, self.copies.outcome.age.T
+        parts = self.level, stores.budget, age, self.steps, stores.sunlight
+        level, budget, age, step, sunlight = (part[: self.count].copy() for part in parts)
+        return pack(self.scenario, States(self.covariance.copy(), gain, level, budget, age, step, sunlight))
 
     def step(self, action: Any, batch: tuple[int, ...]) -> None:
         """Advance by an action with the leading shape `batch`, () or (copies,), or by a Decision.
@@ -212,42 +220,50 @@ class Simulator:
         """
         if self.codec is None or self._actions is None or isinstance(action, Decision):
             self._load_decision(action)
-            read, scheme = [], action.scheme
+            kind = action.scheme
         else:
             self.codec.load(action, batch, self._actions)
-            if self._read is None:
-                air = self.copies.air
-                plan = Plan(self.copies.budget, self.copies.level, air.configuration, air.power)
-                self._read = self.codec.reading(self._actions, plan)
-            read, scheme = self._read, "coded"
-        if scheme != self.scheme:
-            self.scheme, self.copies.buffer.filled[:] = scheme, False
-        if scheme not in self._advance:
-            stages = transition.advance(network(self.scenario), self.copies, scheme)
-            self._advance[scheme] = [*stages, self._observe]
-        if self.reward_kind == "expected":
-            self._run(read)
-            self.expected, read = self._expected_trace(), []
-        self._run(read + self._advance[scheme])
+            kind = _ACTION
+        if kind != self._kind:
+            self._prepare(kind)
+        self._run(self._stages)
+        if self._after_expecting:
+            self.expected = self._expected_cost()
+            self._run(self._after_expecting)
         self.time += 1
+
+    def _prepare(self, kind: str) -> None:
+        """Line up the stages for an action, or for a Decision of this scheme. Each compiles on first use."""
+        copies, reading = self.copies, []
+        if kind == _ACTION and self.codec and self._actions:
+            plan = Plan(copies.stores.budget, copies.stores.level, copies.air.configuration, copies.air.power)
+            reading = self.codec.reading(self._actions, plan)
+        scheme = "coded" if kind == _ACTION else kind
+        advance = [*transition.advance(network(self.scenario), copies, scheme), self._observe]
+        # The expected reward needs the decision, and P as it is before the step.
+        expecting = self.reward_kind == "expected"
+        self._stages, self._after_expecting = (reading, advance) if expecting else (reading + advance, [])
+        if scheme != self.scheme:
+            copies.buffer.filled[:] = False
+        self._kind, self.scheme = kind, scheme
 
     def _load_decision(self, decision: Decision) -> None:
         configuration, power = unpack_decision(self.scenario, decision, self.count)
-        check_affordable(self.scenario, power, self.level)
+        network(self.scenario).limits.check(power, self.level)
         if decision.scheme != "coded" and self.reward_kind == "expected":
             raise UnsupportedError(f'{decision.scheme} has no "expected" reward; use reward="trace"')
         self.copies.air.configuration.T[: self.count] = configuration
         self.copies.air.power.T[: self.count] = power
 
-    def _expected_trace(self) -> np.ndarray:
+    def _expected_cost(self) -> np.ndarray:
         air, count = self.copies.air, self.count
         configuration, power = air.configuration.T[:count].copy(), air.power.T[:count].copy()
-        return expectation.expected_reward_trace(
+        return expectation.expected_cost(
             self.scenario, self.covariance, self.gains(), configuration, power, self.copies.stream[:count]
         )
 
     def reward(self) -> np.ndarray:
         """The (copies,) rewards of the last step."""
         if self.reward_kind == "log":
-            return -np.log(np.maximum(self.info["trace"], 1e-300))
-        return -(self.expected if self.reward_kind == "expected" else self.info["trace"])
+            return -np.log(np.maximum(self.info["cost"], 1e-300))
+        return -(self.expected if self.reward_kind == "expected" else self.info["cost"])

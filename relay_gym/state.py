@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from relay_gym.errors import InputError
+from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.model.transition import SCHEMES
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 
-_SLACK = 1e-6  # by which a decision may overspend, for float32 round-off
 _NEGATIVE_SLACK = 1e-7  # the share of the budget by which a power may lie below 0
 
 
@@ -20,6 +20,15 @@ def real_array(value: Any, name: str) -> np.ndarray:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, got {value!r:.60}") from None
+
+
+def _step_counts(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, np.ndarray | np.integer) and value.dtype == np.int64 and not (value < 0).any():
+        return np.asarray(value)
+    counts = real_array(value, name)
+    if not ((counts >= 0) & (counts < 2**62) & (counts == np.floor(counts))).all():
+        raise InputError(f"{name} must count whole steps from 0 up, got {value!r:.60}")
+    return counts.astype(np.int64)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -35,6 +44,11 @@ class State:
     listen_gain: np.ndarray  # (L, M); inf for a perfect link, ignored where the relay does not listen
     bank_level: np.ndarray | None  # () None without a bank, or for a bank that holds one budget
     power_budget: np.ndarray | None  # () None for the scenario's
+    # These have defaults so that a State pickled without them still opens.
+    age: np.ndarray | None = None  # (M,) whole steps since each sensor was last recovered; None for 0
+    step: np.ndarray | None = None  # () whole steps since the episode began, at sunrise; None for 0
+    battery_level: np.ndarray | None = None  # (M + L,) None without batteries, or for one mean harvest
+    sunlight: np.ndarray | None = None  # () the cloud factor; None without a solar harvest, or for 1
 
     def __init__(
         self,
@@ -44,10 +58,16 @@ class State:
         listen_gain: Any = (),
         bank_level: Any = None,
         power_budget: Any = None,
+        age: Any = None,
+        step: Any = None,
+        battery_level: Any = None,
+        sunlight: Any = None,
     ) -> None:
-        given = (covariance, sensor_gain, relay_gain, listen_gain, bank_level, power_budget)
+        gains = sensor_gain, relay_gain, listen_gain
+        given = covariance, *gains, bank_level, power_budget, age, step, battery_level, sunlight
         for field, value in zip(fields(self), given, strict=True):
-            object.__setattr__(self, field.name, None if value is None else real_array(value, field.name))
+            read = _step_counts if field.name in ("age", "step") else real_array
+            object.__setattr__(self, field.name, None if value is None else read(value, field.name))
 
     def __getitem__(self, index: Any) -> "State":
         """Part of a batch in which every field has the batch axis."""
@@ -94,14 +114,26 @@ class States(NamedTuple):
 
     covariance: np.ndarray  # (states, n, n)
     gain: np.ndarray  # (states, links)
-    level: np.ndarray  # (states,) the most that may be spent
+    level: np.ndarray  # (states, stores) what each store holds
     budget: np.ndarray  # (states,)
-    batched: bool
+    age: np.ndarray  # (states, sensors)
+    step: np.ndarray  # (states,)
+    sunlight: np.ndarray  # (states,)
+    batched: bool = True
 
-    @property
-    def allowance(self) -> np.ndarray:
-        """What a scheduler that does not plan ahead spends."""
-        return np.minimum(self.level, self.budget)
+    @classmethod
+    def at_start(
+        cls, scenario: Scenario, covariance: np.ndarray, gain: np.ndarray, budget: Any = None
+    ) -> "States":
+        """States with these (states, links) gains, and all else as when an episode begins.
+
+        `covariance` is (n, n) and `budget` a number, by default the scenario's; or one for each state.
+        """
+        net, count = network(scenario), len(gain)
+        budgets = np.full(count, scenario.power_budget if budget is None else budget, dtype=float)
+        covariance = np.broadcast_to(covariance, (count, net.states, net.states)).copy()
+        age, step = np.zeros((count, net.sensors), np.int64), np.zeros(count, np.int64)
+        return cls(covariance, gain, net.limits.income(budgets), budgets, age, step, np.ones(count))
 
     def decision(self, configuration: np.ndarray, power: np.ndarray, scheme: str = "coded") -> Decision:
         """A batch of decisions in the shape that the state came in."""
@@ -134,27 +166,36 @@ def _batch(
 def unpack(scenario: Scenario, state: State) -> States:
     net = network(scenario)
     budget = np.asarray(scenario.power_budget) if state.power_budget is None else state.power_budget
-    level = budget if state.bank_level is None or scenario.bank is None else state.bank_level
-    (covariance, direct, uplink, listen, level, budget), batched = _batch(
+    stored: dict[str, tuple[np.ndarray, tuple[int, ...]]] = {}
+    if scenario.battery and state.battery_level is not None:
+        stored = {"battery_level": (state.battery_level, (net.transmitters,))}
+    elif scenario.bank and state.bank_level is not None:
+        stored = {"bank_level": (state.bank_level, ())}
+    (covariance, direct, uplink, listen, budget, age, step, sunlight, *levels), batched = _batch(
         {
             "covariance": (state.covariance, (net.states, net.states)),
             "sensor_gain": (state.sensor_gain, (net.sensors,)),
             "relay_gain": (state.relay_gain, (net.relays,)),
             "listen_gain": (state.listen_gain, (net.relays, net.sensors)),
-            "bank_level": (level, ()),
             "power_budget": (budget, ()),
+            "age": (np.zeros(net.sensors, np.int64) if state.age is None else state.age, (net.sensors,)),
+            "step": (np.zeros((), np.int64) if state.step is None else state.step, ()),
+            "sunlight": (np.ones(()) if state.sunlight is None else state.sunlight, ()),
         }
+        | stored
     )
+    level = levels[0].reshape(len(budget), net.limits.stores) if levels else net.limits.income(budget)
     gain = np.ascontiguousarray(
         np.concatenate([direct, uplink, listen[:, net.listener, net.speaker]], axis=1)
     )
     if not (gain >= 0).all():
         raise InputError("the state's gains must be linear, not negative and not NaN")
-    if not ((np.minimum(level, budget) >= 0) & (np.maximum(level, budget) <= MAX_MAGNITUDE)).all():
-        raise InputError("the state's bank_level and power_budget must be finite and not negative")
+    for name, amount in zip(("power_budget", "sunlight", *stored), (budget, sunlight, level), strict=False):
+        if not ((amount >= 0) & (amount <= MAX_MAGNITUDE)).all():
+            raise InputError(f"the state's {name} must be finite and not negative")
     if problem := covariance_problem(covariance):
         raise InputError(f"the state's covariance {problem}")
-    return States(covariance, gain, level, budget, batched)
+    return States(covariance, gain, level, budget, age, step, sunlight, batched)
 
 
 def pack(scenario: Scenario, states: States) -> State:
@@ -162,9 +203,19 @@ def pack(scenario: Scenario, states: States) -> State:
     gain = states.gain
     listen = np.zeros((len(gain), net.relays, net.sensors))
     listen[:, net.listener, net.speaker] = gain[:, net.transmitters :]
-    level = states.level if scenario.bank else None
     direct, uplink = gain[:, : net.sensors], gain[:, net.sensors : net.transmitters]
-    state = State(states.covariance, direct, uplink, listen, level, states.budget)
+    state = State(
+        states.covariance,
+        direct,
+        uplink,
+        listen,
+        bank_level=states.level[:, 0] if scenario.bank else None,
+        power_budget=states.budget,
+        age=states.age,
+        step=states.step,
+        battery_level=states.level if scenario.battery else None,
+        sunlight=states.sunlight if net.harvest.law == SOLAR else None,
+    )
     return state if states.batched else state[0]
 
 
@@ -196,16 +247,6 @@ def unpack_decision(
     if decision.scheme == "half-bits":
         if scenario.link.bits < 2 or (np.bitwise_count(configuration.view(np.uint64)) > 2).any():
             raise InputError("half-bits needs packets of 2 bits or more, and at most two sensors a relay")
-    elif decision.scheme == "retransmit" and (scenario.bank or configuration.any()):
-        raise InputError("retransmit needs silent relays and no bank")
+    elif decision.scheme == "retransmit" and (net.limits.keeps or net.limits.slotted or configuration.any()):
+        raise InputError("retransmit needs silent relays, and no bank, batteries or slots")
     return configuration, power
-
-
-def check_affordable(scenario: Scenario, power: np.ndarray, level: np.ndarray) -> None:
-    spent, peak = power.sum(axis=1), network(scenario).links.peak
-    if (over := spent > level * (1 + _SLACK)).any():
-        row = np.argmax(over)
-        raise InputError(f"the decision spends {spent[row]:.7g}, but only {level[row]:.7g} is available")
-    if (over := power > peak * (1 + _SLACK)).any():
-        row, node = np.argwhere(over)[0]
-        raise InputError(f"power[{node}] is {power[row, node]:.7g}, above its peak_power of {peak[node]:.7g}")

@@ -53,9 +53,7 @@ def test_it_runs_uncached_with_nowhere_to_write(tmp_path):
     for folder in [package, *package.glob("*/")]:
         (folder / "__pycache__").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(package / "__pycache__"))
-    code = (
-        "from relay_gym.model.power import np, shared; print(shared(np.ones((1, 2)), np.ones(1), np.ones(2)))"
-    )
+    code = "from relay_gym.model.spending import *; print(shared(*map(np.ones, [(1, 2), 1, (1, 2)])))"
     before = set(tmp_path.rglob("*"))
     assert python(code, cwd=tmp_path, env=os.environ | blocked) == "[[0.5 0.5]]"
     assert set(tmp_path.rglob("*")) == before

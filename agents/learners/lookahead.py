@@ -71,7 +71,7 @@ class ValueNetwork(nn.Module):
         super().__init__()
         net = network(scenario)
         self.rows, self.columns = np.triu_indices(net.states)
-        self.capacity, self.constant = net.supply.capacity, not hidden
+        self.capacity, self.constant = net.limits.capacity.sum(), not hidden
         # Gains say something of the next step only if they have memory and the gateway sees them.
         telling = not is_independent(scenario) and scenario.channel.knowledge != "statistics"
         self.register_buffer("links", torch.from_numpy(np.isfinite(net.fading.mean) & telling))
@@ -172,7 +172,7 @@ class LookaheadLearner(Learner):
         )
         simulator.restart()
         if scenario.bank:
-            simulator.place(level=scenario.bank.capacity * rng.random(count) ** 2)
+            simulator.place(level=scenario.bank.capacity * rng.random((count, 1)) ** 2)
         history, costs = [], []
         for _ in range(self.n_steps + 1):
             states = unpack(scenario, simulator.state())
@@ -184,7 +184,7 @@ class LookaheadLearner(Learner):
             recovered = sampled_recovery(loss, configuration, rng.random((*loss.shape, 1)))
             covariance = next_covariances(net, states.covariance, recovered)[:, 0]
             simulator.place(covariance=covariance)
-            history.append((covariance, states.level - power.sum(axis=1), net.fade(states.gain)))
+            history.append((covariance, states.level.sum(axis=1) - power.sum(axis=1), net.fade(states.gain)))
             costs.append(cost[:, 0])
         return Afterstate(*map(np.array, zip(*history[:-1], strict=True))), np.array(costs[1:])
 

@@ -13,9 +13,9 @@ from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
 from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.evaluation import Batched, mean_interval
+from relay_gym.model.harvest import CONSTANT
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import network
-from relay_gym.model.power import CONSTANT, NO_BANK, shared
 from relay_gym.scenario import Scenario, Source, is_stable
 from relay_gym.scenario.sections import MAX_MAGNITUDE
 from relay_gym.state import Policy, States, pack, unpack_decision
@@ -59,7 +59,7 @@ def _set_costs(scenario: Scenario, sets: np.ndarray) -> np.ndarray:
     deficient = np.linalg.matrix_rank(rows, tol=_ROUND_OFF) < len(plant.A)
     spread = (np.linalg.pinv(rows) ** 2).sum(axis=1)
     largest = np.linalg.eigvalsh(np.einsum("si,ia,ib->sab", spread, C, C))[:, -1]
-    leak = plant.innovation * plant.delta * largest
+    leak = plant.row_noise.innovation * plant.delta * largest
     return np.column_stack([deficient, np.where(deficient, 1, np.minimum(leak, 1))])
 
 
@@ -86,16 +86,15 @@ class _Integrand:
 
     def _decide(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
         net, count = self.net, len(self.gain)
-        spend = np.full(count, budget)
+        states = States.at_start(self.scenario, self.scenario.process.covariance("P0"), self.gain, budget)
         if self.policy is None:
             assert self.table is not None
-            power = equal_power(net, spend)
+            power = equal_power(net, states)
             group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
             return group.choose(
                 link_losses(self.known, net.links.sender, power), np.tile(self.table[:, 1], (count, 1))
             ), power
-        covariance = np.tile(self.scenario.process.covariance("P0"), (count, 1, 1))
-        decision = self.policy.decide(pack(self.scenario, States(covariance, self.gain, spend, spend, True)))
+        decision = self.policy.decide(pack(self.scenario, states))
         if decision.scheme != "coded":
             raise UnsupportedError(
                 f"the theorem covers forwarding and XOR, not {decision.scheme}; use relay_gym.evaluate"
@@ -108,7 +107,7 @@ class _Integrand:
         if budget != self.scenario.power_budget:
             configuration, power = self._decide(budget)
             if np.array_equal(power, self.nominal[1]):  # a policy with fixed powers: keep their proportions
-                power = shared(power, np.full(len(power), budget), net.links.peak)
+                power = net.limits.allowed(net.limits.income(np.full(len(power), budget))).divided(power)
         loss = expectation.decision_losses(net, self.known, configuration, power)
         if self.table is not None:
             costs = expectation.exact_recovery(net, loss, configuration) @ self.table
@@ -127,7 +126,7 @@ class _Integrand:
 def _objection(scenario: Scenario) -> str:
     if not is_independent(scenario):
         return "the theorem needs fading that is independent in time"
-    if network(scenario).supply.refill not in (NO_BANK, CONSTANT):
+    if network(scenario).harvest.law != CONSTANT:
         return "the theorem needs the budget at every step, which a random harvest does not supply"
     return ""
 

@@ -61,7 +61,9 @@ def total_weight(loop: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def whitened_rows(scenario: Scenario, P: np.ndarray) -> list[np.ndarray]:
     """Each sensor's C, scaled to unit noise, with the quantiser's noise as it is at the covariance P."""
     plant = network(scenario).plant
-    quantised = plant.delta * (plant.signal + plant.innovation * np.sum(plant.C @ P * plant.C, axis=1))
+    quantised = plant.delta * (
+        plant.row_noise.signal + plant.row_noise.innovation * np.sum(plant.C @ P * plant.C, axis=1)
+    )
     reached = plant.Q  # within n steps, the process noise reaches every state that it ever will
     growth = max(float(np.linalg.norm(plant.A, 2)), 1) ** 2
     for _ in range(len(P) - 1):
@@ -85,7 +87,9 @@ def lossless_covariance(scenario: Scenario) -> np.ndarray:
     """The steady P when every measurement is recovered. In the long run no policy has a smaller P."""
     plant = network(scenario).plant
     P = plant.Q
-    for _ in range(_RESTARTS if plant.innovation else 1):  # the innovation quantiser's noise grows with P
+    for _ in range(
+        _RESTARTS if plant.row_noise.innovation else 1
+    ):  # the innovation quantiser's noise grows with P
         previous, P = P, steady_prediction(plant.A, plant.Q, np.vstack(whitened_rows(scenario, P)))
         if np.trace(P - previous) <= 1e-10 * np.trace(P) or np.trace(P) > plant.ceiling:
             break

@@ -30,5 +30,5 @@ def read_terms(scenario: Scenario) -> Terms:
         weight=np.eye(scenario.num_states),
         supply=scenario.power_budget,
         burst=burst,
-        peak=np.minimum(network(scenario).links.peak, burst),
+        peak=np.minimum(network(scenario).limits.peak, burst),
     )

@@ -16,7 +16,7 @@ from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import count_starts
 from baselines.schedulers.planner import Planner
-from relay_gym.expectation import next_traces
+from relay_gym.expectation import next_costs
 from relay_gym.model.network import Network, as_masks, network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -53,7 +53,7 @@ class _Drought:
 
     def successor(self, trace: np.ndarray) -> np.ndarray:
         """(traces, 2): Tr P' when nothing is recovered, and when everything is."""
-        return next_traces(self.net, self.covariance(trace), as_masks([0, 2**self.net.sensors - 1]))
+        return next_costs(self.net, self.covariance(trace), as_masks([0, 2**self.net.sensors - 1]))
 
 
 def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, seed: int) -> Menu:
@@ -64,7 +64,8 @@ def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, se
     table = nothing, everything = drought.successor(np.array([trace]))[0]
 
     def outcomes(spend: np.ndarray) -> np.ndarray:
-        expected = optimiser.plan(States(covariance, gain, spend, spend, batched=True)).value[:, 0]
+        states = States.at_start(optimiser.scenario, covariance, gain, spend)
+        expected = optimiser.plan(states).value[:, 0]
         success = np.clip((nothing - expected) / (nothing - everything or 1.0), 0, 1)
         return np.column_stack([1 - success, success])
 

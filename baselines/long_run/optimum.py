@@ -25,7 +25,7 @@ from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.outcomes import best_outcomes
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import count_starts, is_small
-from relay_gym.expectation import next_traces
+from relay_gym.expectation import next_costs
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import Advance, task
@@ -94,7 +94,7 @@ def _covariance_range(net: Network) -> tuple[float, float]:
 
     def steady(recovered: int) -> float:
         sets = np.array([recovered])
-        return steady_covariance(lambda P: next_traces(net, P[:, None, None], sets)[:, 0], net.plant.Q.item())
+        return steady_covariance(lambda P: next_costs(net, P[:, None, None], sets)[:, 0], net.plant.Q.item())
 
     low = steady(2**net.sensors - 1)
     alone = [steady(1 << i) for i in range(net.sensors)]
@@ -138,7 +138,7 @@ class _Solver:
         return menus
 
     def _chain(self, grid: np.ndarray, size: Resolution, menus: list[tuple[float, Menu]]) -> Chain:
-        return Chain(grid, next_traces(self.net, grid[:, None, None]), self.store, size.levels, menus)
+        return Chain(grid, next_costs(self.net, grid[:, None, None]), self.store, size.levels, menus)
 
     def _regrid(self, size: Resolution, menus: list[tuple[float, Menu]]) -> None:
         """Solve again, on a grid that follows the latest law, and starting from the latest values."""
@@ -150,7 +150,7 @@ class _Solver:
 
     def start(self, low: float, high: float, size: Resolution) -> None:
         """The first pass knows no law, so it has one band for small P and one for large."""
-        tables = next_traces(self.net, low * np.array([1.5, 100])[:, None, None])
+        tables = next_costs(self.net, low * np.array([1.5, 100])[:, None, None])
         menus = self._menus([(0, tables[0]), (10 * low, tables[1])], size)
         self.chain = self._chain(covariance_grid(low, high, size.covariances), size, menus)
         self.values = self.chain.optimise()

@@ -3,10 +3,11 @@
 import numpy as np
 
 from baselines.optimiser.joint import all_configurations, solve_globally
-from baselines.optimiser.objective import build_problem
+from baselines.optimiser.problem import build_problem
 from relay_gym.expectation import decision_losses, exact_recovery
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
+from relay_gym.model.spending import Allowance
 
 
 def best_outcomes(
@@ -23,7 +24,7 @@ def best_outcomes(
     """
     count = len(spend)
     unused = np.zeros((count, net.states, net.states))
-    problem = build_problem(net, known, unused, np.tile(table / table.max(), (count, 1)), spend)
-    problem = problem._replace(cap=np.minimum(problem.cap, peak))
+    allowance = Allowance(spend, np.tile(np.minimum(net.limits.peak, peak), (count, 1)), net.limits.slots)
+    problem = build_problem(known, unused, np.tile(table / table.max(), (count, 1)), allowance)
     configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
     return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)

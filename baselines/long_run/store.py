@@ -6,7 +6,6 @@ import numpy as np
 
 from baselines.long_run.grids import spread
 from relay_gym.model.network import network
-from relay_gym.model.power import refill_law
 from relay_gym.scenario import Scenario
 
 _STIRRING = 1e-10  # chance of a jump to any level, which keeps the levels connected under every policy
@@ -28,7 +27,8 @@ class Store:
         budget = scenario.power_budget
         if scenario.bank is None or budget == 0:
             return cls(budget, np.array([budget]), np.ones(1))
-        return cls(scenario.bank.capacity, *refill_law(network(scenario).supply, budget))
+        factors, chances = network(scenario).harvest.factors()
+        return cls(scenario.bank.capacity, budget * factors, chances)
 
     @property
     def mean_refill(self) -> float:

@@ -18,7 +18,7 @@ from baselines.optimiser.objective import (
 from baselines.optimiser.problem import Problem, Solution
 from relay_gym.model.coding import Links
 from relay_gym.model.network import Network
-from relay_gym.model.power import share
+from relay_gym.model.spending import share
 from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
 

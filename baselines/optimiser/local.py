@@ -15,11 +15,10 @@ from baselines.optimiser.menu import build_menu, choose_levels, entries_per_stat
 from baselines.optimiser.order import node_ranks
 from baselines.optimiser.problem import Moves, Problem, Solution, build_problem
 from baselines.optimiser.sampled_moves import SampledMoves
-from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_traces
+from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_costs
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
-from relay_gym.model.power import share, shared
-from relay_gym.runtime.jit import entry
+from relay_gym.model.spending import shared
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -47,31 +46,23 @@ def is_exact(net: Network) -> bool:
     return net.transmitters <= ROUTINE_EXACT_PACKETS
 
 
-def trace_problem(scenario: Scenario, states: States) -> Problem:
-    """The paper's problem: spend the budget for the least expected Tr P'."""
+def one_step_problem(scenario: Scenario, states: States) -> Problem:
+    """The paper's problem: spend the budget for the least expected cost."""
     net = network(scenario)
     cost = (
-        next_traces(net, states.covariance)
+        next_costs(net, states.covariance)
         if is_exact(net)
-        else np.tile(np.eye(net.states).ravel(), (len(states.gain), 1))
+        else np.tile(net.cost.weight.ravel(), (len(states.gain), 1))
     )
-    return build_problem(net, belief(scenario, states.gain), states.covariance, cost, states.allowance)
+    allowance = net.limits.steady(states.level, states.budget)
+    return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
 
 
-def equal_power(net: Network, spend: np.ndarray, relays: bool = True) -> np.ndarray:
-    """(states, transmitters) equal shares among the nodes that transmit, within their peaks."""
-    weights = np.ones((len(spend), net.transmitters))
-    weights[:, net.sensors :] = relays
-    return shared(weights, spend, net.links.peak)
-
-
-@entry
-def _share_out(weights: np.ndarray, spend: np.ndarray, cap: np.ndarray) -> np.ndarray:
-    """(states, transmitters) powers in proportion to the weights, within each state's caps."""
-    power = weights.copy()
-    for s in range(len(power)):
-        share(power[s], spend[s], cap[s])
-    return power
+def equal_power(net: Network, states: States, relays: bool = True) -> np.ndarray:
+    """(states, transmitters) equal shares among the nodes that transmit, as far as their limits let them."""
+    weights = np.ones(net.transmitters)
+    weights[net.sensors :] = relays
+    return net.limits.steady(states.level, states.budget).divided(weights)
 
 
 class _Search:
@@ -92,7 +83,7 @@ class _Search:
         self.start = Solution(configuration.copy(), self.equal.copy(), np.full(len(configuration), np.inf))
 
     def _share(self, weights: np.ndarray) -> np.ndarray:
-        return _share_out(weights, self.problem.spend, self.problem.cap)
+        return shared(weights, self.problem.spend, self.problem.cap)
 
     def _losses(self, power: np.ndarray) -> np.ndarray:
         return link_losses(self.problem.belief, self.net.links.sender, power)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimiser.problem import build_problem as build_problem
 from relay_gym.model.coding import Links, packet_losses
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network

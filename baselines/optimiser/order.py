@@ -22,7 +22,7 @@ def node_ranks(net: Network, belief: Belief, covariance: np.ndarray) -> np.ndarr
     Equal gains are told apart by a signature of a node's limits, of what it measures and of its
     neighbours, free of units and coordinates. Only nodes that are alike in all that go by their numbers.
     """
-    plant, peak, size = net.plant, net.links.peak, net.transmitters
+    plant, peak, size = net.plant, net.limits.peak, net.transmitters
     perfect = np.isinf(belief.scale)
     scale = np.where(perfect, 0, belief.scale)
     strength = _ratio(scale, scale + scale.mean(axis=1, keepdims=True)) + perfect

@@ -5,7 +5,7 @@ import numpy as np
 from baselines.optimiser.landmarks import TIE_BREAK, soft_losses
 from baselines.optimiser.order import node_ranks
 from relay_gym.errors import UnsupportedError, rounded_count
-from relay_gym.expectation import next_traces
+from relay_gym.expectation import next_costs
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 
@@ -62,7 +62,7 @@ def choose_per_relay(net: Network, belief: Belief, covariance: np.ndarray, power
         operations = net.operations(relay)
         rows = max(1, _TABLE_ENTRIES >> len(heard))
         for part in (slice(start, start + rows) for start in range(0, len(power), rows)):
-            cost = next_traces(net, covariance[part], np.append(0, operations)).T
+            cost = next_costs(net, covariance[part], np.append(0, operations)).T
             saving = _savings(loss[heard, part], loss[first[relay] : first[relay + 1], part], cost)
             most = saving.max(axis=0)
             best = saving >= most - _TIE * np.abs(most)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from relay_gym.model.knowledge import Belief
-from relay_gym.model.network import Network
+from relay_gym.model.spending import Allowance
 
 _ROUND_OFF = 1e-9  # relative; between equal costs it must not decide
 
@@ -26,12 +26,10 @@ class Problem(NamedTuple):
         )
 
 
-def build_problem(
-    net: Network, belief: Belief, covariance: np.ndarray, cost: np.ndarray, spend: np.ndarray
-) -> Problem:
-    """A Problem from its first four fields, with the network's limits on each node's power."""
-    covariance, cost, spend = (np.require(each, float, ["C", "W"]) for each in (covariance, cost, spend))
-    return Problem(belief, covariance, cost, spend, np.tile(net.links.peak, (len(spend), 1)))
+def build_problem(belief: Belief, covariance: np.ndarray, cost: np.ndarray, allowance: Allowance) -> Problem:
+    """A Problem whose powers keep to an allowance."""
+    parts = covariance, cost, allowance.total, allowance.cap
+    return Problem(belief, *(np.require(part, float, ["C", "W"]) for part in parts))
 
 
 class Solution(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.optimiser.branch_and_bound import best_operations, build_lattice
 from relay_gym.errors import UnsupportedError, rounded_count
-from relay_gym.expectation import next_traces
+from relay_gym.expectation import next_costs
 from relay_gym.model.coding import Links, relay_loss
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, as_masks, network
@@ -90,6 +90,6 @@ def select(scenario: Scenario, groups: Sequence[Group], states: States, power: n
     for group in groups:
         rows = max(1, 2**22 // len(group.sets))  # bounds the memory of the cost tables
         for part in (slice(start, start + rows) for start in range(0, len(power), rows)):
-            cost = next_traces(net, states.covariance[part], group.sets)
+            cost = next_costs(net, states.covariance[part], group.sets)
             configuration[part, group.relays] = group.choose(loss[part], cost)
     return configuration

@@ -50,7 +50,9 @@ def _own_noise(plant: Plant, covariance: np.ndarray) -> np.ndarray:
     """(rows, states) variances, from (n, n, states) covariances."""
     result = np.empty((len(plant.C), covariance.shape[2]))
     for row in range(len(result)):
-        measurement_variance(plant, row, plant.delta, covariance, result[row], span(0, result.shape[1]))
+        measurement_variance(
+            plant.row_noise, row, plant.delta, covariance, result[row], span(0, result.shape[1])
+        )
     return result
 
 

@@ -13,7 +13,6 @@ from baselines.schedulers.base import Scheduler
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import as_masks
-from relay_gym.model.power import shared
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, States, unpack_decision
 
@@ -30,7 +29,7 @@ class Exhaustive(Scheduler):
         coupled = self._coupled | states.covariance.any(axis=0)
         if (coupled != self._coupled).any():
             self._groups, self._coupled = independent_groups(self.net, coupled), coupled
-        power = equal_power(self.net, states.allowance)
+        power = equal_power(self.net, states)
         return select(self.scenario, self._groups, states, power), power
 
 
@@ -42,7 +41,7 @@ class PerRelay(Scheduler):
         check_per_relay(self.net)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        known, power = belief(self.scenario, states.gain), equal_power(self.net, states.allowance)
+        known, power = belief(self.scenario, states.gain), equal_power(self.net, states)
         return choose_per_relay(self.net, known, states.covariance, power), power
 
 
@@ -50,7 +49,7 @@ class AlwaysXor(Scheduler):
     """Every relay XORs all that it hears."""
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        return np.tile(self.net.listen_masks, (len(states.gain), 1)), equal_power(self.net, states.allowance)
+        return np.tile(self.net.listen_masks, (len(states.gain), 1)), equal_power(self.net, states)
 
 
 class NoRelay(Scheduler):
@@ -58,7 +57,7 @@ class NoRelay(Scheduler):
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         silent = np.zeros((len(states.gain), self.net.relays), np.int64)
-        return silent, equal_power(self.net, states.allowance, relays=False)
+        return silent, equal_power(self.net, states, relays=False)
 
 
 class Retransmit(NoRelay):
@@ -87,7 +86,7 @@ class HalfBits(Scheduler):
             )
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        net, power = self.net, equal_power(self.net, states.allowance)
+        net, power = self.net, equal_power(self.net, states)
         known = belief(self.scenario, states.gain)
         loss, ranks = soft_losses(net, known, power, TIE_BREAK), node_ranks(net, known, states.covariance)
         configuration = np.zeros((len(power), net.relays), np.int64)
@@ -114,7 +113,9 @@ class Fixed(Scheduler):
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         rows = np.zeros(len(states.gain), int)
-        return self._configuration[rows], shared(self._weights[rows], states.allowance, self.net.links.peak)
+        return self._configuration[rows], self.net.limits.steady(states.level, states.budget).divided(
+            self._weights
+        )
 
 
 class Random(Scheduler):
@@ -140,6 +141,5 @@ class Random(Scheduler):
                 self._rng.integers(0, 2**64, configuration.shape, np.uint64).view(np.int64) & net.listen_masks
             )
             configuration[silent] = drawn[silent]
-        return configuration, shared(
-            self._rng.exponential(size=(count, net.transmitters)), states.allowance, net.links.peak
-        )
+        weights = self._rng.exponential(size=(count, net.transmitters))
+        return configuration, net.limits.steady(states.level, states.budget).divided(weights)

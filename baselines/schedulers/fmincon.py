@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.optimiser.descent import descent_space
 from baselines.optimiser.joint import all_configurations
-from baselines.optimiser.local import equal_power, trace_problem
+from baselines.optimiser.local import equal_power, one_step_problem
 from baselines.optimiser.objective import cost_at, load_costs
 from baselines.schedulers.base import Scheduler
 from relay_gym.runtime.jit import Handle, entry
@@ -51,9 +51,9 @@ class Fmincon(Scheduler):
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         from scipy.optimize import minimize
 
-        net, problem = self.net, trace_problem(self.scenario, states)
+        net, problem = self.net, one_step_problem(self.scenario, states)
         context = _context((net.links, problem, descent_space(net)))
-        power, chosen = equal_power(net, problem.spend), np.zeros(len(problem.spend), int)
+        power, chosen = equal_power(net, states), np.zeros(len(problem.spend), int)
         for s in np.flatnonzero(problem.spend > 0).tolist():
             spend, best = problem.spend[s], math.inf
             start, most = power[s] / spend, np.minimum(problem.cap[s] / spend, 1)

@@ -17,7 +17,7 @@ _LARGEST_ERROR = 0.25  # as a share of the mean; beyond it the figure says too l
 
 @functools.lru_cache(maxsize=8)
 def _solve(scenario: Scenario) -> Optimum | None:
-    return solve_optimum(scenario, Store.of(scenario), network(scenario).links.peak)
+    return solve_optimum(scenario, Store.of(scenario), network(scenario).limits.peak)
 
 
 class Optimal(Planner):
@@ -57,4 +57,4 @@ class Optimal(Planner):
         # Values count from the best that this step could leave. A slow plant's are huge beside their
         # differences, which the optimiser's relative tolerance would then miss.
         least = variance.min(axis=2, keepdims=True)
-        return cost - self._optimum.at(least, states.level[:, None, None]) + least
+        return cost - self._optimum.at(least, states.level[:, :, None]) + least

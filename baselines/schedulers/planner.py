@@ -62,15 +62,21 @@ class Planner(Scheduler):
         exact = is_exact(self.net)
         outcomes = next_covariances(self.net, states.covariance) if exact else _probes(states.covariance)
         known = belief(self.scenario, states.gain)
+        allowed = self.net.limits.allowed(states.level)
         start = None if self._global else self._first.schedule(states)[0]
 
         def solve(spend: np.ndarray, *, thorough: bool) -> Solution:
             """One problem for each of the (states, spends) amounts."""
             rows = np.repeat(np.arange(len(spend)), spend.shape[1])
-            cost = self.cost(states, outcomes, states.level[:, None] - spend).reshape(len(rows), -1)
+            cost = self.cost(states, outcomes, states.level.sum(axis=1, keepdims=True) - spend).reshape(
+                len(rows), -1
+            )
             cost, offset = (cost, 0.0) if exact else _linearise(cost, states.covariance[rows])
             problem = build_problem(
-                self.net, known.take(rows), states.covariance[rows], cost, spend.flatten()
+                known.take(rows),
+                states.covariance[rows],
+                cost,
+                allowed.take(rows)._replace(total=spend.flatten()),
             )
             if start is None:
                 found = solve_globally(self.net, problem, self._configurations, thorough)
@@ -78,7 +84,7 @@ class Planner(Scheduler):
                 found = search_locally(self.net, problem, start[rows])
             return found._replace(value=(found.value + offset).reshape(spend.shape))
 
-        most = np.minimum(states.level, self.net.links.peak.sum())[:, None]
+        most = np.minimum(allowed.total, allowed.cap.sum(axis=1))[:, None]
         if self.scenario.bank is None:
             return solve(most, thorough=True)
         grid = _STEEP_GRID if landmarks(known.curves).steep else _GENTLE_GRID

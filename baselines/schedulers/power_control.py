@@ -3,7 +3,7 @@
 import numpy as np
 
 from baselines.optimiser.joint import all_configurations, solve_globally
-from baselines.optimiser.local import control_power, search_locally, trace_problem
+from baselines.optimiser.local import control_power, one_step_problem, search_locally
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import AlwaysXor, NoRelay, PerRelay
 from relay_gym.scenario import Scenario
@@ -18,7 +18,9 @@ class Joint(Scheduler):
         self._configurations = all_configurations(self.net, "joint")
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        return solve_globally(self.net, trace_problem(self.scenario, states), self._configurations[None])[:2]
+        return solve_globally(self.net, one_step_problem(self.scenario, states), self._configurations[None])[
+            :2
+        ]
 
 
 class SelectThenPower(Scheduler):
@@ -33,7 +35,7 @@ class SelectThenPower(Scheduler):
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         configuration, _ = self._first.schedule(states)
-        return self.refine(self.net, trace_problem(self.scenario, states), configuration, self._seed)[:2]
+        return self.refine(self.net, one_step_problem(self.scenario, states), configuration, self._seed)[:2]
 
 
 class AlwaysXorPower(SelectThenPower):

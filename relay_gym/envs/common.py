@@ -59,7 +59,7 @@ class SimulatorView:
         first operation. To carry out any decision exactly, pass it to `step` instead of an action.
         """
         self._require_reset()
-        return self._codec.encode(decision, self.simulator.level.reshape(self._batch))
+        return self._codec.encode(decision, self.simulator.level.reshape(*self._batch, -1))
 
     def decode(self, action: Any) -> Decision:
         """The decision that an action stands for in the present state."""

@@ -53,7 +53,7 @@ class Copy(gym.Env):
         return self._batch.state[self._index]
 
     def encode(self, decision: Decision) -> Any:
-        return self._codec.encode(decision, np.asarray(self._batch.simulator.level[self._index]))
+        return self._codec.encode(decision, self._batch.simulator.level[self._index])
 
     def decode(self, action: Any) -> Decision:
         return self._codec.decode(action, self.state)

@@ -111,16 +111,17 @@ class RelayKFEnv(SimulatorView, gym.Env):
         simulator.step(action, ())
         if self._viewer:
             self._viewer.record(simulator)
-        observation, trace, squared_error, recovered, configuration, power, diverged = simulator.first
+        observation, trace, cost, squared_error, recovered, configuration, power, diverged = simulator.first
         info = {
             "trace": trace[0],
+            "cost": cost[0],
             "squared_error": squared_error[0],
             "recovered": recovered.copy(),
             "configuration": configuration.copy(),
             "power": power.copy(),
             "diverged": diverged[0],
         }
-        reward = -trace[0] if simulator.reward_kind == "trace" else simulator.reward().item()
+        reward = -cost[0] if simulator.reward_kind == "trace" else simulator.reward().item()
         return observation.copy(), reward, False, simulator.time >= self.episode_steps, info
 
     def render(self) -> Any:

@@ -44,12 +44,12 @@ class Step:
 
 def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
     """What a policy is judged by in a step."""
-    return info["trace"]
+    return info["cost"]
 
 
 def cost_name(scenario: Scenario) -> str:
     """What tables and figures call `cost_of` on this scenario."""
-    return "Tr P"
+    return "LQG cost" if scenario.control else "Tr WP" if scenario.cost else "Tr P"
 
 
 def play(

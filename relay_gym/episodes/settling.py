@@ -44,7 +44,9 @@ def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | Non
         total = np.zeros_like(P)
         for sensor, own, rate in zip(scenario.sensors, rows, rates, strict=True):
             seen = sensor.rows @ P @ sensor.rows.T
-            quantised = plant.delta * (plant.signal[own] + plant.innovation * np.diag(seen))
+            quantised = plant.delta * (
+                plant.row_noise.signal[own] + plant.row_noise.innovation * np.diag(seen)
+            )
             noise = sensor.noise + np.diag(quantised) + (1 - rate) * seen
             noise += np.diag(np.maximum(1e-10 * np.diag(seen) - np.diag(noise), 0))  # for R = 0
             total += rate * sensor.rows.T @ np.linalg.pinv(noise, hermitian=True) @ sensor.rows

@@ -7,8 +7,11 @@ import numpy as np
 
 from relay_gym.model.coding import Links, decode
 from relay_gym.model.draws import uniform
-from relay_gym.model.reception import Curves, curve_position, loss_at
+from relay_gym.model.reception import Curves, breakpoints, curve_position, loss_at, loss_on_curve
 from relay_gym.runtime.jit import compiled, kernel, span
+
+_BINS = 1024
+_MARGIN = 1e-6  # far above the error of a curve's fit
 
 
 class Air(NamedTuple):
@@ -24,35 +27,72 @@ class Propagation(NamedTuple):
     """All that fixes a link's chance of loss, but the power."""
 
     curves: Curves
+    brackets: np.ndarray  # (curves, bins, 2) from `snr_brackets`
+    curve: np.ndarray  # (links,) which of the curves goes with the length of the link's packets
     mean: np.ndarray  # (links,) gain
     fade: np.ndarray  # (links, copies)
 
 
+def snr_brackets(curves: Curves) -> np.ndarray:
+    """For each curve and each equal bin of a uniform draw, an SNR too low for the draw and one high enough.
+
+    A packet arrives if its draw exceeds the loss. The brackets settle that for all but a few packets in a
+    thousand, in a third of the time that reading the curve takes.
+    """
+    edges, brackets = np.linspace(0, 1, _BINS + 1), []
+    for curve in range(len(curves.pieces)):
+        amplitude = breakpoints(curves, curve)
+        loss = np.minimum.accumulate(loss_on_curve(curves, amplitude, curve))
+        snr = np.concatenate([[-math.inf], amplitude**2, [math.inf]])
+        too_low = snr[np.searchsorted(-loss, -edges[1:] - _MARGIN)]
+        enough = snr[np.searchsorted(-loss, -edges[:-1] + _MARGIN) + 1]
+        brackets.append(np.column_stack([too_low, enough]))
+    return np.array(brackets)
+
+
 @compiled
-def link_losses_now(over: Propagation, link: int, power: np.ndarray, out: np.ndarray, lanes: range) -> None:
-    """The chance that one link loses a packet sent at these (copies,) powers."""
-    mean, fade = over.mean[link], over.fade[link]
-    if mean == math.inf:
-        for j in lanes:
-            out[j] = 0.0
-        return
-    for j in lanes:
-        out[j] = curve_position(over.curves, math.sqrt(mean * fade[j] * power[j]))
-    for j in lanes:
-        out[j] = loss_at(over.curves, 0, out[j])[0]
+def gets_through(curves: Curves, curve: int, snr: float, draw: float) -> bool:
+    return draw > loss_at(curves, curve, curve_position(curves, math.sqrt(snr)))[0]
 
 
 @kernel
 def transmit(
-    links: Links, over: Propagation, air: Air, stream: np.ndarray, loss: np.ndarray, start: int, stop: int
+    sender: np.ndarray,
+    failure: np.ndarray,
+    over: Propagation,
+    power: np.ndarray,
+    arrived: np.ndarray,
+    stream: np.ndarray,
+    draw: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Draw every link's fate, used or not, so that all policies meet the same luck."""
     lanes = span(start, stop)
-    for link in range(len(links.sender)):
-        link_losses_now(over, link, air.power[links.sender[link]], loss, lanes)
-        down, arrived = links.failure[link] if link < len(links.failure) else 0.0, air.arrived[link]
+    for link in range(len(sender)):
+        mean, fade, sent, fate = over.mean[link], over.fade[link], power[sender[link]], arrived[link]
+        # The draws below `down` are the steps in which a relay is down. The others are stretched to (0, 1).
+        down = failure[link] if link < len(failure) else 0.0
+        stretch = 1 / max(1 - down, 1e-300)
         for j in lanes:
-            arrived[j] = uniform(stream, j) > down + (1 - down) * loss[j]
+            draw[j] = max((uniform(stream, j) - down) * stretch, -_MARGIN)
+        if mean == math.inf:
+            for j in lanes:
+                fate[j] = draw[j] > 0
+            continue
+        curve, brackets = over.curve[link], over.brackets[over.curve[link]]
+        for j in lanes:
+            snr, row = mean * fade[j] * sent[j], np.uint32(np.int32(draw[j] * (_BINS - _MARGIN)))
+            possible, certain = snr > brackets[row, 0], snr >= brackets[row, 1]
+            fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr, draw[j])
+
+
+@kernel
+def need_slots(sender: np.ndarray, power: np.ndarray, arrived: np.ndarray, start: int, stop: int) -> None:
+    """Take back all that arrived from nodes without power."""
+    for link in range(len(sender)):
+        for j in span(start, stop):
+            arrived[link, j] &= power[sender[link], j] > 0
 
 
 @compiled

@@ -18,7 +18,6 @@ class Links(NamedTuple):
     sender: np.ndarray  # (links,) the transmitter whose power drives the link
     first: np.ndarray  # (relays + 1,) relay r listens on links first[r] to first[r + 1] - 1
     failure: np.ndarray  # (transmitters,) probability of being down for a step
-    peak: np.ndarray  # (transmitters,) most power in a step
 
 
 @inlined

@@ -7,6 +7,7 @@ import numpy as np
 
 from relay_gym.model.air import Air
 from relay_gym.model.fading import Fades
+from relay_gym.model.harvest import Stores
 from relay_gym.model.kalman import Estimate, Measurements, Workspace, workspace
 from relay_gym.model.network import Network
 from relay_gym.model.retransmission import Buffer
@@ -14,16 +15,17 @@ from relay_gym.model.retransmission import Buffer
 
 class Outcome(NamedTuple):
     trace: np.ndarray  # (copies,) Tr P_{k+1}
+    cost: np.ndarray  # (copies,)
     squared_error: np.ndarray  # (copies,)
     recovered: np.ndarray  # (sensors, copies) bool
+    age: np.ndarray  # (sensors, copies) steps since each sensor was last recovered
     diverged: np.ndarray  # (copies,) whether Tr P has met the ceiling in this episode
     steps: np.ndarray  # (copies,) taken in this episode
 
 
 class Copies(NamedTuple):
     stream: np.ndarray  # (copies,) random state
-    budget: np.ndarray  # (copies,)
-    level: np.ndarray  # (copies,) the most that this step may spend
+    stores: Stores
     estimate: Estimate
     fades: Fades
     air: Air
@@ -50,8 +52,7 @@ def allocate(net: Network, width: int) -> Copies:
 
     return Copies(
         stream=zeros(dtype=np.uint64),
-        budget=zeros(),
-        level=zeros(),
+        stores=Stores(budget=zeros(), level=zeros(net.limits.stores), sunlight=zeros() + 1),
         estimate=estimate(),
         fades=Fades(
             history=zeros(net.delay + 1, links) + 1, scatter=zeros(2, links), cursor=zeros(dtype=np.int64)
@@ -67,8 +68,10 @@ def allocate(net: Network, width: int) -> Copies:
         buffer=Buffer(zeros(dtype=bool), estimate(), measurements(), zeros(net.sensors)),
         outcome=Outcome(
             trace=zeros(),
+            cost=zeros(),
             squared_error=zeros(),
             recovered=zeros(net.sensors, dtype=bool),
+            age=zeros(net.sensors, dtype=np.int64),
             diverged=zeros(dtype=bool),
             steps=zeros(dtype=np.int64),
         ),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.plant import Plant, square_root  # noqa: F401
+from relay_gym.model.plant import Outputs, RowNoise
 from relay_gym.runtime.jit import compiled, kernel, span
 
 # Each prediction raises the diagonal of P by its own round-off. Otherwise, after a P0 of 1e15, the
@@ -31,20 +31,20 @@ def workspace(n: int, copies: int) -> Workspace:
 
 @compiled
 def measurement_variance(
-    plant: Plant, row: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range
+    noise: RowNoise, row: int, delta: float, P: np.ndarray, out: np.ndarray, lanes: range
 ) -> None:
     """A row's own noise, R + delta E[y^2], where E[y^2] is stationary or the innovation's C P C' + R."""
-    c, fixed = plant.C[row], plant.outputs.own_noise[row] + delta * plant.signal[row]
+    c, fixed = noise.C[row], noise.sensor[row] + delta * noise.signal[row]
     for j in lanes:
         out[j] = 0.0
     for a in range(len(c)):
-        weight = plant.floor[row] * c[a] * c[a]
+        weight = noise.floor[row] * c[a] * c[a]
         if weight != 0:
             for j in lanes:
                 out[j] += weight * P[a, a, j]
     for j in lanes:
         out[j] = max(out[j], fixed)
-    for a in range(len(c) if plant.innovation else 0):
+    for a in range(len(c) if noise.innovation else 0):
         for b in range(len(c)):
             weight = delta * c[a] * c[b]
             if weight != 0:
@@ -182,10 +182,18 @@ class Measurements(NamedTuple):
 
 @kernel
 def filter_step(
-    plant: Plant, estimate: Estimate, seen: Measurements, work: Workspace, start: int, stop: int
+    A: np.ndarray,
+    Q: np.ndarray,
+    Q_root: np.ndarray,
+    outputs: Outputs,
+    estimate: Estimate,
+    seen: Measurements,
+    work: Workspace,
+    start: int,
+    stop: int,
 ) -> None:
     """From step k to k + 1: update with the recovered measurements, then predict."""
-    lanes, outputs, n, rows = span(start, stop), plant.outputs, len(plant.A), len(plant.C)
+    lanes, n, rows = span(start, stop), len(A), len(outputs.reading)
     P, error, vector = estimate.covariance, estimate.error, work.vector
     anyone = 0
     for j in lanes:
@@ -205,10 +213,10 @@ def filter_step(
         for a in range(n, len(P)):
             for j in lanes:
                 error[a, j] = 0.0
-    predict(plant.A, plant.Q, P, work.matrix, lanes)
+    predict(A, Q, P, work.matrix, lanes)
     for a in range(n):
         for j in lanes:
             vector[a, j] = error[a, j]
             error[a, j] = 0.0
-    add_product(plant.A, vector, error, lanes)
-    add_product(plant.Q_root, seen.noise[rows:], error, lanes)
+    add_product(A, vector, error, lanes)
+    add_product(Q_root, seen.noise[rows:], error, lanes)

@@ -32,10 +32,11 @@ class Belief(NamedTuple):
     curves: Curves
     curve: np.ndarray  # (states, links)
     scale: np.ndarray  # (states, links)
+    slotted: bool  # whether a node without power delivers nothing
 
     def take(self, rows: np.ndarray | slice) -> "Belief":
         """The belief in some of the states."""
-        return Belief(self.curves, self.curve[rows], self.scale[rows])
+        return Belief(self.curves, self.curve[rows], self.scale[rows], self.slotted)
 
 
 def _nakagami_log_density(channel: Channel, rho: float, known: np.ndarray, r: np.ndarray) -> np.ndarray:
@@ -94,22 +95,25 @@ def amplitude_weights(channel: Channel, rho: float = 0.0) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _average(link: Link, weights: np.ndarray) -> Curves:
-    """The law, averaged over AMPLITUDES with each row of the weights."""
-    law = reception_curve(link)
-    return fit_curves(
-        lambda x: weights @ loss_on_curve(law, np.outer(AMPLITUDES, x)), law.knee, _CELLS, _TOLERANCE
-    )
+def _average(link: Link, lengths: tuple[int, ...], weights: np.ndarray) -> Curves:
+    """The law, averaged over AMPLITUDES: for each length of packet, a curve for each row of the weights."""
+    law = reception_curve(link, lengths)
+
+    def averages(x: np.ndarray) -> np.ndarray:
+        received = np.outer(AMPLITUDES, x)
+        return np.vstack([weights @ loss_on_curve(law, received, curve) for curve in range(len(lengths))])
+
+    return fit_curves(averages, law.knee, _CELLS, _TOLERANCE)
 
 
 @functools.lru_cache(maxsize=16)
-def _law_curves(link: Link, channel: Channel, rho: float) -> Curves:
-    """One curve, or with memory one for each late amplitude in _KNOWN.
+def _law_curves(link: Link, lengths: tuple[int, ...], channel: Channel, rho: float) -> Curves:
+    """For each length one curve, or with memory one for each late amplitude in _KNOWN.
 
     Each is drawn in units of its `_typical_amplitude`. That puts the waterfalls of neighbours in the same
     place, so that a blend of two is accurate even when they are steep.
     """
-    return _average(link, amplitude_weights(channel, rho))
+    return _average(link, lengths, amplitude_weights(channel, rho))
 
 
 def _empirical_weights(amplitude: np.ndarray) -> np.ndarray:
@@ -125,20 +129,26 @@ def _empirical_weights(amplitude: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _replay_curves(scenario: Scenario, delay: int) -> tuple[Curves, np.ndarray]:
-    """Each link's empirical curve in each quantile bin of its late amplitude, and the bins' centres."""
-    amplitude = np.sqrt(network(scenario).fading.recording)
+    """Each link's empirical curve in each quantile bin of its late amplitude, and the bins' centres.
+
+    Of a recording that is split, the gateway has seen only the training part.
+    """
+    net = network(scenario.for_training())
+    amplitude = np.sqrt(net.fading.recording)
     late = np.roll(amplitude, delay, axis=0)
     weights, centres = [], []
     for k in range(amplitude.shape[1]):
         for rows in np.array_split(np.argsort(late[:, k]), min(_REPLAY_BINS, len(late)) if delay else 1):
             weights.append(_empirical_weights(amplitude[rows, k]))
             centres.append(late[rows, k].mean())
-    return _average(scenario.link, np.array(weights)), np.reshape(centres, (amplitude.shape[1], -1))
+    curves = _average(scenario.link, net.packet_lengths, np.array(weights))
+    return curves, np.reshape(centres, (amplitude.shape[1], -1))
 
 
 def certain(scenario: Scenario, gain: np.ndarray) -> Belief:
     """The belief that these (states, links) gains are the true ones."""
-    return Belief(network(scenario).curves, np.zeros(gain.shape), np.sqrt(gain, order="C"))
+    net = network(scenario)
+    return Belief(net.curves, np.zeros(gain.shape) + net.curve, np.sqrt(gain, order="C"), net.limits.slotted)
 
 
 def belief(scenario: Scenario, gain: np.ndarray) -> Belief:
@@ -154,12 +164,14 @@ def belief(scenario: Scenario, gain: np.ndarray) -> Belief:
         curves, centres = _replay_curves(scenario, net.delay)
         for k, bins in enumerate(centres):
             curve[:, k] = k * len(bins) + np.interp(known[:, k], bins, np.arange(len(bins)))
-        return Belief(curves, curve, scale)
-    rho = channel.correlation**net.delay if net.delay else 0.0
-    if rho:
-        curve[:] = np.interp(known, _KNOWN, np.arange(len(_KNOWN)))
-        scale *= _typical_amplitude(channel, rho, known)
-    return Belief(_law_curves(scenario.link, channel, rho), curve, scale)
+    else:
+        rho = channel.correlation**net.delay if net.delay else 0.0
+        curves = _law_curves(scenario.link, net.packet_lengths, channel, rho)
+        if rho:
+            curve[:] = np.interp(known, _KNOWN, np.arange(len(_KNOWN)))
+            scale *= _typical_amplitude(channel, rho, known)
+    curves_of_a_length = len(curves.pieces) // len(net.packet_lengths)
+    return Belief(curves, curve + net.curve * curves_of_a_length, scale, net.limits.slotted)
 
 
 @entry
@@ -170,4 +182,6 @@ def link_losses(belief: Belief, sender: np.ndarray, power: np.ndarray) -> np.nda
         for k in range(len(sender)):
             amplitude = math.sqrt(power[s, sender[k]])
             result[s, k] = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude)[0]
+            if belief.slotted and amplitude == 0:
+                result[s, k] = 1.0
     return result

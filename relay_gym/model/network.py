@@ -4,11 +4,14 @@ import weakref
 
 import numpy as np
 
+from relay_gym.model.air import snr_brackets
 from relay_gym.model.coding import Links
+from relay_gym.model.cost import build_cost
 from relay_gym.model.fading import build_fading
+from relay_gym.model.harvest import build_harvest
 from relay_gym.model.plant import build_plant
-from relay_gym.model.power import build_supply
 from relay_gym.model.reception import reception_curve
+from relay_gym.model.spending import build_limits
 from relay_gym.scenario import Scenario
 
 
@@ -31,18 +34,25 @@ class Network:
         # The ends of each listening link.
         self.listener = np.array([r for r, heard in enumerate(self.heard) for _ in heard], dtype=np.int64)
         self.speaker = np.array([i for heard in self.heard for i in heard], dtype=np.int64)
-        peaks = [s.peak_power for s in scenario.sensors] + [r.peak_power for r in scenario.relays]
         self.links = Links(
             self.sensors,
             np.concatenate([np.arange(self.transmitters), self.speaker]),
             np.cumsum([self.transmitters, *map(len, self.heard)]),
             np.array([0.0] * self.sensors + [relay.failure_probability for relay in scenario.relays]),
-            np.array([np.inf if peak is None else peak for peak in peaks]),
         )
         self.plant = build_plant(scenario)
         self.fading = build_fading(scenario)
-        self.curves = reception_curve(scenario.link)
-        self.supply = build_supply(scenario)
+        # A relay's packets all have the length of the longest that it hears, so that it can XOR any.
+        outputs = [len(sensor.rows) for sensor in scenario.sensors]
+        outputs += [max(outputs[i] for i in heard) for heard in self.heard]
+        lengths, curve = np.unique(outputs, return_inverse=True)
+        self.packet_lengths = tuple(lengths.tolist())  # ascending, in outputs
+        self.curves = reception_curve(scenario.link, self.packet_lengths)
+        self.curve = curve[self.links.sender]  # (links,) which of the curves is each link's
+        self.brackets = snr_brackets(self.curves)
+        self.limits = build_limits(scenario)
+        self.harvest = build_harvest(scenario)
+        self.cost = build_cost(scenario)
         self.delay = scenario.channel.delay if scenario.channel.knowledge == "delayed" else 0
 
     def operations(self, relay: int) -> np.ndarray:

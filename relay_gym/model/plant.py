@@ -27,7 +27,16 @@ class Outputs(NamedTuple):
     reading: np.ndarray  # (rows, n + p) C, then a 1 at the row's noise state if it has one
     shared_noise: np.ndarray  # (sensors, p, p) a dense R; 0 for the other sensors
     shared_root: np.ndarray  # (sensors, p, p) its square root
-    own_noise: np.ndarray  # (rows,) the variance that is not in `shared_noise`
+
+
+class RowNoise(NamedTuple):
+    """Each row's own noise: the sensor's, unless that is in `shared_noise`, and the quantiser's."""
+
+    C: np.ndarray  # (rows, n)
+    sensor: np.ndarray  # (rows,) variance
+    signal: np.ndarray  # (rows,) the part of the quantiser's input variance that does not depend on P
+    innovation: bool  # whether the rest is C P C'
+    floor: np.ndarray  # (rows,) the least noise, relative to P
 
 
 class Plant(NamedTuple):
@@ -37,11 +46,9 @@ class Plant(NamedTuple):
     C: np.ndarray  # (rows, n)
     R: np.ndarray  # (rows,) the variance of each row's noise
     outputs: Outputs
-    signal: np.ndarray  # (rows,) the part of the quantiser's input variance that does not depend on P
-    innovation: bool  # whether the rest is C P C'
+    row_noise: RowNoise
     delta: float  # quantisation noise over input variance
     half_delta: float  # the same with half the bits
-    floor: np.ndarray  # (rows,) the least noise, relative to P
     ceiling: float  # the Tr P at which the filter counts as diverged
 
     @property
@@ -94,15 +101,13 @@ def _outputs(scenario: Scenario) -> Outputs:
     dense = [i for i, sensor in enumerate(sensors) if np.triu(sensor.noise, 1).any()]
     p = max((len(sensors[i].rows) for i in dense), default=0)
     reading = np.hstack([np.vstack([sensor.rows for sensor in sensors]), np.zeros((first[-1], p))])
-    own_noise = np.concatenate([np.diag(sensor.noise) for sensor in sensors])
     shared_noise, shared_root = np.zeros((2, len(sensors), p, p))
     for i in dense:
         rows, size = slice(first[i], first[i + 1]), len(sensors[i].rows)
         reading[rows, n : n + size] = np.eye(size)
         shared_noise[i, :size, :size] = sensors[i].noise
         shared_root[i, :size, :size] = square_root(sensors[i].noise)
-        own_noise[rows] *= _FLOOR_OF_A_SUM
-    return Outputs(first, reading, shared_noise, shared_root, own_noise)
+    return Outputs(first, reading, shared_noise, shared_root)
 
 
 def build_plant(scenario: Scenario) -> Plant:
@@ -122,11 +127,10 @@ def build_plant(scenario: Scenario) -> Plant:
     signal = R + np.einsum("ia,ab,ib->i", C, unobserved, C) * (quantizer == "stationary")
     delta, half_delta = (0.0 if quantizer == "none" else quantisation_factor(b) for b in (bits, bits // 2))
     floor = np.where(np.count_nonzero(outputs.reading, axis=1) > 1, _FLOOR_OF_A_SUM, _FLOOR_OF_ONE_STATE)
+    own = np.where(outputs.reading[:, len(A) :].any(axis=1), floor * R, R)
+    row_noise = RowNoise(C, own, signal, quantizer == "innovation", floor)
 
     # Q alone is no measure of a healthy P: precise plants with noisy sensors settle far above it.
     healthy = np.trace(unobserved) if stable else _lossless_trace(A, Q + P0, C, R + delta * signal)
     scale = float(max(np.trace(Q), np.trace(P0), healthy / _HEADROOM)) or 1.0
-    innovation = quantizer == "innovation"
-    return Plant(
-        A, Q, square_root(Q), C, R, outputs, signal, innovation, delta, half_delta, floor, DIVERGENCE * scale
-    )
+    return Plant(A, Q, square_root(Q), C, R, outputs, row_noise, delta, half_delta, DIVERGENCE * scale)

@@ -76,6 +76,15 @@ def table(link: Link, snr: np.ndarray) -> np.ndarray:
 LAWS = {"bpsk": bpsk, "qpsk": qpsk, "finite-blocklength": finite_blocklength, "table": table}
 
 
+def _packet_loss(link: Link, outputs: int, snr: np.ndarray) -> np.ndarray:
+    """A longer packet has as many times the bits and channel uses. A table holds for each output's part."""
+    if link.reception == "table":
+        loss = table(link, snr)
+        return loss if outputs == 1 else 1 - (1 - loss) ** outputs
+    longer = {"bits": outputs * link.bits, "blocklength": link.blocklength and outputs * link.blocklength}
+    return LAWS[link.reception](link.model_copy(update=longer), snr)
+
+
 def _corners(link: Link) -> np.ndarray:
     """The amplitudes at which the law's slope jumps: those of a table's rows."""
     points = np.array([row[0] for row in link.table or ()])
@@ -101,15 +110,15 @@ def fit_curves(
 
 
 @functools.lru_cache(maxsize=32)
-def reception_curve(link: Link) -> Curves:
-    """The link's law, as one curve."""
+def reception_curve(link: Link, lengths: tuple[int, ...] = (1,)) -> Curves:
+    """The link's law: a curve for each length of packet, counted in outputs of `link.bits` bits."""
 
     def loss(amplitude: np.ndarray) -> np.ndarray:
-        return LAWS[link.reception](link, amplitude**2)
+        return np.array([_packet_loss(link, outputs, amplitude**2) for outputs in lengths])
 
     # The pieces are densest around the knee, so put it where the law is half-way down.
     amplitudes = np.geomspace(1e-16, 1e16, 257)
-    losses = loss(amplitudes)
+    losses = loss(amplitudes)[0]
     middle = amplitudes[np.argmax(losses <= (losses[0] + losses[-1]) / 2)]
     return fit_curves(loss, 2 * float(middle), _CELLS, _TOLERANCE, _corners(link))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.air import Propagation, link_losses_now
+from relay_gym.model.air import Propagation, gets_through
 from relay_gym.model.draws import side_uniform
 from relay_gym.model.kalman import Estimate, Measurements
 from relay_gym.runtime.jit import kernel, span
@@ -25,19 +25,19 @@ def resend(
     buffer: Buffer,
     power: np.ndarray,
     stream: np.ndarray,
-    loss: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     """Send the last step's lost packets at their own powers over this step's fading, on top of `power`."""
     lanes = span(start, stop)
     for i in range(len(buffer.power)):
-        link_losses_now(over, i, buffer.power[i], loss, lanes)
         for j in lanes:
             again, buffer.power[i, j] = buffer.power[i, j], power[i, j]
             if buffer.filled[j] and not buffer.seen.recovered[j] >> i & 1:
                 power[i, j] += again
-                buffer.seen.recovered[j] |= np.int64(side_uniform(stream, j, i) > loss[j]) << i
+                snr, draw = over.mean[i] * over.fade[i, j] * again, side_uniform(stream, j, i)
+                if over.mean[i] == np.inf or gets_through(over.curves, over.curve[i], snr, draw):
+                    buffer.seen.recovered[j] |= 1 << i
 
 
 def swap(buffer: Buffer, estimate: Estimate, seen: Measurements, start: int, stop: int) -> None:

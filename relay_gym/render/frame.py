@@ -69,5 +69,5 @@ class Frame(NamedTuple):
             simulator.info["recovered"][0] & begun,
             float(np.trace(simulator.covariance[0])),
             float(np.square(simulator.copies.estimate.error[:, 0]).sum()),
-            float(simulator.level[0]),
+            float(simulator.level[0].sum()),
         )

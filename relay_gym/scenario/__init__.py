@@ -11,16 +11,19 @@ from pydantic import Field, model_validator
 
 from relay_gym.errors import InputError
 from relay_gym.scenario import loading, measured, modes, units
+from relay_gym.scenario.checks import MAX_RELAYS, MAX_SENSORS, check
 from relay_gym.scenario.files import to_toml
-from relay_gym.scenario.links import fading_hops, link_gains, replayed_gains, training_gains
+from relay_gym.scenario.links import link_gains, replayed_gains, training_gains
 from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets
 from relay_gym.scenario.measured.findings import Findings
-from relay_gym.scenario.sampling import looks_continuous
+from relay_gym.scenario.objective import Control, Cost
 from relay_gym.scenario.schema import Section, Whole, validated
-from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio, Relay, Sensor
+from relay_gym.scenario.sections import Bank, Battery, Channel, Link, Process, Radio, Relay, Sensor
 from relay_gym.scenario.units import Power
 
 __all__ = [
+    "MAX_RELAYS",
+    "MAX_SENSORS",
     "PRESETS",
     "Scenario",
     "Source",
@@ -32,9 +35,6 @@ __all__ = [
     "training_gains",
 ]
 
-MAX_SENSORS = 64  # a set of sensors is one machine word
-MAX_RELAYS = 256
-
 
 class Scenario(Section):
     """Build one with `Scenario.load`. The attributes are the keys of the file (docs/scenarios.md)."""
@@ -43,11 +43,15 @@ class Scenario(Section):
     name: str = "custom"
     power_budget: Power
     horizon: Annotated[Whole, Field(ge=1, le=10**15)] = 200
+    slots: Annotated[Whole, Field(ge=1)] | None = None
     radio: Radio | None = None
     process: Process
     link: Link = Field(default_factory=Link)
     channel: Channel = Field(default_factory=Channel)
     bank: Bank | None = None
+    battery: Battery | None = None
+    cost: Cost | None = None
+    control: Control | None = None
     sensors: tuple[Sensor, ...]
     relays: tuple[Relay, ...] = ()
 
@@ -111,10 +115,24 @@ class Scenario(Section):
     def num_relays(self) -> int:
         return len(self.relays)
 
+    @property
+    def nodes(self) -> tuple[Sensor | Relay, ...]:
+        """The transmitters: sensors, then relays."""
+        return (*self.sensors, *self.relays)
+
+    def harvest_portions(self) -> list[float]:
+        """The part of `power_budget` that each node's battery gains: sensors, then relays."""
+        shares = [node.harvest_share for node in self.nodes]
+        return [share / sum(shares) for share in shares]
+
+    def battery_capacities(self) -> list[float | None]:
+        """Of each node's battery: sensors, then relays."""
+        common = self.battery.capacity if self.battery else None
+        return [node.capacity or common for node in self.nodes]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_network(self)
-        _check_plant(self)
+        check(self)
         return self
 
 
@@ -141,53 +159,3 @@ def load_with_findings(source: Source, overrides: Mapping[str, Any]) -> tuple[Sc
 
 def is_stable(scenario: Scenario) -> bool:
     return modes.decays(np.array(scenario.process.A))
-
-
-def _check_network(scenario: Scenario) -> None:
-    m = scenario.num_sensors
-    if scenario.format_version != FORMAT_VERSION:
-        raise ValueError(f"format_version: this release reads version {FORMAT_VERSION}")
-    if not 1 <= m <= MAX_SENSORS:
-        raise ValueError(f"sensors: there are {m}; give from 1 to the limit of {MAX_SENSORS}")
-    if scenario.num_relays > MAX_RELAYS:
-        raise ValueError(f"relays: there are {scenario.num_relays}; the limit is {MAX_RELAYS}")
-    _check_nodes(scenario)
-    if scenario.bank and scenario.bank.capacity < scenario.power_budget:
-        budget = scenario.format_power(scenario.power_budget)
-        raise ValueError(f"bank.capacity: raise it to at least power_budget, {budget}")
-
-
-def _check_nodes(scenario: Scenario) -> None:
-    gateway = scenario.radio.gateway if scenario.radio else None
-    names = [node.node for node in scenario.sensors] + [node.node for node in scenario.relays]
-    if gateway is not None and gateway in names:
-        raise ValueError(f"radio.gateway: {gateway!r} is also a sensor's or a relay's node; choose another")
-    links = tuple(map(str, fading_hops(scenario.sensors, scenario.relays, scenario.radio)))
-    if (recording := scenario.channel.file) is None:
-        return
-    if (columns := recording.gains.shape[1]) != len(links):
-        raise ValueError(
-            f"channel.file: has {columns} columns of gains; give {len(links)}, one for each link that is not "
-            "perfect: sensors, relays, then each relay's listening links"
-        )
-    if recording.links not in ((), links):
-        raise ValueError(
-            "channel.file: was read for other nodes; load the scenario's file with these overrides"
-        )
-
-
-def _check_plant(scenario: Scenario) -> None:
-    n = scenario.num_states
-    for index, sensor in enumerate(scenario.sensors):
-        if (width := sensor.rows.shape[1]) != n:
-            entries = "entries" if len(sensor.rows) == 1 else "entries a row"
-            raise ValueError(f"sensors[{index}].C: has {width} {entries}; give {n}, one per state of A")
-    A, C = np.array(scenario.process.A), np.vstack([sensor.rows for sensor in scenario.sensors])
-    if (size := modes.hidden_mode(A, C)) is not None:
-        other_fix = ", or if A is in continuous time set continuous = true and dt" * looks_continuous(A)
-        raise ValueError(
-            f"process.A: the plant is not detectable, as no sensor sees its mode of size "
-            f"{size:.4g}; add a sensor whose C does{other_fix}"
-        )
-    if scenario.link.quantizer == "stationary" and not is_stable(scenario):
-        raise ValueError('link.quantizer: an unstable plant has no stationary variance; use "innovation"')

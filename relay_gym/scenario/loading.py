@@ -11,8 +11,9 @@ from relay_gym.scenario import units
 from relay_gym.scenario.files import read_mapping
 from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
 from relay_gym.scenario.measured.plants import is_system
+from relay_gym.scenario.objective import Control, Cost
 from relay_gym.scenario.schema import Section
-from relay_gym.scenario.sections import Bank, Channel, Link, Process, Radio
+from relay_gym.scenario.sections import Bank, Battery, Channel, Link, Process, Radio
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")
@@ -22,6 +23,9 @@ TABLES: dict[str, type[Section]] = {
     "link": Link,
     "channel": Channel,
     "bank": Bank,
+    "battery": Battery,
+    "cost": Cost,
+    "control": Control,
 }
 
 

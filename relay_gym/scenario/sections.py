@@ -190,6 +190,20 @@ class Bank(Section):
         return self
 
 
+class Battery(Section):
+    """A store of power for each node. Together they gain `power_budget` a step on average."""
+
+    capacity: Annotated[Power, Field(gt=0)] | None = None  # for the nodes that give none of their own
+    refill: Annotated[Literal["constant", "exponential", "bernoulli", "solar"], Choice] = "constant"
+    probability: Annotated[Number, Field(gt=0, le=1)] = 0.5
+    day: Annotated[Whole, Field(ge=2, le=10**6)] = 48
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with("refill", probability="bernoulli", day="solar")
+        return self
+
+
 class Sensor(Section):
     """y = C x + v with v ~ N(0, R). One packet carries all of y.
 
@@ -201,6 +215,8 @@ class Sensor(Section):
     R: Annotated[float | values.Matrix, BeforeValidator(values.variance)]
     gain: Gain = 1.0
     peak_power: Power | None = None
+    capacity: Annotated[Power, Field(gt=0)] | None = None
+    harvest_share: Annotated[Number, Field(ge=0)] = 1.0
     position: Position | None = None
 
     @property
@@ -234,6 +250,8 @@ class Relay(Section):
     listen_gain: Annotated[tuple[Gain, ...], BeforeValidator(values.items)] = (1.0,)
     gain: Gain = 1.0
     peak_power: Power | None = None
+    capacity: Annotated[Power, Field(gt=0)] | None = None
+    harvest_share: Annotated[Number, Field(ge=0)] = 1.0
     failure_probability: Annotated[Number, Field(ge=0, le=1)] = 0.0
     position: Position | None = None
 

@@ -1,8 +1,9 @@
 """The observation: what the gateway knows, compressed to order one.
 
 In order: ln(P_aa / Q_aa) for each state; the correlations of P below the diagonal, row by row;
-`fade_feature` of each link that is not perfect; ln(1 + power_budget) / 2; and with a bank,
-2 level / capacity - 1.
+`fade_feature` of each link that is not perfect; ln(1 + power_budget) / 2; 2 level / capacity - 1
+for the bank or each battery; and with a solar harvest, the sine and cosine of the time of day, and the
+cloud factor less 1.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from relay_gym.model.draws import log
+from relay_gym.model.harvest import SOLAR, Stores
 from relay_gym.model.network import network
 from relay_gym.runtime.jit import kernel, span
 from relay_gym.scenario import Scenario
@@ -35,14 +37,15 @@ class ObservationLayout(NamedTuple):
     inverse_scale: np.ndarray  # (n,) 1 / Q_aa
     links: np.ndarray  # the links that are not perfect
     blind: bool  # the gateway knows only the statistics
-    capacity: float  # inf without a bank
+    capacity: np.ndarray  # of each store that keeps power
+    clock: np.ndarray  # (2, day) sine and cosine of the time of day; (0, 1) unless the harvest is solar
 
 
 class Known(NamedTuple):
     covariance: np.ndarray  # (n, n, copies)
     fade: np.ndarray  # (links, copies)
-    budget: np.ndarray
-    level: np.ndarray
+    stores: Stores
+    steps: np.ndarray  # (copies,)
 
 
 def observation_layout(scenario: Scenario) -> ObservationLayout:
@@ -50,9 +53,10 @@ def observation_layout(scenario: Scenario) -> ObservationLayout:
     noise = np.diag(net.plant.Q)
     scale = np.where(noise > 0, noise, noise.max() or 1.0)
     blind = scenario.channel.knowledge == "statistics"
-    return ObservationLayout(
-        1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, net.supply.capacity
-    )
+    capacity = net.limits.capacity if net.limits.keeps else np.zeros(0)
+    angle = 2 * np.pi * np.arange(net.harvest.day) / net.harvest.day
+    clock = np.array([np.sin(angle), np.cos(angle)]) if net.harvest.law == SOLAR else np.zeros((0, 1))
+    return ObservationLayout(1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, capacity, clock)
 
 
 def covariance_features(scenario: Scenario) -> int:
@@ -60,8 +64,9 @@ def covariance_features(scenario: Scenario) -> int:
 
 
 def observation_size(scenario: Scenario) -> int:
-    links = np.isfinite(network(scenario).fading.mean).sum()
-    return covariance_features(scenario) + int(links) + 1 + (scenario.bank is not None)
+    layout = observation_layout(scenario)
+    weather = len(layout.clock) + 1 if len(layout.clock) else 0
+    return covariance_features(scenario) + len(layout.links) + 1 + len(layout.capacity) + weather
 
 
 def observation_space(scenario: Scenario) -> spaces.Box:
@@ -94,17 +99,23 @@ def write_observation(
             )
         row += 1
     for j in lanes:
-        out[row, j] = min(log(1 + known.budget[j]) / 2, BOUND)
-    if layout.capacity < math.inf:
+        out[row, j] = min(log(1 + known.stores.budget[j]) / 2, BOUND)
+    for k in range(len(layout.capacity)):
+        row += 1
         for j in lanes:
-            out[row + 1, j] = min(2 * known.level[j] / layout.capacity - 1, BOUND)
+            out[row, j] = min(2 * known.stores.level[k, j] / layout.capacity[k] - 1, BOUND)
+    for j in lanes if len(layout.clock) else span(0, 0):
+        time = known.steps[j] % layout.clock.shape[1]
+        out[row + 1, j], out[row + 2, j] = layout.clock[0, time], layout.clock[1, time]
+        out[row + 3, j] = min(known.stores.sunlight[j] - 1, BOUND)
 
 
 def observe(scenario: Scenario, state: State) -> np.ndarray:
     """The observation that the environment gives in this state, or a batch of them."""
     states = unpack(scenario, state)
     fade = network(scenario).fade(states.gain)
-    known = Known(np.moveaxis(states.covariance, 0, -1).copy(), fade.T.copy(), states.budget, states.level)
+    stores = Stores(states.budget, states.level.T.copy(), states.sunlight)
+    known = Known(np.moveaxis(states.covariance, 0, -1).copy(), fade.T.copy(), stores, states.step)
     out = np.empty((observation_size(scenario), len(fade)), dtype=np.float32)
     write_observation(observation_layout(scenario), known, out, 0, len(fade))
     return out.T.copy() if states.batched else out[:, 0]

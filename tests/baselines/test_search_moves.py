@@ -30,9 +30,9 @@ def test_values_and_weights_with_sensors_of_several_rows(monkeypatch, certain):
     loss = rng.uniform(0, 0.7, (12, 11))
     loss = loss.round() if certain else loss  # with every fate certain, one sample is the whole truth
 
-    exact = ExactMoves(net, local.trace_problem(scenario, states), ranks)
+    exact = ExactMoves(net, local.one_step_problem(scenario, states), ranks)
     monkeypatch.setattr(local, "ROUTINE_EXACT_PACKETS", 0)
-    sampled = SampledMoves(net, local.trace_problem(scenario, states), ranks, seed=0)
+    sampled = SampledMoves(net, local.one_step_problem(scenario, states), ranks, seed=0)
     assert_allclose(sampled.value(masks, loss), exact.value(masks, loss), rtol=1e-9 if certain else 0.1)
     if certain:
         masks = 1 << masks % 3  # a packet that frees several measurements is valued by their sum

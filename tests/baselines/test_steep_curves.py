@@ -128,7 +128,7 @@ def test_no_random_start_beats_joint_in_many_states(law):
     )
 
     net, size = network(scenario), count * tries
-    problem = local.trace_problem(scenario, unpack(scenario, states)).take(np.arange(size) // tries)
+    problem = local.one_step_problem(scenario, unpack(scenario, states)).take(np.arange(size) // tries)
     power = problem.spend[:, None] * rng.dirichlet([0.7] * 3, size)
     rivals = Solution(rng.integers(1, 4, (size, 1)), power, np.zeros(size))
     descend_from(net, problem, rivals)

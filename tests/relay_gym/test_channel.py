@@ -177,7 +177,7 @@ def test_nothing_leaks_of_the_gains_that_the_gateway_does_not_know(knowledge):
     envs.reset(seed=0)
     observation, _, _, _, info = envs.step(np.zeros((20_000, 7)))
     shown = [observation, *vars(envs.state).values(), *info.values()]
-    seen = np.hstack([np.reshape(part, (20_000, -1)) for part in shown]).astype(float)
+    seen = np.hstack([np.reshape(part, (20_000, -1)) for part in shown if part is not None]).astype(float)
     hidden = envs.simulator.gains() ** 0.25
     unexplained = hidden - seen @ np.linalg.lstsq(seen, hidden)[0]
     assert (unexplained.var(axis=0) > 0.995 * hidden.var(axis=0)).all()

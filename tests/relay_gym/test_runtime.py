@@ -125,7 +125,7 @@ def test_some_copies_restart_as_if_they_were_alone(scheme):
 
 def test_placed_copies_are_observed_where_they_are():
     simulator = started("bank", 2)
-    simulator.place(covariance=[[[3.0]], [[5.0]]], level=[0.5, 7.0])
+    simulator.place(covariance=[[[3.0]], [[5.0]]], level=[[0.5], [7.0]])
     state = simulator.state()
     assert state.covariance.ravel().tolist() == [3, 5] and state.bank_level.tolist() == [0.5, 7]
     assert_array_equal(simulator.observation, observe(simulator.scenario, state))

@@ -67,7 +67,7 @@ def draw_xor_map(folder: Path) -> list[dict[str, Any]]:
     """Draws the map, and returns a coarser grid of it as rows."""
     scenario, size = Scenario.load(POWER.preset), 401
     plant, equal = network(scenario).plant, scenario.power_budget / 3
-    snr = plant.C[:, 0] ** 2 / (plant.R + plant.delta * plant.signal)
+    snr = plant.C[:, 0] ** 2 / (plant.R + plant.delta * plant.row_noise.signal)
     arrival, decibels = (
         np.stack(np.meshgrid(axis, axis), axis=-1)
         for axis in (np.linspace(0, 1, size), np.linspace(-15, 15, size))

@@ -59,7 +59,7 @@ def split_plants(scenario: Scenario, weight: np.ndarray) -> list[ScalarPlant] | 
     for matrix in (A * size / size[:, None], Q / np.outer(size, size)):
         if np.abs(matrix - np.diag(np.diag(matrix))).max() > _ROUND_OFF * np.abs(matrix).max():
             return None
-    noise, slope = plant.R + plant.delta * plant.signal, plant.delta * plant.innovation
+    noise, slope = plant.R + plant.delta * plant.row_noise.signal, plant.delta * plant.row_noise.innovation
     return [
         ScalarPlant(A[i, i], Q[i, i] * length[i] ** 2, noise[i], slope, max(W[i, i], 0) / length[i] ** 2)
         for i in range(len(C))

@@ -50,6 +50,8 @@ def with_measurements(content: dict[str, Any], power_unit: str | None, findings:
         content["process"] = plant.process
         if isinstance(content.get("sensors"), list | tuple):
             content["sensors"] = [plant.sensor(i, sensor) for i, sensor in enumerate(content["sensors"])]
+        if isinstance(control := content.get("control"), dict):
+            content["control"] = control | {"B": plant.input_matrix(control.get("B"))}
     if isinstance(content.get("link"), dict):
         content["link"] = _with_reception(content["link"], findings)
     if isinstance(content.get("channel"), dict):

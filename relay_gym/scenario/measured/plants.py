@@ -62,10 +62,16 @@ class Plant:
 
     def input_matrix(self, given: Any = None) -> np.ndarray:
         """The discrete B, (states, inputs), from one given in the plant's own time or else from the file."""
-        B = self._needed("B") if given is None else np.array(values.matrix(given))
-        B = B.T if len(B) == 1 else B
-        if len(B) != len(self._to_discrete_input):
-            raise InputError(f"B has {len(B)} rows; give {len(self._to_discrete_input)}, one per state of A")
+        states = len(self._to_discrete_input)
+        if given is None and not self.arrays:
+            raise InputError("control.B: is missing; add it, with a row per state and a column per input")
+        try:
+            B = self._needed("B") if given is None else np.array(values.matrix(given))
+        except ValueError as error:
+            raise InputError(f"control.B: {error}") from None
+        B = B.T if B.shape == (1, states) else B
+        if len(B) != states:
+            raise InputError(f"control.B: has {len(B)} rows; give {states}, one per state of A")
         return self._to_discrete_input @ B
 
     def sensor(self, index: int, given: Any) -> Any:

@@ -1,0 +1,24 @@
+"""What a step costs: Tr(W P') plus a constant. By default that is Tr P'."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.scenario import Scenario
+
+
+class Cost(NamedTuple):
+    weight: np.ndarray  # (n, n) W
+    constant: float
+
+    def of(self, covariance: np.ndarray) -> np.ndarray:
+        """The cost of each of (..., n, n) covariances."""
+        return np.einsum("...ab,ab->...", covariance, self.weight) + self.constant
+
+
+def build_cost(scenario: Scenario) -> Cost:
+    A, Q = np.array(scenario.process.A), scenario.process.covariance("Q")
+    if scenario.control:
+        S, G = scenario.control.solve(A)
+        return Cost(G, float(np.trace((S - G) @ Q)))
+    return Cost(scenario.cost.matrix(len(A)) if scenario.cost else np.eye(len(A)), 0.0)

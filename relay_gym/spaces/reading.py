@@ -1,0 +1,158 @@
+"""From actions to decisions, as compiled stages.
+
+A number x in [-1, 1] stands for the fraction (x + 1) / 2. What a store spends goes to its nodes in
+proportion to the squares of their fractions, as reception is smooth in amplitude but not in power.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.model.coding import Links, operation_mask
+from relay_gym.model.spending import Limits, share
+from relay_gym.runtime.jit import inlined, kernel, span
+
+# Every weight gets `_EVEN` more, so that all-zero weights mean equal power. Beside any other it is dropped.
+_EVEN, _NEGLIGIBLE = 1e-100, 1e-50
+
+
+class Actions(NamedTuple):
+    """A batch of actions in the one form that compiled code reads."""
+
+    values: np.ndarray  # (copies, size) float32: any scores, weights and spend levels, in that order
+    choice: np.ndarray  # (choices, copies) the index of each relay's operation, then any slot's holder
+
+
+class Plan(NamedTuple):
+    """What there is to spend, and where the decision goes."""
+
+    budget: np.ndarray  # (copies,)
+    level: np.ndarray  # (stores, copies)
+    configuration: np.ndarray  # (relays, copies)
+    power: np.ndarray  # (transmitters, copies); it holds the weights until `spend` has run
+
+
+@inlined
+def _fraction(value: float) -> float:
+    return (min(max(np.float64(value), -1.0), 1.0) + 1) / 2
+
+
+@kernel
+def read_scores(
+    masks: np.ndarray,
+    first: np.ndarray,
+    values: np.ndarray,
+    configuration: np.ndarray,
+    best: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Relay r takes the best scored of its operations, the `masks` from first[r] to first[r + 1] - 1."""
+    lanes = span(start, stop)
+    for relay in range(len(configuration)):
+        chosen = configuration[relay]
+        for j in lanes:
+            best[j] = -1.0
+        for column in span(first[relay], first[relay + 1]):
+            mask = masks[column]
+            for j in lanes:
+                score = _fraction(values[j, column])
+                chosen[j] ^= (chosen[j] ^ mask) & -np.int64(score > best[j])  # a branch would be a coin toss
+                best[j] = max(best[j], score)
+
+
+@kernel
+def read_choices(links: Links, choice: np.ndarray, configuration: np.ndarray, start: int, stop: int) -> None:
+    for relay in range(len(configuration)):
+        for j in span(start, stop):
+            configuration[relay, j] = operation_mask(links, relay, choice[relay, j])
+
+
+@kernel
+def read_weights(values: np.ndarray, column: int, weight: np.ndarray, start: int, stop: int) -> None:
+    """From the columns that begin at `column`; equal weights if that is -1."""
+    for t in range(len(weight)):
+        own = np.uint64(column + t)
+        for j in span(start, stop):
+            amplitude = _fraction(values[j, own]) if column >= 0 else 1.0
+            weight[t, j] = amplitude * amplitude + _EVEN
+
+
+@kernel
+def read_holders(holders: np.ndarray, weight: np.ndarray, start: int, stop: int) -> None:
+    """Equal weights for the nodes that the (slots, copies) `holders` name, and 0 for the others."""
+    for j in span(start, stop):
+        for t in range(len(weight)):
+            weight[t, j] = 0.0
+        for slot in range(len(holders)):
+            weight[holders[slot, j], j] = 1.0
+
+
+@kernel
+def give_slots(slots: int, weight: np.ndarray, largest: np.ndarray, start: int, stop: int) -> None:
+    """Keep the `slots` largest weights, the first nodes' in a tie. A winner is marked by its sign."""
+    lanes = span(start, stop)
+    for _ in range(slots):
+        for j in lanes:
+            largest[j] = 0.0
+        for t in range(len(weight)):
+            for j in lanes:
+                largest[j] = max(largest[j], weight[t, j])
+        for t in range(len(weight)):
+            for j in lanes:
+                wins = weight[t, j] == largest[j]
+                weight[t, j] = -weight[t, j] if wins else weight[t, j]
+                largest[j] = np.inf if wins else largest[j]
+    for t in range(len(weight)):
+        for j in lanes:
+            weight[t, j] = max(-weight[t, j], 0.0)
+
+
+@kernel
+def spend(
+    first: np.ndarray,
+    portion: np.ndarray,
+    values: np.ndarray,
+    column: int,
+    plan: Plan,
+    factor: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Turn the weights into powers. `first` and `portion` are those of `Limits`.
+
+    Store k spends the fraction of its level in column `column` + k; if `column` is -1, a mean harvest.
+    """
+    power, lanes = plan.power, span(start, stop)
+    for k in range(len(portion)):
+        for j in lanes:
+            factor[j] = 1e-300
+        for t in range(first[k], first[k + 1]):
+            for j in lanes:
+                factor[j] += power[t, j]
+        for j in lanes:
+            factor[j] = 1 / factor[j]
+        for t in range(first[k], first[k + 1]):
+            for j in lanes:
+                power[t, j] = power[t, j] * factor[j] if power[t, j] * factor[j] > _NEGLIGIBLE else 0.0
+        if column >= 0:
+            for j in lanes:
+                factor[j] = plan.level[k, j] * _fraction(values[j, column + k])
+        else:
+            for j in lanes:
+                factor[j] = min(plan.level[k, j], plan.budget[j] * portion[k])
+        for t in range(first[k], first[k + 1]):
+            for j in lanes:
+                power[t, j] *= factor[j]
+
+
+@kernel
+def keep_to_peaks(limits: Limits, power: np.ndarray, start: int, stop: int) -> None:
+    """What a node's peak cuts off goes to the other nodes of its store."""
+    for k in range(len(limits.portion)):
+        first, last = limits.first[k], limits.first[k + 1]
+        for j in span(start, stop):
+            total = 0.0
+            for t in range(first, last):
+                total += power[t, j]
+            share(power[first:last, j], total, limits.peak[first:last])
