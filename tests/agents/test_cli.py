@@ -56,13 +56,13 @@ def test_training_saves_the_run_and_prints_the_comparison(cli):
 
 def test_the_gap_is_a_paired_t_interval(cli):
     output = cli(
-        "compare", *TRACKING, "--policies", "per-relay", "random", "--episodes", 8, "--seed", 5, "--json"
+        "compare", *TRACKING, "--policies", "joint", "per-relay", "--episodes", 8, "--seed", 5, "--json"
     )
-    best, other = (evaluate(baselines.make(n, "tracking"), "tracking", 8, 5) for n in ("per-relay", "random"))
+    best, other = (evaluate(baselines.make(n, "tracking"), "tracking", 8, 5) for n in ("joint", "per-relay"))
     expected = np.divide(
         stats.ttest_rel(other.episode_means, best.episode_means).confidence_interval(), best.mean
     )
-    found = rows(output)["random"]
+    found = rows(output)["per-relay"]
     assert found["gap_to_best"]["interval"] == pytest.approx(expected)
     assert found["gap_to_limit"]["mean"] == pytest.approx(other.mean / baselines.lower_bound("tracking") - 1)
 

@@ -25,7 +25,7 @@ def table(path):
 
 def test_a_report_on_two_seeds_with_hostile_names(cli):
     scenario, folders = (
-        Scenario.load("tracking", name=NAME, horizon=20, process={"A": 0.8 * np.eye(2)}),
+        Scenario.load("tracking", name=NAME, horizon=400, process={"A": 0.8 * np.eye(2)}),
         ["study/=1+1", "study/<script>"],
     )
     for seed, folder in enumerate(folders):
