@@ -14,7 +14,7 @@ import baselines
 from agents import ObservationPolicy
 from relay_gym import Decision, Scenario, evaluate
 from relay_gym.episodes import grouping
-from relay_gym.evaluation import Batched
+from relay_gym.evaluation import Batched, Start, run_episodes
 from tests.cases import random_states
 
 TWO_PLANTS = Scenario.load(
@@ -29,8 +29,8 @@ SHORT = Scenario.load("paper-one-relay", horizon=20)
 turn = 0
 
 
-def means(policy, episodes, scenario=TWO_PLANTS):
-    return evaluate(policy, scenario, episodes, warmup=10).episode_means
+def means(policy, episodes):
+    return run_episodes(policy, TWO_PLANTS, episodes, 0, Start(warmup=10), check_tail=False).episode_means
 
 
 def serve(step):
