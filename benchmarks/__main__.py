@@ -4,13 +4,15 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, release, scale, speed, threads
+from benchmarks import accuracy, coverage, reading, release, scale, speed, threads
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
     "threads": threads.BENCHMARKS,
     "release": release.BENCHMARKS,
     "scale": scale.BENCHMARKS,
+    "reading": reading.BENCHMARKS,
+    "coverage": coverage.BENCHMARKS,
     "accuracy": accuracy.BENCHMARKS,
 }
 

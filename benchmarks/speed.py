@@ -53,6 +53,21 @@ def environments() -> Iterator[Row]:
         )
 
 
+def limited_environments() -> Iterator[Row]:
+    """Each beside its own network and plant with none of batteries, slots or sun."""
+    for preset in ("battery", "fleet", "solar"):
+        both = Scenario.load(preset), Scenario.load(preset, battery=None, slots=None)
+        one = seconds(*(stepping(gym.make("RelayKF-v0", scenario=each), 2000) for each in both))
+        many = seconds(*(stepping(gym.make_vec("RelayKF-v0", 1024, scenario=each), 50) for each in both))
+        ratios = one[1] / one[0], many[1] / many[0]
+        yield Row(
+            f"`{preset}`, over the rate of the same network with a plain budget",
+            "{:.2f}x alone, {:.2f}x as 1,024 copies".format(*ratios),
+            "0.5x",
+            min(ratios) >= 0.5,
+        )
+
+
 def joint() -> Iterator[Row]:
     scenario = Scenario.load("paper-one-relay")
     states = typical_states(scenario, 4096)
@@ -120,4 +135,4 @@ def start_up() -> Iterator[Row]:
     )
 
 
-BENCHMARKS = (environments, joint, exhaustive, training, start_up)
+BENCHMARKS = (environments, limited_environments, joint, exhaustive, training, start_up)

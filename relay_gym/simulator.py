@@ -237,7 +237,7 @@ class Simulator:
         copies, reading = self.copies, []
         if kind == _ACTION and self.codec and self._actions:
             plan = Plan(copies.stores.budget, copies.stores.level, copies.air.configuration, copies.air.power)
-            reading = self.codec.reading(self._actions, plan)
+            reading = self.codec.reading(self._actions, plan, stage)
         scheme = "coded" if kind == _ACTION else kind
         advance = [*transition.advance(network(self.scenario), copies, scheme), self._observe]
         # The expected reward needs the decision, and P as it is before the step.

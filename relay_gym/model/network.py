@@ -1,5 +1,6 @@
 """A scenario as arrays, built once."""
 
+import functools
 import weakref
 
 import numpy as np
@@ -61,6 +62,12 @@ class Network:
         for bit in as_masks([1 << i for i in self.heard[relay]]):
             masks = np.concatenate([masks, masks | bit])
         return masks[1:]
+
+    @functools.cached_property
+    def operation_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `operations` of all relays in a row, and the (relays + 1,) places where each relay's begin."""
+        masks = np.concatenate([self.operations(relay) for relay in range(self.relays)])
+        return masks, np.cumsum([0, *self.operation_counts])
 
     def operation_indices(self, configuration: np.ndarray) -> np.ndarray:
         """Where (states, relays) masks stand in `operations`; -1 for a silent relay."""

@@ -123,7 +123,7 @@ def _score(
         for j in lanes:
             outcome.recovered[i, j] = recovered[j] >> i & 1
         for j in lanes:
-            outcome.age[i, j] = 0 if recovered[j] >> i & 1 else outcome.age[i, j] + 1
+            outcome.age[i, j] = (outcome.age[i, j] + 1) * (~recovered[j] >> i & 1)
     for j in lanes:
         trace[j] = outcome.squared_error[j] = 0.0
     for a in range(n):

@@ -1,7 +1,8 @@
 """The three action modes, and the way from an action to a decision and back."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium import spaces
 
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.network import network
-from relay_gym.runtime.jit import Stage, stage
+from relay_gym.runtime.jit import Stage
 from relay_gym.scenario import Scenario
 from relay_gym.spaces import reading
 from relay_gym.spaces.reading import Actions, Plan
@@ -53,6 +54,7 @@ class ActionCodec:
             if size:
                 self.columns[name] = slice(self.size, self.size + size)
                 self.size += size
+        self._usual = np.dtype(np.float32), (self.size,)
         self._holders = limits.slots * (limits.slotted and not continuous)  # slots that the action names
         self.counts = net.operation_counts + [net.transmitters] * self._holders
         self.discrete = not continuous and math.prod(self.counts) <= MAX_DISCRETE
@@ -78,14 +80,17 @@ class ActionCodec:
             choice=np.zeros((len(self.counts), copies), np.int64),
         )
 
-    def reading(self, actions: Actions, plan: Plan) -> list[Stage]:
-        """The stages that turn loaded actions into the plan's decisions."""
-        net, values, scratch = network(self.scenario), actions.values, np.zeros(len(plan.budget))
+    def reading(self, actions: Actions, plan: Plan, stage: Callable[..., Stage]) -> list[Stage]:
+        """The stages that turn loaded actions into the plan's decisions.
+
+        `stage` ties a kernel to its arguments: the one of `relay_gym.runtime.jit`, or for a single use,
+        `functools.partial`, which is quicker to make and slower to call.
+        """
+        net, values, scratch = network(self.scenario), actions.values, np.zeros((2, len(plan.budget)))
         limits, stages = net.limits, []
         weights_at, spends_at = (self.columns.get(name, slice(-1, -1)).start for name in ("power", "spend"))
         if "scores" in self.columns:
-            masks = np.concatenate([net.operations(relay) for relay in range(net.relays)])
-            first = np.cumsum([0, *self.counts])
+            masks, first = net.operation_table
             stages.append(stage(reading.read_scores, masks, first, values, plan.configuration, scratch))
         elif net.relays:
             stages.append(stage(reading.read_choices, net.links, actions.choice, plan.configuration))
@@ -94,8 +99,8 @@ class ActionCodec:
         else:
             stages.append(stage(reading.read_weights, values, weights_at, plan.power))
             if limits.slots < net.transmitters:
-                stages.append(stage(reading.give_slots, limits.slots, plan.power, scratch))
-        stages.append(stage(reading.spend, limits.first, limits.portion, values, spends_at, plan, scratch))
+                stages.append(stage(reading.give_slots, limits.slots, plan.power, scratch[0]))
+        stages.append(stage(reading.spend, limits.first, limits.portion, values, spends_at, plan, scratch[0]))
         if np.isfinite(limits.peak).any():
             stages.append(stage(reading.keep_to_peaks, limits, plan.power))
         return stages
@@ -103,7 +108,12 @@ class ActionCodec:
     def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> None:
         """Check an action whose leading shape is `batch`, () or (copies,), and copy it in."""
         if self.mode == "flat":
-            into.values[...] = _numbers(action, (*batch, self.size), "action")
+            # The usual single action is vouched for at once, as the full check takes a tenth of a step.
+            usual = not batch and type(action) is np.ndarray and (action.dtype, action.shape) == self._usual
+            if usual and not math.isnan(sum(action.tolist())):
+                into.values[0] = action
+            else:
+                into.values[...] = _numbers(action, (*batch, self.size), "action")
         elif self.discrete:
             index = _indices(action, batch, math.prod(self.counts), "action")
             if self.counts:
@@ -133,7 +143,8 @@ class ActionCodec:
         actions = self.allocate(count)
         self.load(action, (count,) if states.batched else (), actions)
         configuration, power = np.zeros((net.relays, count), np.int64), np.zeros((net.transmitters, count))
-        for read in self.reading(actions, Plan(states.budget, states.level.T.copy(), configuration, power)):
+        plan = Plan(states.budget, states.level.T.copy(), configuration, power)
+        for read in self.reading(actions, plan, functools.partial):
             read(0, count)
         return states.decision(configuration.T, power.T)
 
@@ -189,9 +200,7 @@ def _numbers(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
         if array.size != 1 or math.prod(shape) != 1:
             raise InputError(f"{name} has shape {array.shape}, but must have shape {shape}")
         array = array.reshape(shape)
-    # On a handful of numbers, Python's sum is several times quicker than any NumPy reduction.
-    probe = sum(array.tolist()) if array.ndim == 1 and array.size < 64 else array.min()
-    if probe != probe and np.isnan(array).any():
+    if array.size and math.isnan(array.min()):
         raise InputError(
             f"{name} contains NaN at index {np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()}"
         )

@@ -43,12 +43,12 @@ def read_scores(
     first: np.ndarray,
     values: np.ndarray,
     configuration: np.ndarray,
-    best: np.ndarray,
+    scratch: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     """Relay r takes the best scored of its operations, the `masks` from first[r] to first[r + 1] - 1."""
-    lanes = span(start, stop)
+    lanes, best, score = span(start, stop), scratch[0], scratch[1]
     for relay in range(len(configuration)):
         chosen = configuration[relay]
         for j in lanes:
@@ -56,9 +56,12 @@ def read_scores(
         for column in span(first[relay], first[relay + 1]):
             mask = masks[column]
             for j in lanes:
-                score = _fraction(values[j, column])
-                chosen[j] ^= (chosen[j] ^ mask) & -np.int64(score > best[j])  # a branch would be a coin toss
-                best[j] = max(best[j], score)
+                score[j] = values[j, column]
+            for j in lanes:
+                # With all reads made first, this vectorises. A branch here would be a coin toss.
+                fraction, leader = _fraction(score[j]), chosen[j]
+                chosen[j] = mask if fraction > best[j] else leader
+                best[j] = max(best[j], fraction)
 
 
 @kernel
@@ -72,9 +75,10 @@ def read_choices(links: Links, choice: np.ndarray, configuration: np.ndarray, st
 def read_weights(values: np.ndarray, column: int, weight: np.ndarray, start: int, stop: int) -> None:
     """From the columns that begin at `column`; equal weights if that is -1."""
     for t in range(len(weight)):
-        own = np.uint64(column + t)
         for j in span(start, stop):
-            amplitude = _fraction(values[j, own]) if column >= 0 else 1.0
+            weight[t, j] = values[j, np.uint64(column + t)] if column >= 0 else 1.0
+        for j in span(start, stop):
+            amplitude = _fraction(weight[t, j])
             weight[t, j] = amplitude * amplitude + _EVEN
 
 
