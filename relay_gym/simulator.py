@@ -1,19 +1,19 @@
 """A batch of networks that step together. Environments and the evaluator are views of it."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from relay_gym import expectation
-from relay_gym.errors import InputError, UnsupportedError, rounded_count
+from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model import transition
 from relay_gym.model.copies import allocate, arrays_in
 from relay_gym.model.network import network
 from relay_gym.model.plant import square_root
 from relay_gym.runtime.jit import Stage, stage
+from relay_gym.runtime.memory import check_memory
 from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
@@ -28,17 +28,6 @@ _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the 
 _BLOCK_BYTES = 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
 _PADDING = 8  # copies; rows a power of two apart would compete for the same cache lines
-
-
-def _check_memory(count: int, bytes_each: int) -> None:
-    """Refuse copies that cannot fit, with as much again for the arrays that each step returns."""
-    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**36
-    if count > (most := memory // (2 * bytes_each)):
-        raise InputError(
-            f"{rounded_count(count)} copies of this network do not fit in memory; "
-            f"the limit is {most:,} with {memory / 1e9:.0f} GB"
-        )
 
 
 class Simulator:
@@ -61,7 +50,8 @@ class Simulator:
         self.scenario, self.count, self.reward_kind = scenario, count, reward
         self.codec = ActionCodec(scenario, action_mode) if action_mode else None
         bytes_each = sum(array.nbytes for array in arrays_in(allocate(net, 1)))
-        _check_memory(count, bytes_each + 4 * (self.codec.size if self.codec else 0))
+        with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
+        check_memory("the number of copies", count, 2 * with_action)  # each step returns as much again
         self._block = max(_BLOCK_BYTES // bytes_each // _SMALLEST_BLOCK, 1) * _SMALLEST_BLOCK
         self._grain = math.ceil(_THREAD_BYTES / bytes_each / self._block) * self._block
 
@@ -179,15 +169,37 @@ class Simulator:
             error = copies.estimate.error[:n].T[run]
             error[...] = np.einsum("cab,cb->ca", self._initial_root[run], error)
 
-    def place(self, covariance: np.ndarray | None = None, level: np.ndarray | None = None) -> None:
+    def redraw(self) -> None:
+        """Draw the fades and the true error afresh, as `restart` does, and go on with the same episodes.
+
+        P, the levels, the ages, the count of steps and the clouds stay as they are.
+        """
+        copies, n = self.copies, self.scenario.num_states
+        sunlight = copies.stores.sunlight.copy()
+        self._run(self._begin)
+        copies.stores.sunlight[...] = sunlight
+        copies.buffer.filled[...] = False
+        error = copies.estimate.error[:n].T[: self.count]
+        error[...] = np.einsum("cab,cb->ca", square_root(self.covariance), error)
+        self._observe(0, self.count)
+
+    def place(
+        self,
+        covariance: np.ndarray | None = None,
+        level: np.ndarray | None = None,
+        step: np.ndarray | None = None,
+    ) -> None:
         """Put the copies at (copies, n, n) covariances or (copies, stores) levels, to explore from there.
 
-        The simulated error stays as it is, so `info["squared_error"]` no longer goes with P.
+        `step` (copies,) sets the time of day. The simulated error stays as it is, so
+        `info["squared_error"]` no longer goes with P.
         """
         if covariance is not None:
             self.covariance[...] = covariance
         if level is not None:
             self.level[...] = level
+        if step is not None:
+            self.steps[...] = step
         self._observe(0, self.count)
 
     @property

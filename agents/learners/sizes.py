@@ -1,30 +1,18 @@
 """Refusing, before anything is allocated, settings whose buffers and networks cannot fit in memory."""
 
 import itertools
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relay_gym.errors import InputError, check_count, rounded_count
+from relay_gym.errors import InputError, check_count
+from relay_gym.runtime.memory import check_memory
 
-_ASSUMED_MEMORY = 2**36  # bytes, where the system does not say
 _FLOAT = 4  # bytes
 _PER_WEIGHT = 8  # numbers: in an actor and a critic, the weight, its gradient and Adam's two moments
 _PER_UNIT = 4  # numbers for each sample of a batch: in an actor and a critic, the output and its gradient
 _PER_SAMPLE = 8  # numbers beside an observation and an action: reward, value, advantage and the like
 _SHARED_LAYERS = 4  # in an actor or a critic, about; all have the first width of net_arch
 _COPIES = 2  # of a buffer, while it is shuffled or saved
-
-
-def check_memory(name: str, count: int, bytes_each: int) -> None:
-    """Refuse a count of things that would take more than all of this machine's memory."""
-    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else _ASSUMED_MEMORY
-    if count > (most := memory // bytes_each):
-        raise InputError(
-            f"{name} is {rounded_count(count)}, which does not fit in memory; "
-            f"the limit is {most:,} with {memory / 1e9:.0f} GB"
-        )
 
 
 def _hidden_layers(net_arch: Any) -> list[int]:

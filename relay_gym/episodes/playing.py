@@ -77,7 +77,7 @@ def play(
 
 
 def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
-    """Go on as an episode with the usual warm-up begins, but from the present covariance and level.
+    """Go on as an episode with the usual warm-up begins, but from the present state.
 
     Slow fading is not drawn afresh, as that would cut long outages short. Such episodes are paired only
     with others that have a lead-in.
@@ -85,7 +85,4 @@ def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
     simulator.seed(usual)
     channel = simulator.scenario.channel
     if channel.fading != "replay" and channel.correlation**WARMUP < 0.01:
-        level = simulator.level.copy()
-        simulator.configure({"covariance": simulator.covariance.copy()})
-        simulator.restart()
-        simulator.place(level=level)
+        simulator.redraw()
