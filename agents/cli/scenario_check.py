@@ -8,7 +8,9 @@ from typing import Any
 
 from agents.cli import stability
 from agents.runs.storage import to_json
+from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import rounded_count
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
@@ -20,10 +22,14 @@ def run(args: argparse.Namespace) -> None:
     scenario, findings = load_with_findings(args.file, {})
     notes = findings.notes + reciprocal_note(findings.links)
     warnings = findings.warnings + _budget_warnings(scenario)
-    size = _size(scenario)
+    size, batteries = _size(scenario), _batteries(scenario)
     if not args.json:  # what was read comes first, as the analysis can take a while
         say(f"{scenario.name} is valid")
         say("size: " + ", ".join(f"{key} {rounded_count(count)}" for key, count in size.items()))
+        say(f"cost: {_cost_in_words(scenario)}")
+        say(f"power: {_power_in_words(scenario)}")
+        if batteries:
+            _print_batteries(scenario, batteries)
         if findings.links:
             print_links(scenario, findings.links)
         for kind, lines in (("note", notes), ("warning", warnings)):
@@ -32,10 +38,11 @@ def run(args: argparse.Namespace) -> None:
     found, condition = _analysis(scenario.for_testing())
     if args.json:
         read = {"links": [link._asdict() for link in findings.links], "notes": notes, "warnings": warnings}
-        print(to_json({"size": size} | found | {"stability": stability.as_mapping(condition)} | read), end="")
+        terms = {"size": size, "cost": cost_name(scenario), "slots": scenario.slots, "batteries": batteries}
+        print(to_json(terms | found | {"stability": stability.as_mapping(condition)} | read), end="")
         return
     part = " in the test part" if scenario.channel.split else ""
-    say(f"lower bound on mean Tr P{part}: {found['lower_bound']:.5g}")
+    say(f"lower bound on mean {cost_name(scenario)}{part}: {found['lower_bound']:.5g} ({found['bound']})")
     say(f"schedulers that can run: {', '.join(found['schedulers'])}")
     for line in (
         *(f"  {why}" for why in found["refused"].values()),
@@ -50,6 +57,47 @@ def say(text: str) -> None:
     print(
         textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)
     )
+
+
+def _cost_in_words(scenario: Scenario) -> str:
+    if scenario.control:
+        return f"{cost_name(scenario)}, of which {network(scenario).cost.constant:.5g} would remain at P = 0"
+    return cost_name(scenario)
+
+
+def _power_in_words(scenario: Scenario) -> str:
+    words = [f"{scenario.format_power(scenario.power_budget)} a step"]
+    if store := scenario.battery or scenario.bank:
+        day = network(scenario).harvest.day
+        words.append(f"on average ({store.refill} refill" + (f", a day of {day} steps)" if day > 1 else ")"))
+    if scenario.bank:
+        words.append(f"into a bank of {scenario.format_power(scenario.bank.capacity)}")
+    limits = network(scenario).limits
+    return " ".join(words) + f"; slots for {limits.slots} of {len(scenario.nodes)} nodes" * limits.slotted
+
+
+def _batteries(scenario: Scenario) -> list[dict[str, Any]]:
+    """Each node's mean harvest and capacity; empty without batteries."""
+    if scenario.battery is None:
+        return []
+    limits = network(scenario).limits
+    names = [f"sensor {i}" for i in range(scenario.num_sensors)]
+    names += [f"relay {i}" for i in range(scenario.num_relays)]
+    amounts = limits.income(scenario.power_budget).tolist(), limits.capacity.tolist()
+    return [
+        {"node": name + (f" ({node.node})" if node.node else ""), "harvest": harvest, "capacity": capacity}
+        for name, node, harvest, capacity in zip(names, scenario.nodes, *amounts, strict=True)
+    ]
+
+
+def _print_batteries(scenario: Scenario, batteries: Sequence[dict[str, Any]]) -> None:
+    from agents.studies.tables import print_table
+
+    rows = [
+        [each["node"], *(scenario.format_power(float(f"{each[key]:.4g}")) for key in ("harvest", "capacity"))]
+        for each in batteries
+    ]
+    print_table([["battery", "mean harvest", "capacity"], *rows])
 
 
 def print_links(scenario: Scenario, links: Sequence[MeasuredLink]) -> None:
@@ -116,6 +164,7 @@ def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:
     reasons = refusals(scenario)
     runnable = [name for name, reason in reasons.items() if reason is None]
     refused = {name: reason for name, reason in reasons.items() if reason}
-    found = {"schedulers": runnable, "refused": refused, "lower_bound": baselines.lower_bound(scenario)}
+    bound = baselines.best_bound(scenario)
+    found = {"schedulers": runnable, "refused": refused, "lower_bound": bound.value, "bound": bound.name}
     policy = None if "per-relay" in runnable else baselines.make("always-xor", scenario)
     return found, baselines.stability(scenario, policy)

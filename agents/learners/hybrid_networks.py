@@ -13,11 +13,15 @@ from agents.learners.power_unit import equal_power_snr
 from relay_gym.errors import InputError
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
+from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import covariance_features, fade_root, observation_size
 
 
 class Layout(NamedTuple):
-    """Where things stand in the observation and the action. It holds nothing of the plant."""
+    """Where things stand in the observation and the action. It holds none of the plant's numbers.
+
+    Checkpoints store it by position, so a new field goes last and has a default.
+    """
 
     states: int
     features: int
@@ -25,7 +29,10 @@ class Layout(NamedTuple):
     sensors: int
     heard: list[list[int]]
     mean_gain: list[float]  # in link order, with an equal share of the budget as the unit of power
-    banked: bool
+    spends: int  # spend levels in the action
+    slots: int = 0  # 0 where nodes need none
+    batteries: bool = False  # whether each node has its own store
+    reads: Sequence[Sequence[int]] = ()  # the states that each sensor measures
 
     @property
     def transmitters(self) -> int:
@@ -35,12 +42,31 @@ class Layout(NamedTuple):
     def operation_counts(self) -> list[int]:
         return [2 ** len(heard) - 1 for heard in self.heard]
 
+    @property
+    def logits(self) -> dict[str, int]:
+        """The parts of a network's output, in order, and their sizes."""
+        return {
+            "scores": sum(self.operation_counts),
+            "power": 0 if self.batteries else self.transmitters,
+            "spend": int(self.spends),
+            "slot": self.transmitters if self.slots else 0,
+        }
+
 
 def layout_of(scenario: Scenario) -> Layout:
     net = network(scenario)
-    sizes = observation_size(scenario), covariance_features(scenario), net.sensors
+    spend = ActionCodec(scenario, "flat").columns.get("spend", slice(0, 0))
     return Layout(
-        net.states, *sizes, net.heard, equal_power_snr(scenario).tolist(), scenario.bank is not None
+        net.states,
+        observation_size(scenario),
+        covariance_features(scenario),
+        net.sensors,
+        net.heard,
+        equal_power_snr(scenario).tolist(),
+        spends=spend.stop - spend.start,
+        slots=net.limits.slots if net.limits.slotted else 0,
+        batteries=scenario.battery is not None,
+        reads=[np.flatnonzero(sensor.rows.any(axis=0)).tolist() for sensor in scenario.sensors],
     )
 
 
@@ -63,7 +89,7 @@ def perceptron(inputs: int, hidden: Sequence[int], outputs: int, scale: float = 
 class DenseNetwork(nn.Module):
     def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
         super().__init__()
-        outputs = sum(layout.operation_counts) + layout.transmitters + layout.banked
+        outputs = sum(layout.logits.values())
         self.actor, self.critic = (
             perceptron(layout.features, hidden, outputs, 0.01),
             perceptron(layout.features, hidden, 1),
@@ -77,6 +103,32 @@ class DenseNetwork(nn.Module):
 
     def forward_critic(self, observation: Tensor) -> Tensor:
         return self.critic(observation)
+
+
+class OwnState(nn.Module):
+    """What tells nodes apart when they compete for slots or live on batteries, as (nodes, batch, width).
+
+    That is the uncertainty of what a node measures or hears, its own level, the weather, and who it is.
+    """
+
+    to_nodes: Tensor  # (transmitters, states) averages over the states that a node serves
+
+    def __init__(self, layout: Layout, width: int, budget_column: int) -> None:
+        super().__init__()
+        serves = torch.zeros(layout.transmitters, layout.states)
+        for node, sensors in enumerate([[i] for i in range(layout.sensors)] + layout.heard):
+            serves[node, [state for i in sensors for state in layout.reads[i]]] = 1
+        register_constants(self, to_nodes=serves / serves.sum(dim=1, keepdim=True).clamp_min(1))
+        self.levels = slice(budget_column + 1, budget_column + 1 + layout.transmitters * layout.batteries)
+        self.own = nn.Linear(1 + layout.batteries, width, bias=False)
+        self.common = nn.Linear(1 + layout.features - self.levels.stop, width, bias=False)
+        self.identity = nn.Parameter(0.1 * torch.randn(layout.transmitters, 1, width))
+
+    def forward(self, observation: Tensor) -> Tensor:
+        uncertainty = self.to_nodes @ observation[:, : self.to_nodes.shape[1]].T
+        levels = [observation[:, self.levels].T] * (self.levels.stop > self.levels.start)
+        common = torch.cat([uncertainty.mean(dim=0)[:, None], observation[:, self.levels.stop :]], dim=1)
+        return self.own(torch.stack([uncertainty, *levels], dim=2)) + self.common(common) + self.identity
 
 
 class SharedNetwork(nn.Module):
@@ -132,8 +184,14 @@ class SharedNetwork(nn.Module):
         )
         self.sensor_update, self.relay_update = nn.Linear(2 * width, width), nn.Linear(2 * width, width)
         self.link_out = perceptron(width, [], 2, 0.1)
-        self.sensor_out, self.relay_out = perceptron(width, [], 2, 0.1), perceptron(width, [], 2, 0.1)
-        self.whole = perceptron(others, [2 * width], 1 + layout.banked)
+        # Each node has an output for every part of the logits that has one for each, and one for its worth.
+        self.per_node = ["spend" if layout.batteries else "power"] + ["slot"] * bool(layout.slots)
+        self.sensor_out, self.relay_out = (
+            perceptron(width, [], len(self.per_node) + 1, 0.1) for _ in range(2)
+        )
+        self.whole = perceptron(others, [2 * width], 1 + (0 if layout.batteries else layout.spends))
+        plans = layout.slots or layout.batteries
+        self.own_state = OwnState(layout, width, self.gain_columns.stop) if plans else None
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         sensors, transmitters, columns = self.layout.sensors, self.layout.transmitters, self.gain_columns
@@ -142,7 +200,10 @@ class SharedNetwork(nn.Module):
         root = fades * self.mean_root  # gain^(1/4)
         gain = torch.stack([2 * root.clamp_max(3) - 2, 2 * (root + 0.05).log()], dim=2)
         nodes = torch.cat([gain[:transmitters], self.context(rest).T[..., None]], dim=2)
-        sensor, relay = relu(self.sensor_in(nodes[:sensors])), relu(self.relay_in(nodes[sensors:]))
+        nodes = torch.cat([self.sensor_in(nodes[:sensors]), self.relay_in(nodes[sensors:])])
+        if self.own_state is not None:
+            nodes = nodes + self.own_state(observation)
+        sensor, relay = relu(nodes).tensor_split([sensors])
         link = self.link_in(gain[transmitters:]) + _mix(self.to_sensors.T, self.from_sensor(sensor))
         link = relu(link + _mix(self.to_relays.T, self.from_relay(relay)))
         sensor = relu(self.sensor_update(torch.cat([sensor, _mix(self.to_sensors, link)], dim=2)))
@@ -152,10 +213,11 @@ class SharedNetwork(nn.Module):
         ).unbind(dim=2)
         is_xor = self.to_operations.sum(dim=1, keepdim=True) > 1
         scores = 3 * ((self.to_operations * ~is_xor) @ alone + (self.to_operations * is_xor) @ together)
-        power, worth = torch.cat([self.sensor_out(sensor), self.relay_out(relay)]).unbind(dim=2)
+        *own, worth = torch.cat([self.sensor_out(sensor), self.relay_out(relay)]).unbind(dim=2)
         whole = self.whole(rest)
         value = whole[:, :1] + worth.sum(dim=0)[:, None] / transmitters**0.5
-        return torch.cat([scores.T, power.T, whole[:, 1:]], dim=1), value
+        parts = {"scores": scores, "spend": whole[:, 1:].T} | dict(zip(self.per_node, own, strict=True))
+        return torch.cat([parts[name].T for name in self.layout.logits if name in parts], dim=1), value
 
     def forward_actor(self, observation: Tensor) -> Tensor:
         return self(observation)[0]

@@ -6,134 +6,56 @@ for the sampled one, which takes the packets' luck out of the targets.
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
-from torch import Tensor, nn
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
-from agents.learners.hybrid_networks import perceptron
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from baselines.gains import is_independent
+from agents.learners.values import Afterstate, DenseValue, SeparableValue, Value
 from baselines.schedulers.planner import Planner
-from relay_gym.errors import check_count
+from relay_gym.errors import InputError, check_count
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
 from relay_gym.model.draws import streams
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.spaces.observation import fade_feature
 from relay_gym.state import Decision, Policy, States, unpack
 
 _COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs")
 _COPIES_OF_A_ROLLOUT = 4  # it is held in double precision, as afterstates and as the network's inputs
 
-# These bring the network's inputs to order one. Stored weights depend on them, so they cannot be retuned.
-_FULLNESS_SLOPE, _FULLNESS_OFFSET = 4.0, 1.0  # the bank's level as a share of its capacity
-_ROOT_SLOPE, _ROOT_OFFSET = 3.0, 1.5  # its square root, which tells nearly empty banks apart
-_ROOT_FLOOR = 0.01  # under that root, to keep its slope finite
-_LEAST_VARIANCE = 1e-6  # variances are in units of the mean process noise
-_MOST_LOG_VARIANCE, _TYPICAL_LOG_VARIANCE = 7.0, 1.0  # past the first, W stays put and the value is linear
-_MOST_FADE_FEATURE = 6.0
-_TYPICAL_VARIANCE = 1.25  # taken off P, so that learning W hardly moves the value of a typical state
-_CONSTANT_TERM = 5.0  # multiplies the output for c, so that it is learnt about as fast as W
-
-
-class Afterstate(NamedTuple):
-    """What a step leaves. The leading axes broadcast."""
-
-    covariance: np.ndarray  # (..., n, n)
-    leftover: np.ndarray  # (...) in the bank, before the refill
-    fade: np.ndarray  # (..., links) as known before the step
-
-
-def _bank_features(fullness: np.ndarray) -> list[np.ndarray]:
-    """Two (..., 1) features of the bank's level over its capacity."""
-    share = fullness[..., None]
-    root = np.sqrt(np.maximum(share, 0) + _ROOT_FLOOR)
-    return [_FULLNESS_SLOPE * share - _FULLNESS_OFFSET, _ROOT_SLOPE * root - _ROOT_OFFSET]
-
-
-class ValueNetwork(nn.Module):
-    """The cost to come, Tr(W P) + c. W and c depend on the afterstate, unless there are no hidden layers.
-
-    It starts at zero, which is the paper's scheduler, and is linear in a large P, as the true value is.
-    """
-
-    unit: Tensor
-    links: Tensor
-
-    def __init__(self, scenario: Scenario, hidden: list[int]) -> None:
-        super().__init__()
-        net = network(scenario)
-        self.rows, self.columns = np.triu_indices(net.states)
-        self.capacity, self.constant = net.limits.capacity.sum(), not hidden
-        # Gains say something of the next step only if they have memory and the gateway sees them.
-        telling = not is_independent(scenario) and scenario.channel.knowledge != "statistics"
-        self.register_buffer("links", torch.from_numpy(np.isfinite(net.fading.mean) & telling))
-        self.register_buffer(
-            "unit", torch.tensor(np.trace(net.plant.Q) / net.states or 1.0, dtype=torch.float64)
-        )
-        inputs = 2 + (len(self.rows) + len(self.links)) * bool(hidden)
-        self.layers = perceptron(inputs, hidden, len(self.rows) + 1, 0.0)
-
-    def inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
-        """The features, and the terms that the outputs multiply: the entries of P for W, a constant for c."""
-        P, diagonal = after.covariance / self.unit.item(), self.rows == self.columns
-        entries = P[..., self.rows, self.columns]
-        parts = _bank_features(after.leftover / self.capacity)
-        if not self.constant:
-            variance = np.maximum(np.diagonal(P, axis1=-2, axis2=-1), _LEAST_VARIANCE)
-            spread = np.sqrt(variance[..., self.rows] * variance[..., self.columns])
-            log_variance = np.minimum(np.log(spread), _MOST_LOG_VARIANCE) - _TYPICAL_LOG_VARIANCE
-            correlation = entries / spread
-            fades = np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE)
-            parts += [np.where(diagonal, log_variance, correlation), np.where(self.links.numpy(), fades, 0)]
-        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        features = np.concatenate(
-            [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1, dtype=np.float32
-        )
-        constant = np.full((*P.shape[:-2], 1), _CONSTANT_TERM)
-        terms = np.concatenate([entries - _TYPICAL_VARIANCE * diagonal, constant], axis=-1)
-        return torch.from_numpy(features), torch.from_numpy(terms)
-
-    def forward(self, features: Tensor, terms: Tensor) -> Tensor:
-        return self.unit * (self.layers(features) * terms).sum(dim=-1)
-
-    @torch.no_grad()
-    def value(self, after: Afterstate) -> np.ndarray:
-        return self(*self.inputs(after)).numpy()
-
 
 class Lookahead(Planner):
-    def __init__(self, scenario: Scenario, value: ValueNetwork) -> None:
+    def __init__(self, scenario: Scenario, value: Value) -> None:
         super().__init__(scenario)
         self.network = value
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        after = Afterstate(
-            covariance[:, None], leftover[:, :, None], self.net.fade(states.gain)[:, None, None]
-        )
-        return np.trace(after.covariance, axis1=-2, axis2=-1) + self.network.value(after)
+        known = self.net.fade(states.gain), states.step, states.sunlight
+        leftover = leftover.reshape(*leftover.shape[:2], 1, -1)
+        after = Afterstate(covariance[:, None], leftover, *(part[:, None, None] for part in known))
+        return self.net.cost.of(after.covariance) + self.network.value(after)
 
 
 class LookaheadLearner(Learner):
-    network: ValueNetwork
+    network: Value
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
         super().__init__(scenario, settings)
         given = settings.hyperparams
-        check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch"})
+        check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", "separable"})
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
             check_count(given[key], key) for key in _COUNTS
         )
         self.learning_rate = Schedule(given["learning_rate"])
         self.td_lambda = check_fraction(given["td_lambda"], "td_lambda")
-        afterstate_size = scenario.num_states**2 + len(network(scenario).fading.mean)
+        net = network(scenario)
+        afterstate_size = net.states**2 + len(net.fading.mean) + net.limits.stores
         check_sizes(given, _COPIES_OF_A_ROLLOUT * afterstate_size)
         torch.manual_seed(settings.seed)
         self.network, self.steps = self.build_network(scenario, settings), 0
@@ -141,8 +63,11 @@ class LookaheadLearner(Learner):
         self.optimizer = torch.optim.Adam(self.network.parameters())
 
     @classmethod
-    def build_network(cls, scenario: Scenario, settings: Settings) -> ValueNetwork:
-        return ValueNetwork(scenario, settings.hyperparams["net_arch"])
+    def build_network(cls, scenario: Scenario, settings: Settings) -> Value:
+        separable = settings.hyperparams.get("separable", False)
+        if not isinstance(separable, bool):
+            raise InputError(f"separable must be true or false, not {separable!r}")
+        return (SeparableValue if separable else DenseValue)(scenario, settings.hyperparams["net_arch"])
 
     @classmethod
     def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
@@ -161,7 +86,7 @@ class LookaheadLearner(Learner):
     def _roll_out(self, rng: np.random.Generator) -> tuple[Afterstate, np.ndarray]:
         """(steps, copies) afterstates, and the planner's expected cost of the step after each.
 
-        Episodes start from scattered covariances and levels, so that rare states get values too.
+        Episodes start from scattered covariances, levels and times of day, so rare states get values too.
         """
         scenario, net, count = self.scenario, self.planner.net, self.n_envs
         simulator = Simulator(scenario, count)
@@ -171,8 +96,10 @@ class LookaheadLearner(Learner):
             {"covariance": scenario.process.covariance("P0") * spread[:, None] * spread[:, :, None]}
         )
         simulator.restart()
-        if scenario.bank:
-            simulator.place(level=scenario.bank.capacity * rng.random((count, 1)) ** 2)
+        if net.limits.keeps:
+            simulator.place(level=net.limits.capacity * rng.random((count, net.limits.stores)) ** 2)
+        if net.harvest.day > 1:
+            simulator.place(step=rng.integers(net.harvest.day, size=count))
         history, costs = [], []
         for _ in range(self.n_steps + 1):
             states = unpack(scenario, simulator.state())
@@ -184,13 +111,15 @@ class LookaheadLearner(Learner):
             recovered = sampled_recovery(loss, configuration, rng.random((*loss.shape, 1)))
             covariance = next_covariances(net, states.covariance, recovered)[:, 0]
             simulator.place(covariance=covariance)
-            history.append((covariance, states.level.sum(axis=1) - power.sum(axis=1), net.fade(states.gain)))
+            leftover = states.level - net.limits.drawn(power)
+            history.append((covariance, leftover, net.fade(states.gain), states.step, states.sunlight))
             costs.append(cost[:, 0])
         return Afterstate(*map(np.array, zip(*history[:-1], strict=True))), np.array(costs[1:])
 
     def _targets(self, after: Afterstate, cost: np.ndarray) -> tuple[Afterstate, np.ndarray, np.ndarray]:
         """Targets, and weights that even out their noise, which grows with P."""
-        value, size = self.network.value(after), np.trace(after.covariance, axis1=-2, axis2=-1)
+        priced = self.planner.net.cost
+        value, size = self.network.value(after), priced.of(after.covariance) - priced.constant
         weight = 1 / (size + 2 * np.median(size) + 1e-100) ** 2
         surprise = cost - value
         surprise -= np.average(surprise, weights=weight)  # the mean cost of a step

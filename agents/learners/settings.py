@@ -88,7 +88,14 @@ def _scenario_flags(scenario: Scenario) -> list[str]:
 def closest_preset(scenario: Scenario) -> str:
     """The preset whose tuned settings suit a scenario best."""
     transmitters = scenario.num_sensors + scenario.num_relays
-    if transmitters > 7:
+    small = transmitters <= 7
+    if scenario.battery:
+        return "battery" if small and scenario.battery.refill != "solar" else "solar"
+    if scenario.slots and scenario.bank:
+        return "bank" if small else "solar"
+    if scenario.slots:
+        return "fleet"
+    if not small:
         return "large" if transmitters > 14 else "mesh"
     if scenario.bank:
         return "bank"

@@ -37,11 +37,13 @@ def shipped(preset: str) -> dict[str, dict[int, Path]]:
 
 
 def _preset_for(scenario: Scenario) -> str:
-    """The preset that the scenario is, or else the first of its shape."""
-    fitting = [name for name in ENVIRONMENTS.values() if shape_of(Scenario.load(name)) == shape_of(scenario)]
+    """Among the presets with shipped agents, the one that the scenario is, or else the first of its shape."""
+    served = [name for name in ENVIRONMENTS.values() if shipped(name)]
+    fitting = [name for name in served if shape_of(Scenario.load(name)) == shape_of(scenario)]
     if not fitting:
         raise InputError(
-            f"no shipped agent fits {scenario.name!r}; they fit {', '.join(ENVIRONMENTS.values())}"
+            f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
+            "Train one with `python train.py --scenario NAME_OR_FILE`"
         )
     return scenario.name if scenario.name in fitting else fitting[0]
 

@@ -22,6 +22,7 @@ from agents.runs.folder import AGENT, CHECKPOINT, Run
 from agents.runs.storage import atomic
 from agents.runs.weights import Weights, shape_of
 from agents.studies.comparison import curve_point
+from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.scenario import Scenario, Source
@@ -120,9 +121,8 @@ def _display(*, wanted: bool) -> contextlib.AbstractContextManager[None]:
 def _say_result(run: Run) -> None:
     """The bar is wiped when it is full, so the curve's last point is left in its place."""
     for point in run.progress()[-1:]:
-        print(
-            f"{run.settings.algo}: {point['steps']:,} steps, Tr P {point['mean_trace']:.4g}", file=sys.stderr
-        )
+        cost = f"{cost_name(run.scenario)} {point['mean_trace']:.4g}"
+        print(f"{run.settings.algo}: {point['steps']:,} steps, {cost}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -205,6 +205,7 @@ class _Stretch:
         run, learner = self.run, self.learner
         policy = learner.as_policy(learner.network, run.scenario, run.settings, trained_on=run.scenario)
         result = curve_point(policy, run.scenario)
+        # The stored column keeps its name whatever the scenario's cost is.
         measured = {"mean_trace": result.mean, "mean_power": result.mean_power}
         self.curve.append(
             {"steps": learner.steps, "seconds": round(time.monotonic() - self.started, 2)} | measured

@@ -12,6 +12,7 @@ import numpy as np
 from agents.learners.settings import Settings
 from agents.runs.storage import atomic, from_json, to_json
 from relay_gym.errors import InputError
+from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -19,15 +20,23 @@ _DESCRIPTION = "description.json"
 
 
 def shape_of(scenario: Scenario) -> dict[str, Any]:
-    """All that fixes the meaning of observations and actions."""
+    """All that fixes the meaning of observations and actions.
+
+    Slots, batteries and a solar harvest are named only where they are, as older agents name none.
+    """
     net = network(scenario)
+    optional = {
+        "slots": net.limits.slots if net.limits.slotted else 0,
+        "batteries": scenario.battery is not None,
+        "solar": net.harvest.law == SOLAR,
+    }
     return {
         "states": net.states,
         "sensors": net.sensors,
         "listens": net.heard,
         "perfect_links": np.flatnonzero(np.isinf(net.fading.mean)).tolist(),
         "bank": scenario.bank is not None,
-    }
+    } | {key: value for key, value in optional.items() if value}
 
 
 def _in_words(shape: dict[str, Any]) -> str:

@@ -50,7 +50,7 @@ def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
 
 def curve_point(policy: Policy, scenario: Scenario) -> Result:
     """A short evaluation for learning curves, always on the same episodes, which no report uses."""
-    short = Scenario.load(scenario, horizon=min(scenario.horizon, 100))
+    short = scenario.for_training().model_copy(update={"horizon": min(scenario.horizon, 100)})
     episodes = default_episodes(scenario) // 10
     return run_episodes(policy, short, episodes, 2**40, Start(warmup=20), check_tail=False)
 
