@@ -20,7 +20,7 @@ from relay_gym.episodes.intervals import (
     mean_interval,
     other_episodes,
 )
-from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play
+from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, whole_days
 from relay_gym.episodes.settling import choose_start
 from relay_gym.errors import InputError, check_count
 from relay_gym.runtime.progress import Advance, task
@@ -72,12 +72,13 @@ def evaluate(
             answers single states.
         scenario: a preset's name, a file, a mapping or a `Scenario`. Of a replay that is split in time,
             the testing part is played.
-        episodes: how many, each with `scenario.horizon` counted steps.
+        episodes: how many, each with `scenario.horizon` counted steps; under a solar harvest, rounded
+            up to whole days.
         seed: of the fading, packet draws and noise.
-        warmup: uncounted steps from the scenario's P0. By default 50 on the presets, and elsewhere as
-            many as the filter needs to settle under this policy. A run that has not settled warns.
+        warmup: uncounted steps from the scenario's P0. By default a fixed number on each preset, and
+            elsewhere as many as the filter needs to settle under this policy. An unsettled run warns.
         record: keep each key of the environment's `info` in `result.steps`, as an array of shape
-            (episodes, horizon, ...).
+            (episodes, counted steps, ...).
     """
     start = None if warmup is None else Start(check_count(warmup, "warmup", 0))
     episodes, seed = check_episodes(episodes), check_count(seed, "seed", 0)
@@ -106,6 +107,7 @@ def run_episodes(
     time. Use it with policies that declare `batched`: others may have an episode played twice.
     Without `check_tail` no further episodes are run to judge the tail, and a doubtful one gets no interval.
     """
+    scenario = _counting(scenario, scenario.horizon)
     if record:
         _check_record(scenario, episodes)
     player = Player(policy, scenario, episodes)
@@ -114,15 +116,15 @@ def run_episodes(
         scoring = _Scoring(scenario, chosen, seed, episodes, advance, record, watch)
         totals = player.run(scoring.play, episodes, seed)
     count, other_seed = other_episodes(episodes), seed + _OTHER_SEEDS
+    other_steps = count * (chosen.warmup + whole_days(scenario, _OTHER_STEPS))
 
     def other_costs() -> np.ndarray:
         """Of other episodes, which are long enough to show a tail whatever the horizon."""
-        lengthened = scenario.model_copy(update={"horizon": _OTHER_STEPS})
-        with task(f"{name}: checking the tail", count * (chosen.warmup + _OTHER_STEPS)) as advance:
-            scoring = _Scoring(lengthened, chosen, other_seed, count, advance)
+        with task(f"{name}: checking the tail", other_steps) as advance:
+            scoring = _Scoring(_counting(scenario, _OTHER_STEPS), chosen, other_seed, count, advance)
             return player.run(scoring.play, count, other_seed)["kept_costs"]
 
-    seconds = count * (chosen.warmup + _OTHER_STEPS) * totals["seconds"].mean() / scenario.horizon
+    seconds = other_steps * totals["seconds"].mean() / scenario.horizon
     affordable = count <= episodes or seconds <= _MOST_OTHER_SECONDS
     return _summarise(scenario, chosen, totals, other_costs if check_tail and affordable else None)
 
@@ -131,6 +133,7 @@ def run_in_time(
     policy: Policy, scenario: Scenario, episodes: int, seed: int, start: Start, *, seconds: float, name: str
 ) -> Result:
     """The first of those episodes: as many as fit into `seconds`, and at least one."""
+    scenario = _counting(scenario, scenario.horizon)
     with task(name, seconds) as advance:
         shown = time.monotonic()
 
@@ -147,6 +150,18 @@ def run_in_time(
 def start_for(policy: Policy, scenario: Scenario, episodes: int) -> Start:
     """The start that `evaluate` chooses for this policy."""
     return choose_start(Player(policy, scenario, episodes), scenario)
+
+
+def _counting(scenario: Scenario, steps: int) -> Scenario:
+    """The scenario with a horizon of `steps`, in whole days: a part of a day is no sample of it."""
+    horizon = whole_days(scenario, steps)
+    return scenario if horizon == scenario.horizon else scenario.model_copy(update={"horizon": horizon})
+
+
+def _first_half(scenario: Scenario) -> int:
+    """The steps in the first half of the horizon, rounded down to whole days."""
+    day = whole_days(scenario, 1)
+    return scenario.horizon // day // 2 * day
 
 
 def _check_record(scenario: Scenario, episodes: int) -> None:
@@ -175,6 +190,9 @@ class _Scoring:
         horizon, warmup = self.scenario.horizon, self.start.warmup
         wanted = min(group.stop, self.episodes) - group.start  # the rest only fill the batch
         stride = -(-self.episodes * horizon // _KEPT_COSTS)
+        while math.gcd(stride, whole_days(self.scenario, 1)) > 1:  # or some times of day would never be kept
+            stride += 1
+        half = _first_half(self.scenario)
         cost, early, error, power = np.zeros((4, len(group)))
         kept, recorded, seconds = [], defaultdict(list), 0.0
         self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
@@ -182,7 +200,7 @@ class _Scoring:
             self._advance_by(wanted)
             if step.number < 0:
                 continue
-            if step.number == horizon // 2:
+            if step.number == half:
                 early = cost.copy()
             cost += cost_of(step.info)
             error += step.info["squared_error"]
@@ -220,7 +238,7 @@ def _summarise(
         doubt = UNSETTLED
         if start.settled:
             doubt = doubt_about_interval(scenario, totals["kept_costs"], means, other_costs)
-        settled = start.settled and not _halves_differ(totals, horizon)
+        settled = start.settled and not _halves_differ(totals, scenario)
         interval, note = NO_INTERVAL if doubt else interval, doubt if settled else UNSETTLED
     steps = {key.removeprefix("steps/"): part for key, part in totals.items() if key.startswith("steps/")}
     return Result(
@@ -239,9 +257,10 @@ def _summarise(
     )
 
 
-def _halves_differ(totals: Outcome, horizon: int) -> bool:
+def _halves_differ(totals: Outcome, scenario: Scenario) -> bool:
     """Whether the cost drifts over the counted steps. A short episode would mistake a cycle for that."""
-    if horizon < WARMUP:
+    horizon, half = scenario.horizon, _first_half(scenario)
+    if horizon < WARMUP or not half:
         return False
     early, late = totals["early_cost"], totals["cost"] - totals["early_cost"]
-    return drifts(early / (horizon // 2), late / (horizon - horizon // 2))
+    return drifts(early / half, late / (horizon - half))

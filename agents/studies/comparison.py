@@ -11,7 +11,7 @@ import baselines
 from agents.studies.resolve import SCHEDULER, Contender, blaming
 from baselines.schedulers.registry import NAIVE
 from relay_gym.episodes.intervals import NO_INTERVAL, mean_interval
-from relay_gym.episodes.playing import Start, cost_name
+from relay_gym.episodes.playing import Start, cost_name, whole_days
 from relay_gym.errors import UnsupportedError
 from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
 from relay_gym.runtime.progress import task
@@ -28,7 +28,8 @@ def default_schedulers(scenario: Scenario) -> list[str]:
     """The paper's schedulers that run here, and the strongest others where those differ."""
     runnable = baselines.names(scenario)
     best = "joint" if "joint" in runnable else "local-search"
-    wanted = ["optimal", "power-price"] * bool(scenario.bank) + [best]
+    wanted = ["optimal", "power-price"] * bool(scenario.bank or scenario.battery)
+    wanted += ["index", "max-age", "round-robin"] * (scenario.slots is not None) + [best]
     wanted += [best + NAIVE] * (scenario.channel.knowledge != "current")
     wanted += [
         "select-then-power",
@@ -49,10 +50,10 @@ def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
 
 
 def curve_point(policy: Policy, scenario: Scenario) -> Result:
-    """A short evaluation for learning curves, always on the same episodes, which no report uses."""
+    """A short evaluation for learning curves: always the same episodes, never those of a comparison."""
     short = scenario.for_training().model_copy(update={"horizon": min(scenario.horizon, 100)})
     episodes = default_episodes(scenario) // 10
-    return run_episodes(policy, short, episodes, 2**40, Start(warmup=20), check_tail=False)
+    return run_episodes(policy, short, episodes, 2**40, Start(whole_days(scenario, 20)), check_tail=False)
 
 
 def judge(
@@ -78,7 +79,8 @@ def yardstick(scenario: Scenario) -> dict[str, Any]:
         optimal = baselines.make("optimal", scenario)
         return {"kind": "optimum", "value": optimal.value, "error": optimal.error}
     except UnsupportedError:
-        return {"kind": "lower bound", "value": baselines.lower_bound(scenario), "error": 0.0}
+        bound = baselines.best_bound(scenario)
+        return {"kind": "lower bound", "name": bound.name, "value": bound.value, "error": 0.0}
 
 
 def relative(differences: np.ndarray, base: float, *, with_interval: bool) -> dict[str, Any]:
@@ -201,7 +203,7 @@ def tabulate(
         "power_budget": scenario.power_budget,
         "power_unit": scenario.power_unit,
         "cost": cost_name(scenario),
-        "horizon": scenario.horizon,
+        "horizon": whole_days(scenario, scenario.horizon),
         "warmup": reference["warmup"],
         "seed": seed,
         "best": best,

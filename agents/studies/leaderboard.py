@@ -19,7 +19,7 @@ from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
-# Enough to resolve the differences that matter on each; decisions are slow on the last two.
+# Enough to resolve the differences that matter on each; decisions are slow on the large networks.
 EPISODES = {
     "paper-one-relay": 1000,
     "paper-two-relay": 500,
@@ -27,9 +27,12 @@ EPISODES = {
     "tracking": 10_000,
     "mesh": 100,
     "large": 100,
+    "battery": 500,
+    "fleet": 20,
+    "solar": 10,
 }
 FMINCON_EPISODES = 4
-_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay")
+_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "index")
 _PREFACE = """# Leaderboard
 
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
@@ -81,7 +84,8 @@ def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
         about = f"{tables.method_in_words(board)}; {tables.limit_in_words(board['limit'])}."
         parts += [f"## {board['env']}\n", f"{about}\n", tables.markdown(tables.comparison_cells(board))]
         parts += [note.replace("*", r"\*") + "\n" for note in tables.footnotes(board)]
-        parts.append(tables.markdown(_agent_cells(board)))
+        if any(row["kind"] != SCHEDULER for row in board["policies"]):
+            parts.append(tables.markdown(_agent_cells(board)))
     return "\n".join(parts)
 
 

@@ -9,7 +9,7 @@ from agents.studies.comparison import OUTSIDE
 from agents.studies.resolve import SCHEDULER
 from agents.studies.terminal import print_table, print_text
 from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNCHECKED, UNSETTLED
-from relay_gym.scenario.units import format_power
+from relay_gym.scenario.units import format_power, linear_unit
 
 Cells = list[list[str]]  # the first row is the header
 Comparison = Mapping[str, Any]  # as `comparison.tabulate` makes it
@@ -79,7 +79,9 @@ def method_in_words(comparison: Comparison) -> str:
 
 
 def limit_in_words(limit: Mapping[str, Any]) -> str:
-    return f"{limit['kind']} {limit['value']:.5g}" + (f" ± {limit['error']:.1g}" if limit["error"] else "")
+    error = f" ± {limit['error']:.1g}" if limit["error"] else ""
+    argument = f" ({limit['name']})" if "name" in limit else ""
+    return f"{limit['kind']} {limit['value']:.5g}{error}{argument}"
 
 
 def _mean_cell(row: Mapping[str, Any]) -> str:
@@ -206,6 +208,8 @@ def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
     """A comparison as rows of plain values, for CSV. The ends of an interval that is not given are empty."""
     about = {key: comparison[key] for key in ("scenario", "power_budget", "seed", "best")}
     about |= {"limit_kind": comparison["limit"]["kind"], "limit": comparison["limit"]["value"]}
+    about |= {"limit_name": comparison["limit"].get("name", ""), "cost": comparison["cost"]}
+    about |= {"power_unit": linear_unit(comparison["power_unit"] or "")}  # of the numbers in this file
     rows = []
     for row in comparison["policies"]:
         flat = about | {key: value for key, value in row.items() if isinstance(value, str | int | float)}

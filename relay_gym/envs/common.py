@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium.error import ResetNeeded
 
+from relay_gym.envs.time_limit import Horizon
 from relay_gym.errors import check_count
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
@@ -37,6 +38,8 @@ class SimulatorView:
 
     def _limit_episodes(self, max_episode_steps: int | None) -> None:
         """Gymnasium's limit replaces the scenario's horizon. Beside `horizon=`, the shorter one holds."""
+        if isinstance(max_episode_steps, Horizon):
+            max_episode_steps = None
         limits = [self.scenario.horizon] if self._horizon_given or max_episode_steps is None else []
         if max_episode_steps not in (None, NO_LIMIT):
             limits.append(check_count(max_episode_steps, "max_episode_steps"))
@@ -55,8 +58,8 @@ class SimulatorView:
     def encode(self, decision: Decision) -> Any:
         """The action that carries out a decision in the present state.
 
-        Actions spend the whole budget unless there is a bank, and cannot silence a relay: it gets its
-        first operation. To carry out any decision exactly, pass it to `step` instead of an action.
+        Actions spend the whole budget unless there is a bank or batteries, and cannot silence a relay:
+        it gets its first operation. To carry out any decision exactly, pass it to `step` instead.
         """
         self._require_reset()
         return self._codec.encode(decision, self.simulator.level.reshape(*self._batch, -1))

@@ -1,6 +1,6 @@
 """The Gymnasium environment."""
 
-import dataclasses
+import copy
 import inspect
 from typing import Any
 
@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from relay_gym.envs.common import SimulatorView
 from relay_gym.envs.seeds import drawn_streams
-from relay_gym.envs.time_limit import requested_limit
+from relay_gym.envs.time_limit import Horizon, requested_limit
 from relay_gym.errors import InputError
 from relay_gym.model.draws import streams
 from relay_gym.scenario import Source
@@ -21,28 +21,32 @@ class RelayKFEnv(SimulatorView, gym.Env):
     """Schedule relays and transmit powers so that a remote Kalman filter's error stays small.
 
     Each step the agent sees P_k and the gains, and decides. Packets are drawn, the gateway decodes
-    and filters, the plant moves, and the links fade anew. Episodes never terminate. They truncate at the
-    scenario's horizon, or at the `max_episode_steps` that `gym.make` is given.
+    and filters, the plant moves, any stores refill, and the links fade anew. Episodes never terminate.
+    They truncate at the scenario's horizon, or at the `max_episode_steps` that `gym.make` is given.
 
     Args:
         scenario: a preset's name, a TOML or JSON file, a mapping or a `Scenario`.
         action_mode: "flat", a Box in [-1, 1] of one score per operation of each relay (the highest
-            wins), one weight per transmitter, and with a bank the share of its level to spend;
-            "hybrid", a Dict of "configuration", "power" and with a bank "spend"; or "configuration",
-            a discrete choice at equal power. `step` also takes a `Decision`.
-        reward: "trace" is -Tr P_{k+1}; "expected" is its mean over the packet draws; "log" is
-            -ln Tr P_{k+1}.
+            wins); one weight per transmitter, which shares out a budget or bank and gives any slots to
+            the largest; and the share of its level that the bank or each battery spends. Batteries
+            without slots need no weights. "hybrid", a Dict of those parts: "configuration", "power" and
+            "spend". Or "configuration", a discrete choice of the operations and of each slot's holder, at
+            equal power. `step` also takes a `Decision`.
+        reward: "trace" is minus the step's cost, which is Tr P_{k+1} unless the scenario has [cost] or
+            [control]; "expected" is its mean over the packet draws; "log" is minus the cost's logarithm.
         render_mode: "rgb_array", "human" or "ansi".
         **overrides: scenario keys, such as `power_budget` and `horizon`.
 
-    The observation is a float32 Box, laid out in `relay_gym.spaces.observation`. `info` holds `trace`,
-    `squared_error`, `recovered` (a bool per sensor), `configuration`, `power` and `diverged`.
+    The observation is a float32 Box of P, the gains, the budget, any levels and any weather, laid out in
+    `relay_gym.spaces.observation`. `info` holds `cost`, `trace`, `squared_error`, `recovered` (a bool per
+    sensor), `configuration`, `power` and `diverged`.
     `reset` takes the options `power_budget` and `covariance`.
     """
 
     metadata = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 4}  # noqa: RUF012
     _batch = ()
     _spec: EnvSpec | None = None
+    _reports_horizon = True
     _drawn_from: np.random.Generator | bool = False  # the `np_random` that the stream goes with, once started
 
     def __init__(
@@ -68,19 +72,20 @@ class RelayKFEnv(SimulatorView, gym.Env):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Where `gym.make` adds no time limit, the spec tells wrappers of the horizon."""
+        if self._spec is not None and self._spec.max_episode_steps is None and self._reports_horizon:
+            self._spec.max_episode_steps = Horizon(self.scenario.horizon)
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        """`gym.make` sets this. Where it adds no time limit, the spec tells wrappers of the horizon."""
-        if spec is not None:
-            frame = inspect.currentframe()
-            if (limit := requested_limit(frame and frame.f_back, spec.id)) is not None:
-                self._limit_episodes(limit)
-                self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
-            elif spec.max_episode_steps is None:
-                spec = dataclasses.replace(spec, max_episode_steps=self.scenario.horizon)
-        self._spec = spec
+        """`gym.make` sets this, and so shows the limit that it is about to apply."""
+        frame = inspect.currentframe()
+        limit = spec and requested_limit(frame and frame.f_back, spec.id)
+        if limit is not None:
+            self._limit_episodes(limit)
+            self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
+        self._spec, self._reports_horizon = copy.copy(spec), limit is None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

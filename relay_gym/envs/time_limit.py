@@ -13,6 +13,10 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 
+class Horizon(int):
+    """A spec's `max_episode_steps` that only reports the scenario's horizon, and is nobody's request."""
+
+
 def requested_limit(caller: FrameType | None, env_id: str) -> int | None:
     """The limit that `gym.make` is about to apply, if `caller` is a call of it and there is one."""
     if caller is None or caller.f_code is not inspect.unwrap(gym.envs.registration.make).__code__:
@@ -20,5 +24,7 @@ def requested_limit(caller: FrameType | None, env_id: str) -> int | None:
     arguments = inspect.getargvalues(caller).locals
     if arguments["max_episode_steps"] is not None:
         return arguments["max_episode_steps"]
-    source = arguments["id"]
-    return (source if isinstance(source, EnvSpec) else gym.spec(env_id)).max_episode_steps
+    spec = arguments["id"] if isinstance(arguments["id"], EnvSpec) else gym.spec(env_id)
+    if isinstance(spec.max_episode_steps, Horizon):
+        spec.max_episode_steps = None  # or `gym.make` would hold the new environment to the old horizon
+    return spec.max_episode_steps

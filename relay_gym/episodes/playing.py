@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from relay_gym.model.draws import streams
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, State
 
-WARMUP = 50  # steps, on the presets and wherever that is enough
+WARMUP = 50  # steps, wherever that is enough
 
 Decide = Callable[[State], Decision]  # for a batch of states
 
@@ -25,7 +26,7 @@ class Start:
 
     warmup: int = WARMUP  # uncounted steps
     covariance: np.ndarray | None = None  # (n, n) P at step 0; None for the scenario's P0
-    # Whether all but the last WARMUP steps of the warm-up draw from streams of their own. Policies that
+    # Whether the steps that go beyond the `usual_warmup` draw from streams of their own. Policies that
     # need warm-ups of different lengths then still meet the same draws in the counted steps.
     lead_in: bool = False
     settled: bool = True  # False if even the longest warm-up was found to be too short
@@ -39,7 +40,7 @@ class Step:
     decision: Decision
     seconds: float  # that the decision took
     info: Mapping[str, np.ndarray]  # as the environments give it
-    level: np.ndarray  # what the next step may spend
+    level: np.ndarray  # (episodes, stores) what the next step may spend
 
 
 def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -50,6 +51,17 @@ def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
 def cost_name(scenario: Scenario) -> str:
     """What tables and figures call `cost_of` on this scenario."""
     return "LQG cost" if scenario.control else "Tr WP" if scenario.cost else "Tr P"
+
+
+def whole_days(scenario: Scenario, steps: int, days: int = 1) -> int:
+    """`steps`, rounded up under a solar harvest to a multiple of so many days."""
+    day = network(scenario).harvest.day
+    return steps if day == 1 else steps + -steps % (days * day)
+
+
+def usual_warmup(scenario: Scenario, steps: int = WARMUP) -> int:
+    """A warm-up of at least `steps`. Its quarters are whole days, so that they can be compared."""
+    return whole_days(scenario, steps, days=4)
 
 
 def play(
@@ -67,7 +79,7 @@ def play(
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
     for number in range(-start.warmup, counted):
-        if start.lead_in and number == -WARMUP:
+        if start.lead_in and number == -usual_warmup(scenario):
             _end_lead_in(simulator, usual)
         state, began = simulator.state(), time.perf_counter()
         decision = decide(state)

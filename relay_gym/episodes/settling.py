@@ -14,7 +14,7 @@ import numpy as np
 
 from relay_gym.episodes.grouping import Outcome, Player
 from relay_gym.episodes.intervals import drifts
-from relay_gym.episodes.playing import WARMUP, Decide, Start, play
+from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, usual_warmup
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, presets
@@ -22,8 +22,10 @@ from relay_gym.scenario.sections import covariance_problem
 from relay_gym.state import Decision
 
 LONGEST_WARMUP = WARMUP * 2**7
-_TRIALS, _TRIALS_WITH_BANK = 16, 32  # episodes; a drift in a bank's level is harder to see
-_QUICK_BANK = 10.5  # budgets; a bank that holds no more finds its level within the usual warm-up
+_PRESET_WARMUPS = {"fleet": 200}  # where the usual one is too short
+_TRIALS, _TRIALS_WITH_STORE = 16, 32  # episodes; a drift in a store's level is harder to see
+_QUICK_STORE = 10.5  # mean harvests; a store that holds no more finds its level within the usual warm-up
+_FALSE_DRIFT = 0.02  # the chance of seeing a drift in some level where there is none
 _TRIAL_SEED = 2**41  # the same for every evaluation, so that a policy has one warm-up
 _FORGOTTEN = 0.1  # the share of a difference in the start that may be left in the warm-up's second half
 _BIAS = 0.02  # what the start may still add to the cost, in standard deviations of the cost
@@ -87,7 +89,7 @@ class _Trial:
     spread: float  # the standard deviation of the cost among episodes
     left: float  # the share of the twins' difference that remains, over the second half
     moved: float  # how far the cost has come from its start
-    drifting: bool  # the cost or the bank's level
+    drifting: bool  # the cost or a store's level
     diverged: bool
 
     def has_settled(self, tolerance: float = _ROUND_OFF) -> bool:
@@ -108,40 +110,45 @@ def _play_trial(
     made: list[Decision] = []  # the decision that the twins copy
     steps = play(decide, scenario, start, _TRIAL_SEED, episodes, 0)
     twins = play(lambda _: made.pop(), scenario, replace(start, covariance=twin), _TRIAL_SEED, episodes, 0)
-    cost, level, gap = np.zeros((3, len(episodes), 8))
+    cost, gap = np.zeros((2, len(episodes), 8))
+    level = np.zeros((len(episodes), network(scenario).limits.stores, 8))
     counts, recovered = np.zeros(8), np.zeros((len(episodes), scenario.num_sensors))
     for index, step in enumerate(steps):
         made.append(step.decision)
-        twin_trace, eighth = next(twins).info["trace"], 8 * index // start.warmup
+        twin_cost, eighth = cost_of(next(twins).info), 8 * index // start.warmup
         counts[eighth] += 1
-        cost[:, eighth] += step.info["trace"]
-        gap[:, eighth] += np.abs(twin_trace - step.info["trace"])
-        level[:, eighth] += step.level.reshape(len(episodes), -1).sum(axis=1)
+        cost[:, eighth] += cost_of(step.info)
+        gap[:, eighth] += np.abs(twin_cost - cost_of(step.info))
+        level[..., eighth] += step.level
         recovered += step.info["recovered"] * (eighth >= 2)
     return {
         "cost": cost / counts,
         "level": level / counts,
         "rates": recovered / counts[2:].sum(),
-        "last": step.info["trace"].copy(),
+        "last": cost_of(step.info).copy(),
         "gap": gap / counts,
         "diverged": step.info["diverged"].copy(),
     }
 
 
 def _try(player: Player, scenario: Scenario, start: Start, twin: np.ndarray) -> _Trial:
-    slow_bank = scenario.bank is not None and scenario.bank.capacity > _QUICK_BANK * scenario.power_budget
-    episodes = _TRIALS_WITH_BANK if slow_bank else _TRIALS
+    net = network(scenario)
+    income = net.limits.income(scenario.power_budget)
+    slow = np.flatnonzero(net.limits.keeps & (income > 0) & (net.limits.capacity > _QUICK_STORE * income))
+    episodes = _TRIALS_WITH_STORE if len(slow) else _TRIALS
     seen = player.run(functools.partial(_play_trial, scenario, start, twin), episodes, _TRIAL_SEED)
-    first = np.trace(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
+    first = net.cost.of(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
     cost, level, last = seen["cost"], seen["level"], seen["last"]
+    early = slice(1, 2) if net.harvest.day == 1 else slice(2, 4)  # eighths; two of them make whole days
+    early_level, late_level = level[..., early].mean(axis=2), level[..., 6:].mean(axis=2)
     return _Trial(
         rates=seen["rates"].mean(axis=0),
         cost=last.mean(),
         spread=max(last.std(), cost[:, 4:].std(axis=0).mean()),
-        left=seen["gap"][:, 4:].mean() / max(abs(np.trace(twin) - first), np.finfo(float).tiny),
+        left=seen["gap"][:, 4:].mean() / max(abs(net.cost.of(twin) - first), np.finfo(float).tiny),
         moved=abs(last.mean() - first),
         drifting=drifts(cost[:, 4:6].mean(axis=1), cost[:, 6:].mean(axis=1), 0.999)
-        or (slow_bank and drifts(level[:, 1], level[:, 6:].mean(axis=1), 0.98)),
+        or any(drifts(early_level[:, k], late_level[:, k], 1 - _FALSE_DRIFT / len(slow)) for k in slow),
         diverged=bool(seen["diverged"].any()),
     )
 
@@ -159,25 +166,26 @@ def _is_preset(scenario: Scenario) -> bool:
 
 
 def choose_start(player: Player, scenario: Scenario) -> Start:
-    """The start for a policy's episodes. The presets always keep the usual one."""
-    start = Start()
+    """The start for a policy's episodes. On a preset it is the same for all policies."""
+    usual = usual_warmup(scenario)
     if _is_preset(scenario):
-        return start
+        return Start(_PRESET_WARMUPS.get(scenario.name, usual))
+    start = Start(usual)
     initial = scenario.process.covariance("P0")
     lossless = steady_covariance(scenario, np.ones(scenario.num_sensors))
     with task("finding the warm-up"):
         other = initial + scenario.process.covariance("Q") if lossless is None else lossless
         trial = _try(player, scenario, start, twin=2 * other)
-        warmup = WARMUP
+        warmup = usual
         while not (trial.diverged or trial.has_settled()):
-            if start.warmup == LONGEST_WARMUP:
+            if start.warmup >= LONGEST_WARMUP:
                 return replace(start, settled=trial.has_settled(_NEGLIGIBLE))
             steady = steady_covariance(scenario, trial.rates)
-            start = Start(warmup, lossless if steady is None else steady, lead_in=warmup > WARMUP)
+            start = Start(warmup, lossless if steady is None else steady, lead_in=warmup > usual)
             trial = _try(
                 player, scenario, start, 1.1 * (other if start.covariance is None else start.covariance)
             )
-            warmup = _longer(warmup, trial.left)
+            warmup = usual_warmup(scenario, _longer(warmup, trial.left))
     return start
 
 

@@ -8,7 +8,7 @@ from relay_gym.render.text import describe
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
 
-HISTORY = 200  # steps of the covariance on show
+HISTORY = 200  # steps of the cost on show
 
 
 class Viewer:
@@ -29,13 +29,13 @@ class Viewer:
 
     def record(self, simulator: Simulator) -> None:
         self._frame, self._gain = Frame.of(simulator, self._gain), simulator.gains()[0]
-        self._history.append((simulator.time, self._frame.trace, self._frame.squared_error))
+        self._history.append((simulator.time, self._frame.cost, self._frame.error_cost))
         if self.mode == "human":
             self.render()
 
     def render(self) -> Any:
         if self.mode == "ansi":
-            return describe(self.scenario, self._frame, [trace for _, trace, _ in self._history])
+            return describe(self.scenario, self._frame, [cost for _, cost, _ in self._history])
         if self._picture is None:
             from relay_gym.render.picture import Picture
 

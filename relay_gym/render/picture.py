@@ -1,4 +1,4 @@
-"""A frame as a picture: the network, the powers, and the covariance over time."""
+"""A frame as a picture: the network, the powers, any batteries, and the cost over time."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from relay_gym.render.frame import Frame
+from relay_gym.episodes.playing import cost_name
+from relay_gym.model.network import network
+from relay_gym.render.frame import Frame, power_in_words, supply_in_words
 from relay_gym.scenario import Scenario
 
 BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#C4C4C4"
@@ -18,6 +20,9 @@ SHAPES = {"forward": "s", "XOR": "D", "halves": "p", "silent": "X"}  # of relays
 
 _SIZE = np.array([9.6, 4.8])  # inches
 _NETWORK_BOX = (0.01, 0.11, 0.55, 0.81)  # as shares of the picture
+# The powers and the history; with batteries, their levels too.
+_PANELS = (0.66, 0.62, 0.32, 0.3), (0.66, 0.11, 0.32, 0.37)
+_PANELS_WITH_LEVELS = (0.66, 0.74, 0.32, 0.18), (0.66, 0.11, 0.32, 0.3), (0.66, 0.5, 0.32, 0.16)
 _MARGIN = 0.06  # around the network, as a share of its extent
 # In points, on a small network: a node, an operation's label, and how far below its relay that stands.
 _NODE, _LABEL, _LABEL_DROP = 26.0, np.array([52.0, 11.0]), 20.0
@@ -77,8 +82,8 @@ class Picture:
         else:
             self.figure = Figure(figsize=tuple(_SIZE), dpi=100)
             FigureCanvasAgg(self.figure)
-        boxes = _NETWORK_BOX, (0.65, 0.62, 0.33, 0.3), (0.65, 0.11, 0.33, 0.37)
-        self.network, self.powers, self.history = map(self.figure.add_axes, boxes)
+        boxes = _NETWORK_BOX, *(_PANELS_WITH_LEVELS if scenario.battery else _PANELS)
+        self.network, self.powers, self.history, *self.levels = map(self.figure.add_axes, boxes)
         keys = [
             Line2D([], [], color=colour, linestyle=style, label=fate)
             for fate, (colour, style) in FATES.items()
@@ -99,20 +104,42 @@ class Picture:
             axes.clear()
             axes.spines[["top", "right"]].set_visible(False)
         self._draw_network(frame)
+        self._draw_powers(frame)
+        for axes in self.levels:
+            self._draw_bars(axes, frame, frame.level / network(self.scenario).limits.capacity)
+            axes.set(ylabel="battery", ylim=(0, 1))
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        self._draw_history(history)
+
+    def _draw_bars(self, axes: Any, frame: Frame, heights: np.ndarray) -> None:
         sensors, count = self.scenario.num_sensors, len(frame.names)
-        self.powers.bar(range(count), frame.power, color=[BLUE] * sensors + [ORANGE] * (count - sensors))
+        axes.bar(range(count), heights, color=[BLUE] * sensors + [ORANGE] * (count - sensors))
         every = -(-count // 8)
-        self.powers.set_xticks(range(0, count, every), frame.names[::every])
-        top = max(self.scenario.power_budget * min(1, 5 / count), frame.power.max()) or 1.0
-        self.powers.set(ylabel="power", ylim=(0, 1.05 * top))
-        if self.scenario.bank:
-            self.powers.set_title(f"bank {frame.level:.2f} of {self.scenario.bank.capacity:g}", fontsize=10)
-        time, trace, error = np.array(history).T
-        self.history.plot(time, error, ".", color=GREY, markersize=4, label="squared error")
-        self.history.plot(time, trace, color=BLUE, label="Tr P")
-        self.history.set(xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, 2 * trace.max() or 1.0))
+        axes.set_xticks(range(0, count, every), frame.names[::every])
+
+    def _draw_powers(self, frame: Frame) -> None:
+        scenario, axes = self.scenario, self.powers
+        self._draw_bars(axes, frame, frame.power)
+        top = (
+            max(scenario.power_budget * min(1, 5 / network(scenario).limits.slots), frame.power.max()) or 1.0
+        )
+        unit = scenario.power_unit
+        axes.set(ylabel=f"power ({unit})" if unit else "power", ylim=(0, 1.05 * top))
+        if unit:  # the bars stay linear, so that they add up
+            axes.yaxis.set_major_formatter(
+                lambda power, _: power_in_words(scenario, power).removesuffix(f" {unit}") if power else "off"
+            )
+        axes.set_title("    ".join(supply_in_words(scenario, frame)), fontsize=9, loc="right")
+
+    def _draw_history(self, history: list[tuple[int, float, float]]) -> None:
+        time, cost, error = np.array(history).T
+        weighted = self.scenario.cost or self.scenario.control
+        dots = "of the true error" if weighted else "squared error"
+        self.history.plot(time, error, ".", color=GREY, markersize=4, label=dots)
+        self.history.plot(time, cost, color=BLUE, label=cost_name(self.scenario))
+        self.history.set(xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, 2 * cost.max() or 1.0))
         self.history.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        self.history.legend(loc="upper left", ncols=2, frameon=False, fontsize=9)
+        self.history.legend(reverse=True, loc="upper left", ncols=2, frameon=False, fontsize=9)
 
     def _draw_network(self, frame: Frame) -> None:
         axes: Any = self.network
@@ -120,10 +147,16 @@ class Picture:
         ends = np.array(
             [[at[link.sender], at[-1 if link.receiver is None else link.receiver]] for link in frame.links]
         )
-        widths = size * np.clip([1.6 * link.gain**0.35 for link in frame.links], 0.4, 4)
+        radio = self.scenario.radio  # a path gain says little until it is an SNR, here at equal power
+        scale = (
+            self.scenario.power_budget / len(frame.names) / radio.noise
+            if radio and self.scenario.power_budget
+            else 1.0
+        )
+        widths = size * np.clip([1.6 * (scale * link.gain) ** 0.35 for link in frame.links], 0.4, 4)
         colours, styles = zip(*(FATES[link.fate] for link in frame.links), strict=True)
         axes.add_collection(
-            LineCollection(list(ends), colors=colours, linestyles=styles, linewidths=widths, zorder=1)
+            LineCollection(list(ends), colors=colours, linestyles=list(styles), linewidths=widths, zorder=1)
         )
         label: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9 * size**0.8}
         backed = label | {
@@ -134,10 +167,19 @@ class Picture:
             for link, (start, end) in zip(frame.links, ends, strict=True):
                 axes.text(*(0.6 * start + 0.4 * end), link.quality, **backed)
         filled = [BLUE if ok else "white" for ok in frame.recovered]
-        axes.scatter(*at[:sensors].T, s=560 * size**2, c=filled, edgecolors=BLUE, linewidths=1.5, zorder=2)
-        for place, operation in zip(at[sensors:-1], frame.operations, strict=True):
+        rims = [GREY if idle else BLUE for idle in frame.idle[:sensors]]
+        axes.scatter(*at[:sensors].T, s=560 * size**2, c=filled, edgecolors=rims, linewidths=1.5, zorder=2)
+        for place, operation, idle in zip(
+            at[sensors:-1], frame.operations, frame.idle[sensors:], strict=True
+        ):
             shape = "s" if self.labelled else SHAPES[operation.split()[0]]
-            axes.scatter(*place, s=(400 if shape == "D" else 520) * size**2, c=ORANGE, marker=shape, zorder=2)
+            axes.scatter(
+                *place,
+                s=(400 if shape == "D" else 520) * size**2,
+                c=GREY if idle else ORANGE,
+                marker=shape,
+                zorder=2,
+            )
             if self.labelled:
                 axes.text(*(place - [0, _LABEL_DROP * size]), operation, **backed)
         axes.scatter(*at[-1], s=900 * size**2, c="black", marker="h", zorder=2)
@@ -145,7 +187,7 @@ class Picture:
         for place, name, on_dark in zip(at, [*frame.names, "GW"], dark, strict=True):
             axes.annotate(name, place, color="white" if on_dark else "black", **label)
         axes.set_title(
-            f"{self.scenario.name}    step {frame.time}    Tr P = {frame.trace:.4g}",
+            f"{self.scenario.name}    step {frame.time}    {cost_name(self.scenario)} = {frame.cost:.4g}",
             fontsize=11,
             parse_math=False,
         )

@@ -20,10 +20,11 @@ from relay_gym import Decision, InputError
 make = functools.partial(gym.make, "relay_gym:RelayKF-v0", horizon=5)
 
 
-def test_its_checker_has_no_warning():
+@pytest.mark.parametrize("name", ["", "-Battery", "-Fleet", "-Solar"])
+def test_its_checker_has_no_warning(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(gym.make("RelayKF-v0"))
+        check_env(gym.make(f"RelayKF{name}-v0"))
 
 
 @pytest.mark.parametrize(

@@ -167,6 +167,13 @@ def test_a_limit_holds_in_a_spec_and_in_an_id_of_ones_own(monkeypatch):
     assert episode_length(gym.make("Mine-v0")) == episode_length(gym.make_vec("Mine-v0")) == 230
 
 
+@pytest.mark.parametrize("maker", MAKERS)
+def test_a_spec_takes_a_longer_horizon(maker):
+    env = gym.make("RelayKF-v0")
+    assert episode_length(MAKERS[maker](env.spec, horizon=500)) == 500
+    assert episode_length(MAKERS[maker](env.spec)) == env.spec.max_episode_steps == 200
+
+
 @pytest.mark.parametrize("arguments", [{}, {"horizon": 320}, {"max_episode_steps": 320}])
 def test_time_aware_observations_as_on_pendulum(arguments):
     def times(env):

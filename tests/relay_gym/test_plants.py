@@ -9,6 +9,7 @@ from scipy.io import savemat
 from scipy.stats import ortho_group
 
 from relay_gym import InputError, Scenario
+from relay_gym.model.network import network
 from relay_gym.scenario import load_with_findings
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys
@@ -174,3 +175,19 @@ def test_detectability_in_any_coordinates(A, C, detectable):
 def test_stability_in_any_coordinates(A, stable):
     plants = disguises(np.random.default_rng(0), A, np.ones((1, len(A))))
     assert {decays(matrix) for matrix, _ in plants} == {stable}
+
+
+def test_control_takes_its_sampled_b_from_a_continuous_plants_file(tmp_path):
+    np.savez(tmp_path / "plant.npz", A=A, B=B, C=C)
+    content = {
+        "power_budget": 1,
+        "process": {"file": tmp_path / "plant.npz", "Q": 2, "continuous": True, "dt": 0.1},
+        "sensors": [{"outputs": [0, 1], "R": 1}],
+        "control": {"input_cost": 0.1},
+    }
+    scenario, sampled = Scenario.load(content), control.c2d(control.ss(A, B, C, 0), 0.1)
+    assert_allclose(scenario.control.B, sampled.B)
+    gain, S, _ = control.dlqr(sampled.A, sampled.B, np.eye(2), 0.1)
+    assert_allclose(network(scenario).cost.weight, S @ sampled.B @ gain @ np.linalg.inv(sampled.A))
+    scenario.save(tmp_path / "saved.toml")
+    assert Scenario.load(tmp_path / "saved.toml") == scenario

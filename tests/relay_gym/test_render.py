@@ -20,7 +20,9 @@ def test_text_tells_each_links_fate():
     assert len(history.removeprefix("Tr P ")) == 2
 
 
-@pytest.mark.parametrize("scenario", ["bank", "mesh", scalar()])
+@pytest.mark.parametrize(
+    "scenario", ["bank", "mesh", "solar", scalar(), scalar(sensors=[{"C": 1, "R": 1}] * 2)]
+)
 def test_pictures_follow_the_episode_and_leave_it_alone(scenario):
     env, plain = (gym.make("RelayKF-v0", scenario=scenario, render_mode=m) for m in ("rgb_array", None))
     env.reset(seed=0), plain.reset(seed=0)
@@ -57,3 +59,38 @@ def test_no_label_or_node_hides_a_node(preset):
     ]
     env.close()
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+RADIO = {
+    "power_budget": "-20 dBm",
+    "slots": 1,
+    "radio": {"noise": "-100 dBm"},
+    "process": {"A": 0.5, "Q": 1},
+    "link": {"bits": 64},
+    "channel": {"fading": "constant"},
+    "cost": {"weight": 3},
+    "battery": {"capacity": "-10 dBm"},
+    "sensors": [{"C": 1, "R": 0, "gain": "-40 dB"}] * 2,
+}
+
+
+def test_text_shows_slots_levels_units_and_the_scenarios_cost():
+    env = gym.make("RelayKF-v0", scenario=RADIO, render_mode="ansi")
+    env.reset(seed=0)
+    env.step(Decision([], [0.001, 0]))
+    head, holder, other, history = env.render().splitlines()
+    assert head.split("  ") == ["step 1", "Tr WP 3", "slots 1 of 1"]
+    assert " ".join(holder.split()) == "S0 power -30.0 dBm battery 9% recovered -> gateway -40 dB arrived"
+    assert " ".join(other.split()) == "S1 power 0 battery 10% idle -> gateway -40 dB idle"
+    assert history.startswith("Tr WP ")
+
+
+@pytest.mark.parametrize("preset", ["battery", "solar", "large"])
+def test_text_fits_80_columns_and_only_a_node_with_power_loses_packets(preset):
+    env = gym.make("RelayKF-v0", scenario=preset, render_mode="ansi")
+    env.reset(seed=0), env.action_space.seed(0)
+    for _ in range(70):
+        env.step(env.action_space.sample())
+        lines = env.render().splitlines()
+        assert max(map(len, lines)) <= 80
+        assert not any("power 0 " in line and "lost" in line for line in lines)

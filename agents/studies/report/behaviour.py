@@ -19,11 +19,15 @@ class Behaviour:
     def __init__(self, scenario: Scenario) -> None:
         self.histogram = np.zeros(len(self.edges) - 1)
         self.operations = np.zeros(len(OPERATIONS))
+        self._sensors, self._slotted = scenario.num_sensors, scenario.slots is not None
         self.power = np.zeros(scenario.num_sensors + scenario.num_relays)
 
     def __call__(self, info: Mapping[str, np.ndarray]) -> None:
         np.add.at(self.histogram, np.searchsorted(self.edges[1:-1], cost_of(info)), 1)
-        np.add.at(self.operations, np.minimum(np.bitwise_count(info["configuration"]), 2), 1)
+        inputs = np.minimum(np.bitwise_count(info["configuration"]), 2)
+        if self._slotted:  # a relay without a slot is silent, whatever it was told
+            inputs = inputs * (info["power"][:, self._sensors :] > 0)
+        np.add.at(self.operations, inputs, 1)
         self.power += info["power"].sum(axis=0)
 
     def tail(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
 from agents.studies.report.behaviour import OPERATIONS
 from agents.studies.report.study import Study
 from relay_gym.evaluation import mean_interval
-from relay_gym.scenario.units import linear_unit
+from relay_gym.scenario.units import decibels
 
 Looks = Mapping[str, Mapping[str, Any]]  # each policy's colour, marker and line style
 
@@ -160,19 +160,19 @@ def draw_trade_offs(studies: Sequence[Study], looks: Looks, folder: Path) -> dic
 
 
 def _trade_off(axes: Any, studies: Sequence[Study], looks: Looks) -> None:
-    curves = defaultdict(list)
+    curves, unit = defaultdict(list), studies[0].scenario.power_unit
     for study in studies:
         for row in study.comparison["policies"]:
             if row["name"] in looks:
-                curves[row["name"]].append((row["mean_power"], row["mean"], row["interval"][1] - row["mean"]))
+                power = decibels(row["mean_power"]) if unit == "dBm" else row["mean_power"]
+                curves[row["name"]].append((power, row["mean"], row["interval"][1] - row["mean"]))
     for name, curve in curves.items():
         points = np.array(curve)
         points[~np.isfinite(points)] = np.nan
         axes.errorbar(*points.T, label=name, elinewidth=0.6, **looks[name])
-    unit = studies[0].scenario.power_unit
     axes.set(
-        xlabel="mean power" + (f" ({linear_unit(unit)})" if unit else ""),
-        ylabel=tables.mean_label(studies[0].comparison),
-        xlim=(0, 1.1 * axes.get_xlim()[1]),
+        xlabel="mean power" + (f" ({unit})" if unit else ""), ylabel=tables.mean_label(studies[0].comparison)
     )
+    low, high = axes.get_xlim()
+    axes.set_xlim((low - 1, high + 1) if unit == "dBm" else (0, 1.1 * high))
     _legend(axes)

@@ -15,6 +15,7 @@ from agents.runs.storage import atomic, partial_path, write_text
 from agents.runs.weights import Weights
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
+from relay_gym.scenario.units import decibels
 
 Outcome = dict[str, bytes] | str  # the run folder's files, or what went wrong
 
@@ -28,7 +29,9 @@ class Cell:
     @property
     def name(self) -> str:
         scenario, settings = self.scenario, self.settings
-        problem = f"{file_name(scenario.name)}-budget{scenario.power_budget:.12g}"
+        unit = scenario.power_unit or ""
+        budget = decibels(scenario.power_budget) if unit == "dBm" else scenario.power_budget
+        problem = f"{file_name(scenario.name)}-budget{budget:.12g}{unit}"
         return f"{settings.algo}-{problem}-seed{settings.seed}"
 
     def is_finished(self, out: Path) -> bool:
