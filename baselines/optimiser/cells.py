@@ -12,9 +12,8 @@ import numpy as np
 from baselines.optimiser.descent import Descent, to_amplitudes
 from baselines.optimiser.landmarks import Landmarks
 from baselines.optimiser.objective import cost_at, is_used
-from baselines.optimiser.problem import Problem
+from baselines.optimiser.problem import Problem, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, inlined
 
 EVERYONE = -1
@@ -31,7 +30,7 @@ class Cells(NamedTuple):
     place: np.ndarray  # (transmitters,) the range of each in this cell
 
 
-def cell_space(net: Network, marks: Landmarks) -> Cells:
+def cell_space(net: Wiring, marks: Landmarks) -> Cells:
     size, most = net.transmitters, 1 + (1 + net.relays) * marks.foot.shape[1]
     return Cells(
         np.zeros((size, most + 1)), np.zeros((size, most)), np.zeros(size, np.int64), np.zeros(size, np.int64)

@@ -15,9 +15,8 @@ from baselines.optimiser.objective import (
     weigh_links,
     weigh_packets,
 )
-from baselines.optimiser.problem import Problem, Solution
+from baselines.optimiser.problem import Problem, Solution, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.model.network import Network
 from relay_gym.model.spending import share
 from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
@@ -57,7 +56,7 @@ class Descent(NamedTuple):
     patterns: Patterns
 
 
-def descent_space(net: Network) -> Descent:
+def descent_space(net: Wiring) -> Descent:
     size = net.transmitters
     amplitude, floor, trial, gradient, change, step, image, free = np.zeros((8, size))
     newton = QuasiNewton(gradient, change, step, image, free, np.zeros((size, size)))
@@ -251,7 +250,7 @@ def _descend_all(
             now.power[s, t] = d.amplitude[t] ** 2
 
 
-def descend_from(net: Network, problem: Problem, now: Solution, tolerance: float = FINE) -> None:
+def descend_from(net: Wiring, problem: Problem, now: Solution, tolerance: float = FINE) -> None:
     """Take the powers of `now` to a local minimum, in place, and fill in its values."""
     in_parallel(
         lambda a, b: _descend_all(net.links, problem, tolerance, descent_space(net), now, a, b),

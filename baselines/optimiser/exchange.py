@@ -13,9 +13,8 @@ import numpy as np
 from baselines.optimiser.descent import Descent, descent_space
 from baselines.optimiser.landmarks import Landmarks, landmarks
 from baselines.optimiser.objective import cost_at, is_used, load_costs
-from baselines.optimiser.problem import Problem, Solution
+from baselines.optimiser.problem import Problem, Solution, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
@@ -113,7 +112,7 @@ def _exchange(
 
 
 def exchange_power(
-    net: Network, problem: Problem, now: Solution, order: np.ndarray, tolerance: float = 1e-7
+    net: Wiring, problem: Problem, now: Solution, order: np.ndarray, tolerance: float = 1e-7
 ) -> None:
     """Improve the powers of `now` in place, taking the nodes in the (states, transmitters) `order`.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.optimiser.landmarks import landmarks
 from baselines.optimiser.on_off import search_on_off
-from baselines.optimiser.problem import Problem, Solution
+from baselines.optimiser.problem import Problem, Solution, Wiring
 from baselines.optimiser.waterfalls import search_waterfalls
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.network import Network
@@ -41,7 +41,7 @@ def all_configurations(net: Network, method: str) -> np.ndarray:
     return np.array(list(itertools.product(*map(net.operations, range(net.relays)))), dtype=np.int64)
 
 
-def solve_globally(net: Network, problem: Problem, candidates: np.ndarray, thorough: bool = True) -> Solution:
+def solve_globally(net: Wiring, problem: Problem, candidates: np.ndarray, thorough: bool = True) -> Solution:
     """The best of some configurations, each at its best powers.
 
     Args:

@@ -23,6 +23,7 @@ from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 GLOBAL_TRANSMITTERS = 7  # up to here, power control is that of `joint`
+_FEW_SLOTS = 6
 _MENU_ENTRIES = 2**22  # at a time, which bounds the memory
 _EXACT_DRAFTS, _SAMPLED_DRAFTS = 2, 1  # alternations before the last
 _BOOSTS = (1, 0.03, 0.2, 5, 30)  # a lottery starts from equal power times each of these
@@ -42,26 +43,38 @@ _DRAFT, _FINAL = Effort(0, 4, 1e-5), Effort(4, 10, 1e-9)  # where another pass f
 
 
 def is_exact(net: Network) -> bool:
-    """Whether every arrival pattern is summed, so that a Problem's costs are a table."""
+    """Whether every arrival pattern is summed, which needs a table of costs."""
     return net.transmitters <= ROUTINE_EXACT_PACKETS
+
+
+def has_few_slots(net: Network) -> bool:
+    """Whether so few packets fly that a local search can value each set of holders exactly."""
+    return net.limits.slotted and net.limits.slots <= _FEW_SLOTS
+
+
+def build_moves(net: Network, problem: Problem, ranks: np.ndarray, seed: int) -> Moves:
+    """The objective of a whole network: summed for a table of costs, and sampled for a weight."""
+    return ExactMoves(net, problem, ranks) if is_exact(net) else SampledMoves(net, problem, ranks, seed)
 
 
 def one_step_problem(scenario: Scenario, states: States) -> Problem:
     """The paper's problem: spend the budget for the least expected cost."""
     net = network(scenario)
-    cost = (
-        next_costs(net, states.covariance)
-        if is_exact(net)
-        else np.tile(net.cost.weight.ravel(), (len(states.gain), 1))
-    )
+    if is_exact(net) and not (has_few_slots(net) and net.sensors > _FEW_SLOTS):
+        cost = next_costs(net, states.covariance)
+    else:  # a table would be too large, or mostly of sets that no step can recover
+        cost = np.broadcast_to(net.cost.weight, states.covariance.shape)
     allowance = net.limits.steady(states.level, states.budget)
     return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
 
 
-def equal_power(net: Network, states: States, relays: bool = True) -> np.ndarray:
-    """(states, transmitters) equal shares among the nodes that transmit, as far as their limits let them."""
-    weights = np.ones(net.transmitters)
-    weights[net.sensors :] = relays
+def equal_power(net: Network, states: States, relays: bool | np.ndarray = True) -> np.ndarray:
+    """(states, transmitters) equal shares among the nodes that transmit, as far as their limits let them.
+
+    `relays` says whether they transmit: all, or each in each state.
+    """
+    weights = np.ones((len(states.gain), net.transmitters))
+    weights[:, net.sensors :] = relays
     return net.limits.steady(states.level, states.budget).divided(weights)
 
 
@@ -72,11 +85,7 @@ class _Search:
         self.net, self.problem, self.marks = net, problem, landmarks(problem.belief.curves)
         self.exact, self.ranks = is_exact(net), node_ranks(net, problem.belief, problem.covariance)
         self.small = self.exact and net.transmitters <= GLOBAL_TRANSMITTERS
-        self.moves: Moves = (
-            ExactMoves(net, problem, self.ranks)
-            if self.exact
-            else SampledMoves(net, problem, self.ranks, seed)
-        )
+        self.moves = build_moves(net, problem, self.ranks, seed)
         if not self.small:
             self.menu = build_menu(net, problem, self.marks)
         self.equal = self._share(np.hstack([np.ones((len(configuration), net.sensors)), configuration != 0]))

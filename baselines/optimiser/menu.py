@@ -25,7 +25,7 @@ FREE = -1
 
 
 class Menu(NamedTuple):
-    """Level 0 is no power."""
+    """Level 0 is no power, or for the holder of a slot the least."""
 
     power: np.ndarray  # (states, levels, transmitters), ascending
     loss: np.ndarray  # (states, levels, links)
@@ -40,7 +40,7 @@ class Menu(NamedTuple):
         return np.take_along_axis(self.loss, level[:, None, self.sender], axis=1)[:, 0]
 
 
-def _threshold_levels(net: Network, problem: Problem, marks: Landmarks) -> np.ndarray:
+def threshold_levels(net: Network, problem: Problem, marks: Landmarks) -> np.ndarray:
     """Nothing, the powers that put one of a transmitter's links on a landmark, and the most it may have."""
     belief, sender = problem.belief, net.links.sender
     counts = np.isfinite(marks.stop).sum(axis=1, keepdims=True)
@@ -53,7 +53,7 @@ def _threshold_levels(net: Network, problem: Problem, marks: Landmarks) -> np.nd
     for t in range(net.transmitters):
         own = wanted[:, sender == t].reshape(len(wanted), -1)
         power[:, 1 : 1 + own.shape[1], t] = np.sort(own, axis=1)
-    return np.minimum(power, np.minimum(problem.cap, problem.spend[:, None])[:, None])
+    return np.minimum(power, problem.most[:, None])
 
 
 def entries_per_state(net: Network) -> int:
@@ -66,10 +66,15 @@ def entries_per_state(net: Network) -> int:
 def build_menu(net: Network, problem: Problem, marks: Landmarks) -> Menu:
     """The levels that suit the problem's curves."""
     if marks.steep:
-        power = _threshold_levels(net, problem, marks)
+        power = threshold_levels(net, problem, marks)
     else:
         top = np.minimum(problem.cap, problem.spend[:, None] * min(1, _MOST_SHARES / net.transmitters))
         power = top[:, None] * np.linspace(0, 1, _EVEN_LEVELS)[:, None] ** 2
+    return menu_of(net, problem, power)
+
+
+def menu_of(net: Network, problem: Problem, power: np.ndarray) -> Menu:
+    """The menu of these (states, levels, transmitters) powers."""
     states, levels, size = power.shape
     each = problem.belief.take(np.repeat(np.arange(states), levels))
     loss = link_losses(each, net.links.sender, power.reshape(-1, size))

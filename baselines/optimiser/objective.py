@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.optimiser.problem import Wiring
 from relay_gym.model.coding import Links, packet_losses
 from relay_gym.model.knowledge import Belief
-from relay_gym.model.network import Network
 from relay_gym.model.reception import link_loss
 from relay_gym.runtime.jit import compiled, inlined, span
 
@@ -34,12 +34,12 @@ class Patterns(NamedTuple):
     chance: np.ndarray  # (2^transmitters,)
 
 
-def loss_space(net: Network) -> Losses:
+def loss_space(net: Wiring) -> Losses:
     links, packets = len(net.links.sender), net.transmitters
     return Losses(*(np.zeros(size) for size in (links, links, links, packets, packets, links)))
 
 
-def pattern_space(net: Network) -> Patterns:
+def pattern_space(net: Wiring) -> Patterns:
     size = 2**net.transmitters
     return Patterns(np.zeros(size, np.uint16), np.zeros(2 * size), np.zeros(size))
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from baselines.optimiser.descent import FINE, Descent, descend, descent_space, to_amplitudes
 from baselines.optimiser.objective import cost_at, load_costs
-from baselines.optimiser.problem import Problem, Solution
+from baselines.optimiser.problem import Problem, Solution, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.model.network import Network
 from relay_gym.runtime.jit import entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
@@ -80,12 +79,10 @@ def _search(
                         out.power[s, t] = d.amplitude[t] ** 2
 
 
-def search_on_off(net: Network, problem: Problem, candidates: np.ndarray, *, thorough: bool) -> Solution:
+def search_on_off(net: Wiring, problem: Problem, candidates: np.ndarray, *, thorough: bool) -> Solution:
     """`solve_globally` for gentle curves."""
     count, passes = len(problem.spend), 1 + (_OTHERS if thorough else _FAVOURITES)
-    out = Solution(
-        np.zeros((count, net.relays), np.int64), np.zeros((count, net.transmitters)), np.full(count, np.inf)
-    )
+    out = Solution.unsolved(net, count)
     in_parallel(
         lambda a, b: _search(net.links, problem, candidates, passes, descent_space(net), out, a, b), count, 32
     )

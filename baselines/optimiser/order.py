@@ -31,8 +31,11 @@ def node_ranks(net: Network, belief: Belief, covariance: np.ndarray) -> np.ndarr
 
     shared = plant.C @ covariance  # (states, rows, n) each output's covariance with the state
     innovation = (shared * plant.C).sum(axis=2) + plant.R
-    trace = np.trace(covariance, axis1=1, axis2=2)[:, None]
-    now, later = (_ratio((each**2).sum(axis=2), innovation * trace) for each in (shared, shared @ plant.A.T))
+    weight = net.cost.weight
+    cost = (weight * covariance).sum(axis=(1, 2))[:, None]
+    now, later = (
+        _ratio((each @ weight * each).sum(axis=2), innovation * cost) for each in (shared, shared @ plant.A.T)
+    )
     np.add.at(signature.T, plant.owner, (_MIX[3] * now + _MIX[4] * later).T)
 
     relay, listening = net.sensors + net.listener, 1 + strength[:, size:]

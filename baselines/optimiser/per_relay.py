@@ -51,7 +51,7 @@ def _savings(direct_loss: np.ndarray, listen_loss: np.ndarray, cost: np.ndarray)
 
 
 def choose_per_relay(net: Network, belief: Belief, covariance: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """(states, relays) masks for the least expected Tr P', at these (states, transmitters) powers.
+    """(states, relays) masks for the least expected cost, at these (states, transmitters) powers.
 
     Under a steep curve, several operations often save nothing at all. The one that comes nearest to
     saving something is taken, as power control can then use it.

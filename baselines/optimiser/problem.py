@@ -4,10 +4,23 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from relay_gym.model.coding import Links
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.spending import Allowance
 
 _ROUND_OFF = 1e-9  # relative; between equal costs it must not decide
+LEAST_SHARE = (
+    1e-9  # of the most that a node may spend: what holds a slot, and is all that a perfect link needs
+)
+
+
+class Wiring(Protocol):
+    """What power control needs to know of a network, or of a part of one."""
+
+    sensors: int
+    relays: int
+    transmitters: int
+    links: Links
 
 
 class Problem(NamedTuple):
@@ -15,9 +28,14 @@ class Problem(NamedTuple):
 
     belief: Belief
     covariance: np.ndarray  # (states, n, n)
-    cost: np.ndarray  # (states, 2^M) table; on a sampled network (states, n * n), W in Tr(W P')
+    cost: np.ndarray  # (states, 2^M) table over recovered sets, or (states, n, n) W in Tr(W P')
     spend: np.ndarray  # (states,) the power to share out
     cap: np.ndarray  # (states, transmitters) the most that each may have
+
+    @property
+    def most(self) -> np.ndarray:
+        """(states, transmitters) what each node could have, were it alone."""
+        return np.minimum(self.cap, self.spend[:, None])
 
     def take(self, rows: np.ndarray | slice) -> "Problem":
         """Some of the problems."""
@@ -38,6 +56,12 @@ class Solution(NamedTuple):
     configuration: np.ndarray  # (states, relays)
     power: np.ndarray  # (states, transmitters)
     value: np.ndarray  # (states,)
+
+    @classmethod
+    def unsolved(cls, net: Wiring, count: int) -> "Solution":
+        """Silence at an infinite cost, which any decision improves on."""
+        masks, power = np.zeros((count, net.relays), np.int64), np.zeros((count, net.transmitters))
+        return cls(masks, power, np.full(count, np.inf))
 
     def take(self, rows: np.ndarray | slice) -> "Solution":
         """Some of the decisions."""

@@ -64,12 +64,12 @@ class Group:
 
 
 def independent_groups(net: Network, coupled: np.ndarray) -> list[Group]:
-    """Groups that share no relay, sensor or `coupled` (n, n) states, so that their traces simply add."""
+    """Groups that share no relay, sensor or `coupled` (n, n) states, so that their costs simply add."""
     from scipy.sparse.csgraph import connected_components
 
     n, m = net.states, net.sensors
     graph = np.zeros((n + net.transmitters,) * 2, bool)
-    graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0)
+    graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0) | (net.cost.weight != 0)
     np.logical_or.at(graph[n : n + m, :n], net.plant.owner, net.plant.C != 0)
     graph[n + m + net.listener, n + net.speaker] = True
     label = connected_components(graph, directed=False)[1][n:]
@@ -83,7 +83,7 @@ def independent_groups(net: Network, coupled: np.ndarray) -> list[Group]:
 
 
 def select(scenario: Scenario, groups: Sequence[Group], states: States, power: np.ndarray) -> np.ndarray:
-    """The (states, relays) masks with the least expected trace in each group."""
+    """The (states, relays) masks with the least expected cost in each group."""
     net = network(scenario)
     loss = link_losses(belief(scenario, states.gain), net.links.sender, power)
     configuration = np.zeros((len(power), net.relays), np.int64)

@@ -14,9 +14,8 @@ from baselines.optimiser.descent import ROUGH, Descent, descend, descend_from, d
 from baselines.optimiser.exchange import exchange_power
 from baselines.optimiser.landmarks import Landmarks, landmarks
 from baselines.optimiser.objective import cost_at, load_costs
-from baselines.optimiser.problem import Problem, Solution
+from baselines.optimiser.problem import Problem, Solution, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
@@ -137,7 +136,7 @@ def _search(
                 best = _try_start(links, problem, s, configuration, best, d, finalists)
 
 
-def _finish(net: Network, problem: Problem, finalists: Finalists) -> Solution:
+def _finish(net: Wiring, problem: Problem, finalists: Finalists) -> Solution:
     """Exchange power in every finalist, and take each state's best to its minimum."""
     filled = np.isfinite(finalists.value)
     each = Solution(finalists.configuration[filled], finalists.power[filled], finalists.value[filled])
@@ -150,7 +149,7 @@ def _finish(net: Network, problem: Problem, finalists: Finalists) -> Solution:
     return best
 
 
-def search_waterfalls(net: Network, problem: Problem, candidates: np.ndarray, *, thorough: bool) -> Solution:
+def search_waterfalls(net: Wiring, problem: Problem, candidates: np.ndarray, *, thorough: bool) -> Solution:
     """`solve_globally` for steep curves."""
     marks = landmarks(problem.belief.curves)
     shape = len(problem.spend), _FINALISTS if thorough else 1

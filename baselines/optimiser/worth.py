@@ -56,9 +56,9 @@ def _own_noise(plant: Plant, covariance: np.ndarray) -> np.ndarray:
     return result
 
 
-def build_readings(net: Network, problem: Problem) -> Readings:
-    """For a problem whose costs are the weights W of Tr(W P')."""
-    plant, prior, first = net.plant, problem.covariance, net.plant.outputs.first
+def white_rows(plant: Plant, prior: np.ndarray) -> np.ndarray:
+    """(states, rows, n) the rows of C, scaled and mixed to have white noise at (states, n, n) priors."""
+    first = plant.outputs.first
     signal = (plant.C @ prior * plant.C).sum(axis=2)
     noise = np.maximum(_own_noise(plant, np.moveaxis(prior, 0, -1).copy()).T, _LEAST_NOISE * signal)
     noise[noise <= 0] = 1.0  # such a row reads what is known already, whatever its noise
@@ -67,10 +67,18 @@ def build_readings(net: Network, problem: Problem) -> Readings:
         own, size = slice(first[i], first[i + 1]), first[i + 1] - first[i]
         dense = plant.outputs.shared_noise[i, :size, :size] + noise[:, own, None] * np.eye(size)
         rows[:, own] = np.linalg.solve(np.linalg.cholesky(dense), plant.C[None, own])
+    return np.ascontiguousarray(rows)
+
+
+def build_readings(net: Network, problem: Problem) -> Readings:
+    """For a problem whose costs are the weights W of Tr(W P')."""
+    plant, prior = net.plant, problem.covariance
     W = problem.cost.reshape(prior.shape)
     weight = plant.A.T @ W @ plant.A
     folded = np.tril(weight) + np.tril(weight, -1)
-    return Readings(first, np.ascontiguousarray(rows), prior, folded, (W * plant.Q).sum(axis=(1, 2)))
+    return Readings(
+        plant.outputs.first, white_rows(plant, prior), prior, folded, (W * plant.Q).sum(axis=(1, 2))
+    )
 
 
 @inlined

@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from baselines.optimiser.descent import descent_space
-from baselines.optimiser.joint import all_configurations
-from baselines.optimiser.local import equal_power, one_step_problem
 from baselines.optimiser.objective import cost_at, load_costs
-from baselines.schedulers.base import Scheduler
+from baselines.optimiser.problem import Problem, Solution, Wiring
+from baselines.schedulers.power_control import Joint
+from relay_gym.model.spending import shared
 from relay_gym.runtime.jit import Handle, entry
-from relay_gym.scenario import Scenario
-from relay_gym.state import States
 
 
 @entry
@@ -21,7 +19,7 @@ def _context(parts: tuple) -> Handle:
 
 @entry
 def _objective(shares: np.ndarray, context: Handle, s: int, configuration: np.ndarray, unit: float) -> float:
-    """The expected Tr P' over `unit`, when each transmitter has this share of the spend."""
+    """The expected cost over `unit`, when each transmitter has this share of the spend."""
     links, problem, d = context.content
     for t in range(len(shares)):
         d.amplitude[t] = math.sqrt(max(shares[t], 0.0) * problem.spend[s])
@@ -36,36 +34,35 @@ _BUDGET = {
 }
 
 
-class Fmincon(Scheduler):
-    """One local solve from equal power for each configuration, the best kept.
+def _solve_locally(net: Wiring, problem: Problem, candidates: np.ndarray) -> Solution:
+    """One run of the solver from equal power for each of (1, configurations, relays) masks, the best kept."""
+    from scipy.optimize import minimize
+
+    context, count = _context((net.links, problem, descent_space(net))), len(problem.spend)
+    equal = shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
+    best = Solution(np.repeat(candidates[0, :1], count, axis=0), equal, np.full(count, math.inf))
+    for s in np.flatnonzero(problem.spend > 0).tolist():
+        spend = problem.spend[s]
+        start, most = equal[s] / spend, np.minimum(problem.cap[s] / spend, 1)
+        bounds = [(0, share) for share in most]
+        for configuration in candidates[0]:
+            where = context, s, configuration
+            unit = _objective(start, *where, 1.0) or 1.0
+            found = minimize(_objective, start, (*where, unit), "SLSQP", bounds=bounds, constraints=_BUDGET).x
+            found = np.clip(found, 0, most)
+            found /= max(found.sum(), 1)  # the solver may end just outside the budget
+            if (value := _objective(found, *where, 1.0)) < best.value[s]:
+                best.configuration[s], best.power[s], best.value[s] = configuration, found * spend, value
+    return best
+
+
+class Fmincon(Joint):
+    """One local solve from equal power for each configuration, and each set of holders, the best kept.
 
     The solver has its default tolerances and differences its gradients, as fmincon does. Those are
     absolute, so it sees powers as shares of the spend, and costs over that of its start. Its objective
     is the compiled one of `joint`.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario)
-        self._configurations = all_configurations(self.net, "fmincon")
-
-    def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.optimize import minimize
-
-        net, problem = self.net, one_step_problem(self.scenario, states)
-        context = _context((net.links, problem, descent_space(net)))
-        power, chosen = equal_power(net, states), np.zeros(len(problem.spend), int)
-        for s in np.flatnonzero(problem.spend > 0).tolist():
-            spend, best = problem.spend[s], math.inf
-            start, most = power[s] / spend, np.minimum(problem.cap[s] / spend, 1)
-            bounds = [(0, share) for share in most]
-            for index, configuration in enumerate(self._configurations):
-                where = context, s, configuration
-                unit = _objective(start, *where, 1.0) or 1.0
-                found = minimize(
-                    _objective, start, (*where, unit), "SLSQP", bounds=bounds, constraints=_BUDGET
-                ).x
-                found = np.clip(found, 0, most)
-                found /= max(found.sum(), 1)  # the solver may end just outside the budget
-                if (value := _objective(found, *where, 1.0)) < best:
-                    best, chosen[s], power[s] = value, index, found * spend
-        return self._configurations[chosen], power
+    method = "fmincon"
+    solve = staticmethod(_solve_locally)

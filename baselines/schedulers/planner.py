@@ -1,48 +1,54 @@
 """Planning ahead with the one-step optimiser: its cost table is the value of what the step leaves."""
 
+import functools
 from abc import abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
+from baselines.optimiser.charges import PROBES, Charges, buy_power
 from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
-from baselines.optimiser.landmarks import landmarks
-from baselines.optimiser.local import is_exact, search_locally
-from baselines.optimiser.problem import Solution, build_problem
+from baselines.optimiser.local import has_few_slots, search_locally
+from baselines.optimiser.problem import Problem, Solution, build_problem
+from baselines.optimiser.slots.choose import any_operations, choose_with_charges, choose_with_power
+from baselines.optimiser.slots.controlled import ControlledCrews
+from baselines.optimiser.slots.search import all_crews, search_all
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import PerRelay
-from relay_gym.expectation import next_covariances
+from baselines.schedulers.outcomes import Outcomes, list_outcomes
+from baselines.schedulers.spends import MAX_BATTERIES, best_powers, best_total
+from relay_gym.expectation import decision_losses, exact_recovery
 from relay_gym.model.knowledge import belief
-from relay_gym.model.plant import square_root
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 _GLOBAL_STARTS = 2000  # beyond this, local search stands in for the global one
-# The steps of the grid of spends, and how often they are halved around the best. Under a steep curve the
-# cost is a sawtooth in the spend, with a tooth for each link that it affords.
-_GENTLE_GRID, _STEEP_GRID = (6, 3), (20, 5)
-_PROBE = 0.01  # the nudge that finds a cost's slope, over the mean variance of a state
 
 
 class Planner(Scheduler):
-    """Minimises the expected `cost` over configuration, powers and, with a bank, how much to spend."""
+    """Minimises the expected `cost` over who transmits, the configuration and the powers.
+
+    With a bank or batteries that includes how much to spend. Without, it spends all that is allowed.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._global = is_small(self.net) and count_starts(self.net) <= _GLOBAL_STARTS
+        net = self.net
+        self._global = is_small(net) and count_starts(net) <= _GLOBAL_STARTS
         if self._global:
-            self._configurations = all_configurations(self.net, "planning")[None]
-        else:
+            self._configurations = all_configurations(net, "planning")
+        if self._global and net.limits.slotted:
+            self._crews = all_crews(net, "planning", "a smaller network")
+        if not has_few_slots(net):
             self._first = PerRelay(scenario)
 
     @abstractmethod
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        """The cost of ending the step with P' and `leftover` in the bank, Tr P' included.
+        """The cost of ending the step with P' and `leftover` in the stores, the step's own cost included.
 
         Args:
             states: the batch being decided.
             covariance: (states, outcomes, n, n) the values of P' to price.
-            leftover: (states, spends) what each spend under study leaves in the bank, before the refill.
+            leftover: (states, spends, stores) what each spend under study leaves, before the refill.
 
         Returns:
             (states, spends, outcomes) costs, which should not fall as P' grows.
@@ -54,84 +60,95 @@ class Planner(Scheduler):
     def plan(self, states: States) -> Solution:
         """The decisions for a batch of states, and their expected costs as (states, 1).
 
-        1. List the outcomes to price: P' for each recovered set or, where those are too many, P and
-           a few points around it, which give the cost's slope.
+        1. List the outcomes to price: P' for each recovered set or, where those are too many, a few
+           points that give the cost's slope.
         2. For a given spend, `cost` prices them, and the one-step optimiser takes that as its table.
-        3. Without a bank, spend all that is allowed. With one, search for the best spend.
+        3. Search for the best spend: one amount from a bank, or one from each of a few batteries. Many
+           batteries each get a curve of charges instead, which the optimiser weighs itself.
         """
-        exact = is_exact(self.net)
-        outcomes = next_covariances(self.net, states.covariance) if exact else _probes(states.covariance)
-        known = belief(self.scenario, states.gain)
-        allowed = self.net.limits.allowed(states.level)
-        start = None if self._global else self._first.schedule(states)[0]
+        net, outcomes = self.net, list_outcomes(self.net, states.covariance)
+        known, allowed = belief(self.scenario, states.gain), net.limits.allowed(states.level)
+        unpriced = build_problem(known, states.covariance, np.empty((len(states.gain), 0)), allowed)
+        if net.limits.stores == 1:
+            found = self._plan_total(states, outcomes, unpriced)
+        elif self._global and net.transmitters <= MAX_BATTERIES:
+            found = self._plan_powers(states, outcomes, unpriced)
+        else:
+            found = self._plan_with_charges(states, outcomes, unpriced)
+        return found._replace(value=found.value[:, None])
+
+    def _prices(self, states: States, covariance: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """`cost` after drawing (states, spends, stores) from the stores."""
+        price = self.cost(states, covariance, np.maximum(states.level[:, None] - drawn, 0))
+        return np.broadcast_to(price, (*drawn.shape[:2], covariance.shape[1]))
+
+    def _priced(
+        self, states: States, outcomes: Outcomes, unpriced: Problem, drawn: np.ndarray
+    ) -> tuple[Problem, np.ndarray | float]:
+        """A problem for each state and each of its (states, spends, stores) draws, and a constant to add."""
+        rows = np.repeat(np.arange(len(drawn)), drawn.shape[1])
+        price = self._prices(states, outcomes.covariance, drawn)
+        cost, constant = outcomes.costs(price.reshape(len(rows), price.shape[2]), rows)
+        return unpriced.take(rows)._replace(cost=np.require(cost, float, ["C", "W"])), constant
+
+    def _plan_total(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
+        """With one store, which the optimiser shares out."""
+        net = self.net
+        start = functools.cache(lambda: self._first.schedule(states)[0])
 
         def solve(spend: np.ndarray, *, thorough: bool) -> Solution:
             """One problem for each of the (states, spends) amounts."""
-            rows = np.repeat(np.arange(len(spend)), spend.shape[1])
-            cost = self.cost(states, outcomes, states.level.sum(axis=1, keepdims=True) - spend).reshape(
-                len(rows), -1
-            )
-            cost, offset = (cost, 0.0) if exact else _linearise(cost, states.covariance[rows])
-            problem = build_problem(
-                known.take(rows),
-                states.covariance[rows],
-                cost,
-                allowed.take(rows)._replace(total=spend.flatten()),
-            )
-            if start is None:
-                found = solve_globally(self.net, problem, self._configurations, thorough)
+            problem, constant = self._priced(states, outcomes, unpriced, spend[:, :, None])
+            problem = problem._replace(spend=spend.flatten())
+            if net.limits.slotted and self._global:
+                found = search_all(
+                    ControlledCrews(net, problem, any_operations(net, spend.size)), self._crews
+                )
+            elif net.limits.slotted:
+                found = choose_with_power(net, problem, any_operations(net, spend.size))
+            elif self._global:
+                found = solve_globally(net, problem, self._configurations[None], thorough)
             else:
-                found = search_locally(self.net, problem, start[rows])
-            return found._replace(value=(found.value + offset).reshape(spend.shape))
+                found = search_locally(net, problem, np.repeat(start(), spend.shape[1], axis=0))
+            return found._replace(value=found.value + constant)
 
-        most = np.minimum(allowed.total, allowed.cap.sum(axis=1))[:, None]
-        if self.scenario.bank is None:
-            return solve(most, thorough=True)
-        grid = _STEEP_GRID if landmarks(known.curves).steep else _GENTLE_GRID
-        spend = _best_spend(lambda spends: solve(spends, thorough=False).value, most, *grid)
+        spend = np.minimum(unpriced.spend, unpriced.cap.sum(axis=1))[:, None]
+        if net.limits.keeps:
+            spend = best_total(
+                net, unpriced, lambda tried: solve(tried, thorough=False).value.reshape(tried.shape)
+            )
         return solve(spend, thorough=True)
 
+    def _plan_powers(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
+        """With a few batteries, whose spends are the powers. Each try is priced as it stands."""
+        net = self.net
 
-def _best_spend(
-    value: Callable[[np.ndarray], np.ndarray], most: np.ndarray, steps: int, halvings: int
-) -> np.ndarray:
-    """The (states, 1) spends up to `most` with the least `value`, which takes and returns (states, spends).
+        def values(power: np.ndarray) -> np.ndarray:
+            """(configurations, states, spends) expected costs of (states, spends, transmitters) powers."""
+            problem, _ = self._priced(states, outcomes, unpriced, power)
+            flat, result = np.ascontiguousarray(power.reshape(-1, net.transmitters)), []
+            for configuration in self._configurations:
+                masks = np.tile(configuration, (len(flat), 1))
+                chance = exact_recovery(net, decision_losses(net, problem.belief, masks, flat), masks)
+                result.append(np.einsum("ps,ps->p", chance, problem.cost))
+            return np.reshape(result, (len(result), *power.shape[:2]))
 
-    The search is on a grid that is even in amplitude, whose step is then halved around the best point.
-    """
-    tried = np.tile(np.linspace(0, 1, steps + 1), (len(most), 1))
-    values = value(most * tried**2)
+        power = best_powers(net, unpriced, lambda tried: values(tried).min(axis=0))
+        value = values(power[:, None])[:, :, 0]
+        return Solution(self._configurations[value.argmin(axis=0)], power, value.min(axis=0))
 
-    def best() -> np.ndarray:
-        return np.take_along_axis(tried, values.argmin(axis=1)[:, None], axis=1)
+    def _plan_with_charges(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
+        """With many batteries: take the cost for that of P' plus a charge for each one's spend."""
+        net, most, (count, size) = self.net, unpriced.most, unpriced.cap.shape
+        alone = PROBES[1:, None, None] * np.eye(size)  # (probes, nodes, stores) shares
+        drawn = most[:, None] * np.vstack([np.zeros(size), *alone])
+        price = self._prices(states, outcomes.covariance[:, :1], drawn)[:, :, 0]
+        charge = (price[:, 1:] - price[:, :1]).reshape(count, len(alone), size)
+        charges = Charges(most, np.hstack([np.zeros((count, 1, size)), charge]))
 
-    for halving in range(1, halvings + 1):
-        near = np.clip(best() + np.array([-1, 1]) / (steps * 2**halving), 0, 1)
-        tried, values = np.hstack([tried, near]), np.hstack([values, value(most * near**2)])
-    return most * best() ** 2
-
-
-def _probe_size(covariance: np.ndarray) -> np.ndarray:
-    return _PROBE * np.trace(covariance, axis1=1, axis2=2) / covariance.shape[1] + 1e-100
-
-
-def _probes(covariance: np.ndarray) -> np.ndarray:
-    """P, and P nudged along (e_a + e_b)(e_a + e_b)' for each a <= b, which keeps it a covariance."""
-    n = covariance.shape[1]
-    a, b = np.triu_indices(n)
-    axes = np.vstack([np.zeros(n), np.eye(n)[a] + np.eye(n)[b]])
-    return (
-        covariance[:, None]
-        + _probe_size(covariance)[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
-    )
-
-
-def _linearise(cost: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """W >= 0 and c with cost(P') close to Tr(W P') + c, from the costs at `_probes`."""
-    a, b = np.triu_indices(covariance.shape[1])
-    along = np.zeros(covariance.shape)
-    along[:, a, b] = along[:, b, a] = (cost[:, 1:] - cost[:, :1]) / _probe_size(covariance)[:, None]
-    diagonal = np.diagonal(along, axis1=1, axis2=2) / 4
-    root = square_root((along - diagonal[:, :, None] - diagonal[:, None, :]) / 2)
-    weight = root @ root
-    return weight.reshape(len(cost), -1), cost[:, 0] - (weight * covariance).sum(axis=(1, 2))
+        problem, constant = self._priced(states, outcomes, unpriced, drawn[:, :1])
+        if net.limits.slotted:
+            found = choose_with_charges(net, problem, charges)
+        else:
+            found = buy_power(net, problem, charges, self._first.schedule(states)[0])
+        return found._replace(value=found.value + constant)

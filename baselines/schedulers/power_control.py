@@ -1,56 +1,86 @@
-"""Schedulers that also choose the powers, for the least expected Tr P' in one step."""
+"""Schedulers that also choose the powers, for the least expected cost in one step."""
 
 import numpy as np
 
 from baselines.optimiser.joint import all_configurations, solve_globally
 from baselines.optimiser.local import control_power, one_step_problem, search_locally
+from baselines.optimiser.problem import LEAST_SHARE, Problem
+from baselines.optimiser.slots.choose import any_operations, choose_with_power, control_holders
+from baselines.optimiser.slots.controlled import ControlledCrews, Solver
+from baselines.optimiser.slots.search import all_crews, search_all
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.equal_power import AlwaysXor, NoRelay, PerRelay
+from baselines.schedulers.equal_power import AlwaysXor, EqualPower, NoRelay, PerRelay
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 
+def _thrifty_problem(scenario: Scenario, states: States) -> Problem:
+    """The one-step problem, in which a holder whose links are all perfect spares its store."""
+    net, problem = network(scenario), one_step_problem(scenario, states)
+    if not (net.limits.slotted and net.limits.keeps):
+        return problem
+    fading = np.isfinite(problem.belief.scale) @ (net.links.sender[:, None] == np.arange(net.transmitters))
+    return problem._replace(cap=np.where(fading, problem.cap, LEAST_SHARE * problem.most))
+
+
 class Joint(Scheduler):
-    """The best configuration and powers together, from a search over all configurations and many starts."""
+    """The best configuration, holders and powers together, from a search over them all with many starts."""
+
+    method = "joint"
+    solve: Solver = staticmethod(solve_globally)
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._configurations = all_configurations(self.net, "joint")
+        if self.net.limits.slotted:
+            self._crews = all_crews(self.net, self.method, "local-search or select-then-power")
+        else:
+            self._configurations = all_configurations(self.net, self.method)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        return solve_globally(self.net, one_step_problem(self.scenario, states), self._configurations[None])[
-            :2
-        ]
+        net, problem = self.net, _thrifty_problem(self.scenario, states)
+        if not net.limits.slotted:
+            return self.solve(net, problem, self._configurations[None])[:2]
+        crews = ControlledCrews(net, problem, any_operations(net, len(states.gain)), solve=self.solve)
+        return search_all(crews, self._crews)[:2]
 
 
 class SelectThenPower(Scheduler):
     """The per-relay choice at equal power, then power control. `seed` fixes any sampled expectation."""
 
-    selector: type[Scheduler] = PerRelay
+    selector: type[EqualPower] = PerRelay
     refine = staticmethod(control_power)
+    keeps_holders = True  # with slots: those of the selector, rather than the best under power control
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
         self._first, self._seed = self.selector(scenario), seed
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        configuration, _ = self._first.schedule(states)
-        return self.refine(self.net, one_step_problem(self.scenario, states), configuration, self._seed)[:2]
+        net, problem = self.net, _thrifty_problem(self.scenario, states)
+        if not net.limits.slotted:
+            return self.refine(net, problem, self._first.schedule(states)[0], self._seed)[:2]
+        if self.keeps_holders:
+            return control_holders(net, problem, *self._first.schedule(states), self._seed)[:2]
+        return choose_with_power(net, problem, self._first.operations(len(states.gain)), self._seed)[:2]
 
 
 class AlwaysXorPower(SelectThenPower):
     """Every relay XORs all that it hears, with power control."""
 
-    selector = AlwaysXor
+    selector, keeps_holders = AlwaysXor, False
 
 
 class NoRelayPower(SelectThenPower):
     """Silent relays, with power control among the sensors."""
 
-    selector = NoRelay
+    selector, keeps_holders = NoRelay, False
 
 
 class LocalSearch(SelectThenPower):
-    """From the per-relay choice, improve one relay at a time and the powers, in turn."""
+    """From the per-relay choice, improve one relay at a time and the powers, in turn.
 
-    refine = staticmethod(search_locally)
+    With slots, it changes one holder at a time, or a sensor and its relay together.
+    """
+
+    refine, keeps_holders = staticmethod(search_locally), False

@@ -1,0 +1,165 @@
+"""Crews with power control. A crew is a small network of its own, which `joint`'s search solves."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from baselines.optimiser.joint import solve_globally
+from baselines.optimiser.problem import LEAST_SHARE, Problem, Solution, Wiring
+from baselines.optimiser.slots.crew import (
+    ANY,
+    KEEP,
+    Crew,
+    Operations,
+    Roster,
+    SetCosts,
+    crew_space,
+    seat,
+    tabulate,
+)
+from baselines.optimiser.slots.equal import Crews, Offer
+from relay_gym.model.coding import Links
+from relay_gym.model.knowledge import Belief
+from relay_gym.model.network import Network
+from relay_gym.runtime.jit import kernel
+
+Solver = Callable[[Wiring, Problem, np.ndarray], Solution]  # as `solve_globally`
+_ROUND_OFF = 1e-10  # a crew's bound must beat the best by this share
+_ROUND_GROWTH = 4  # each round solves so many times more crews, after the last has ruled some out
+
+
+class _CrewNetwork:
+    """The `Wiring` of the crews whose relays hear the same seats and fail as often."""
+
+    def __init__(self, sensors: int, heard: list[int], failure: np.ndarray) -> None:
+        self.sensors, self.relays, self.transmitters = sensors, len(heard), sensors + len(heard)
+        self.heard = heard
+        inputs = [[i for i in range(sensors) if mask >> i & 1] for mask in heard]
+        seats = list(range(self.transmitters))
+        self.receiver = np.array(seats + [sensors + r for r, each in enumerate(inputs) for _ in each])
+        sender = np.array([*seats, *itertools.chain(*inputs)])
+        self.links = Links(sensors, sender, np.cumsum([self.transmitters, *map(len, inputs)]), failure.copy())
+
+    def configurations(self, rule: int) -> np.ndarray:
+        """(configurations, relays) masks over the seats."""
+        choices = [
+            [x for x in range(1, mask + 1) if x & mask == x] if rule == ANY else [mask] for mask in self.heard
+        ]
+        return np.array(list(itertools.product(*choices)), np.int64)
+
+
+@kernel
+def _describe(
+    roster: Roster,
+    costs: SetCosts,
+    offer: Offer,
+    crew: Crew,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    start: int,
+    stop: int,
+) -> None:
+    """For one crew a row: its counts and what its relays hear, its links, and its table of costs."""
+    shape, link, cost = out
+    for index in range(start, stop):
+        seat(roster, offer.rows[index], offer.before[index], offer.moves[0], crew)
+        tabulate(costs, offer.rows[index], crew)
+        shape[index, 0], shape[index, 1] = crew.count[0], crew.count[1]
+        for j in range(crew.count[1]):
+            shape[index, 2 + j] = crew.heard[j]
+            for i in range(j + 1):
+                link[index, j, i] = crew.link[j, i]
+        for x in range(1 << crew.count[0]):
+            cost[index, x] = crew.cost[x]
+
+
+class ControlledCrews(Crews):
+    """Values crews at their best powers.
+
+    Each offer is rated at equal power first. Of the crews that their bound does not rule out, the most
+    promising `finalists` get power control from `solve`; by default, all of them.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        problem: Problem,
+        operations: Operations,
+        finalists: int | None = None,
+        solve: Solver = solve_globally,
+    ) -> None:
+        super().__init__(net, problem, operations)
+        self._finalists, self._solve = finalists, solve
+
+    def challenge(self, offer: Offer, best: Solution) -> None:
+        value, bound = self.rate(offer, best)
+
+        def is_open(index: np.ndarray, bound: np.ndarray) -> np.ndarray:
+            to_beat = best.value[offer.rows[index]]
+            return bound < to_beat - _ROUND_OFF * np.abs(to_beat)
+
+        index, move = np.nonzero(is_open(np.arange(len(bound))[:, None], bound))
+        move = move[np.lexsort([value[index, move] + bound[index, move], index])]
+        place = np.arange(len(index)) - np.searchsorted(index, index)  # in its state's order of promise
+        first, last = 0, min(self._finalists or len(offer.moves), place.max(initial=-1) + 1)
+        while first < last:
+            stop = min(_ROUND_GROWTH * max(first, 1), last)
+            now = (first <= place) & (place < stop) & is_open(index, bound[index, move])
+            moves = offer.moves[move[now]]
+            self._control(
+                offer.rows[index[now]], np.where(moves == KEEP, offer.before[index[now]], moves), best
+            )
+            first = stop
+
+    def _control(self, rows: np.ndarray, members: np.ndarray, best: Solution) -> None:
+        """Let (crews, seats) members, each in the state of its row, challenge `best` at their best powers."""
+        net, (count, seats) = self.net, members.shape
+        shape, link = np.zeros((count, 2 + seats), np.int64), np.zeros((count, seats, seats), np.int64)
+        cost, offer = np.zeros((count, 2**seats)), Offer(rows, members, np.full((1, seats), KEEP))
+        _describe(self.roster, self.costs, offer, crew_space(net), (shape, link, cost), 0, count)
+        node = np.diagonal(link, axis1=1, axis2=2)
+        failure = net.links.failure[node]
+
+        signature = np.hstack([shape, failure])
+        kinds = np.unique(signature.view(f"V{signature.itemsize * signature.shape[1]}"), return_inverse=True)
+        found = Solution.unsolved(net, count)
+        for kind in range(len(kinds[0])):
+            alike = np.flatnonzero(kinds[1] == kind)
+            sensors, size, *heard = shape[alike[0]].tolist()
+            part = _CrewNetwork(sensors, heard[sensors:size], failure[alike[0], :size])
+            nodes = node[alike, :size]
+            problem = self._crew_problem(
+                rows[alike],
+                nodes,
+                link[alike[:, None], part.receiver, part.links.sender],
+                cost[alike, : 1 << sensors],
+            )
+            masks, power, found.value[alike] = self._solve(
+                part, problem, part.configurations(self.roster.operations.rule)[None]
+            )
+            found.power[alike[:, None], nodes] = keep_slots(power, problem.most, problem.spend)
+            used = masks[:, :, None] >> np.arange(sensors) & 1
+            found.configuration[alike[:, None], nodes[:, sensors:] - net.sensors] = (
+                used << nodes[:, None, :sensors]
+            ).sum(axis=2)
+
+        order = np.lexsort([found.value, rows])
+        states, first = np.unique(rows[order], return_index=True)
+        best.adopt(found.take(order[first]), states)
+
+    def _crew_problem(
+        self, rows: np.ndarray, nodes: np.ndarray, links: np.ndarray, cost: np.ndarray
+    ) -> Problem:
+        """The problems of crews with these nodes and links. A member holds its slot even at no power."""
+        known, column = self.problem.belief, rows[:, None]
+        parts = known.curve[column, links], known.scale[column, links], cost, self.problem.cap[column, nodes]
+        curve, scale, cost, cap = map(np.ascontiguousarray, parts)
+        belief = Belief(known.curves, curve, scale, slotted=False)
+        return Problem(belief, np.empty((len(rows), 0, 0)), cost, self.problem.spend[rows], cap)
+
+
+def keep_slots(power: np.ndarray, most: np.ndarray, spend: np.ndarray) -> np.ndarray:
+    """Raise (states, nodes) powers to the least that holds a slot, within the (states,) spend."""
+    power = np.maximum(power, LEAST_SHARE * most)
+    total = power.sum(axis=1)
+    return power * np.divide(spend, total, out=np.ones(len(total)), where=total > spend)[:, None]

@@ -1,0 +1,108 @@
+"""The values of P' that a planner has priced, and how the optimiser's costs follow from their prices."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from baselines.optimiser.local import has_few_slots, is_exact
+from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_covariances
+from relay_gym.model.network import Network, as_masks
+from relay_gym.model.plant import square_root
+
+_PROBE = 0.01  # the nudge that finds a cost's slope, over the mean variance of a state
+_MOST_SETS = 128  # that are listed under slots
+
+
+class Outcomes(Protocol):
+    covariance: np.ndarray  # (states, outcomes, n, n); the first is the one at which charges are probed
+
+    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """A Problem's costs and a constant to add, from (problems, outcomes) prices in the states `rows`."""
+
+
+class RecoveredSets:
+    """P' for each set that a step can recover, which is exact for any cost."""
+
+    def __init__(self, net: Network, prior: np.ndarray) -> None:
+        sets = np.arange(2**net.sensors)
+        self._size, self._sets = len(sets), sets[np.bitwise_count(sets) <= _most_recovered(net)]
+        self.covariance = next_covariances(net, prior, self._sets)
+
+    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, float]:
+        if len(self._sets) == self._size:
+            return price, 0.0
+        table = np.zeros((len(price), self._size))
+        table[:, self._sets] = price
+        return table, 0.0
+
+
+class Secants:
+    """For independent scalar plants: P' with nothing recovered, and with each plant's sensors recovered.
+
+    A plant with one sensor ends at one of those two variances. So the line through their prices is exact
+    for a sum of functions of each variance, however curved.
+    """
+
+    def __init__(self, net: Network, prior: np.ndarray) -> None:
+        ends = next_covariances(net, prior, as_masks([0, 2**net.sensors - 1]))
+        self._lost, recovered = np.diagonal(ends, axis1=2, axis2=3).swapaxes(0, 1)
+        self._drop, plants = self._lost - recovered, np.arange(net.states)
+        self.covariance = np.repeat(ends[:, :1], 1 + net.states, axis=1)
+        self.covariance[:, 1 + plants, plants, plants] = recovered
+
+    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        drop, saving = self._drop[rows], np.maximum(price[:, :1] - price[:, 1:], 0)
+        slope = np.divide(saving, drop, out=np.zeros(drop.shape), where=drop > 0)
+        return slope[:, :, None] * np.eye(drop.shape[1]), price[:, 0] - (slope * self._lost[rows]).sum(axis=1)
+
+
+class Tangent:
+    """P, and P nudged along (e_a + e_b)(e_a + e_b)' for each a <= b, which keeps it a covariance.
+
+    Their prices give W >= 0 and c with a cost close to Tr(W P') + c.
+    """
+
+    def __init__(self, net: Network, prior: np.ndarray) -> None:
+        n = net.states
+        self._prior, self._nudge = prior, _PROBE * np.trace(prior, axis1=1, axis2=2) / n + 1e-100
+        a, b = np.triu_indices(n)
+        axes = np.vstack([np.zeros(n), np.eye(n)[a] + np.eye(n)[b]])
+        self.covariance = (
+            prior[:, None] + self._nudge[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
+        )
+
+    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior = self._prior[rows]
+        a, b = np.triu_indices(prior.shape[1])
+        along = np.zeros(prior.shape)
+        along[:, a, b] = along[:, b, a] = (price[:, 1:] - price[:, :1]) / self._nudge[rows, None]
+        diagonal = np.diagonal(along, axis1=1, axis2=2) / 4
+        root = square_root((along - diagonal[:, :, None] - diagonal[:, None, :]) / 2)
+        weight = root @ root
+        return weight, price[:, 0] - (weight * prior).sum(axis=(1, 2))
+
+
+def _most_recovered(net: Network) -> int:
+    return net.limits.slots if has_few_slots(net) else net.sensors
+
+
+def _can_list_sets(net: Network) -> bool:
+    if not has_few_slots(net):
+        return is_exact(net)
+    sets = sum(math.comb(net.sensors, size) for size in range(net.limits.slots + 1))
+    return net.sensors <= ROUTINE_EXACT_PACKETS and sets <= _MOST_SETS
+
+
+def _has_scalar_plants(net: Network, prior: np.ndarray) -> bool:
+    """Whether no two states are coupled by the process, a sensor or these (states, n, n) covariances."""
+    plant, reads = net.plant, np.logical_or.reduceat(net.plant.C != 0, net.plant.outputs.first[:-1])
+    coupled = (plant.A != 0) | (plant.Q != 0) | prior.any(axis=0) | (reads.T @ reads)
+    return not coupled[~np.eye(net.states, dtype=bool)].any()
+
+
+def list_outcomes(net: Network, prior: np.ndarray) -> Outcomes:
+    """The most exact outcomes that are affordable, from (states, n, n) covariances P."""
+    if _can_list_sets(net):
+        return RecoveredSets(net, prior)
+    return Secants(net, prior) if _has_scalar_plants(net, prior) else Tangent(net, prior)
