@@ -56,7 +56,7 @@ def _respond(failure: np.ndarray, prices: Prices, s: int, i: int, crew: Crew, bi
     The cost is multilinear in the losses of the member's own links, so its corners give every level's.
     """
     links, levels, corner = 0, span(0, prices.power.shape[2]), bids.corner
-    for j in range(i, crew.count[1]):
+    for j in range(i, crew.size[1]):
         if j == i or crew.operation[j] >> i & 1:
             bids.receiver[links], links = j, links + 1
     for lost in range(1 << links):
@@ -71,10 +71,10 @@ def _respond(failure: np.ndarray, prices: Prices, s: int, i: int, crew: Crew, bi
             arrives, fails = corner[lost], corner[lost | 1 << own]
             for level in levels:
                 arrives[level] += loss[level] * (fails[level] - arrives[level])
-    lowest, chosen, charge = math.inf, np.uint64(0), prices.charge[s, crew.node[i]]
+    lowest, chosen, charge = math.inf, 0, prices.charge[s, crew.node[i]]
     for level in levels:
         if corner[0, level] + charge[level] < lowest:
-            lowest, chosen = corner[0, level] + charge[level], level
+            lowest, chosen = corner[0, level] + charge[level], int(np.int64(level))
     bids.level[i], crew.power[i] = chosen, prices.power[s, crew.node[i], chosen]
     for own in range(links):
         crew.loss[bids.receiver[own], i] = prices.loss[s, crew.link[bids.receiver[own], i], chosen]
@@ -102,7 +102,7 @@ def _try_crews(
             while more:
                 decode_patterns(crew)
                 look_up_losses(prices.loss[s, :, top], crew)
-                value, size, settled = expected_cost(failure, crew), crew.count[1], 0
+                value, size, settled = expected_cost(failure, crew), crew.size[1], 0
                 if beats(value + prices.least_charge[s], best.value[s]):
                     for turn in range(_SWEEPS * size):
                         held = bids.level[turn % size] if turn >= size else -1

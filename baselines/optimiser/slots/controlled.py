@@ -64,12 +64,12 @@ def _describe(
     for index in range(start, stop):
         seat(roster, offer.rows[index], offer.before[index], offer.moves[0], crew)
         tabulate(costs, offer.rows[index], crew)
-        shape[index, 0], shape[index, 1] = crew.count[0], crew.count[1]
-        for j in range(crew.count[1]):
+        shape[index, 0], shape[index, 1] = crew.size[0], crew.size[1]
+        for j in range(crew.size[1]):
             shape[index, 2 + j] = crew.heard[j]
             for i in range(j + 1):
                 link[index, j, i] = crew.link[j, i]
-        for x in range(1 << crew.count[0]):
+        for x in range(1 << crew.size[0]):
             cost[index, x] = crew.cost[x]
 
 

@@ -54,7 +54,7 @@ class SetCosts(NamedTuple):
 class Crew(NamedTuple):
     """Room for one crew, with K seats."""
 
-    count: np.ndarray  # (2,) its sensors, and its members
+    size: np.ndarray  # (2,) how many sensors it has, and how many members
     node: np.ndarray  # (K,)
     heard: np.ndarray  # (K,) in a relay's seat, the sensors that it may use
     operation: np.ndarray  # (K,) and those that it does
@@ -126,7 +126,7 @@ def seat(roster: Roster, s: int, before: np.ndarray, move: np.ndarray, crew: Cre
         if roster.most[s, t] <= 0 or (place > 0 and node[place - 1] == t):
             return False
         node[place], size, sensors = t, size + 1, sensors + (t < roster.links.sensors)
-    crew.count[0], crew.count[1] = sensors, size
+    crew.size[0], crew.size[1] = sensors, size
     for j in range(size):
         crew.link[j, j], crew.most[j], crew.heard[j] = node[j], roster.most[s, node[j]], 0
         if j >= sensors:
@@ -145,7 +145,7 @@ def seat(roster: Roster, s: int, before: np.ndarray, move: np.ndarray, crew: Cre
 @inlined
 def next_operations(rule: int, crew: Crew) -> bool:
     """Go on to the relays' next operations, like an odometer; False after the last."""
-    for j in range(crew.count[0], crew.count[1] if rule == ANY else 0):
+    for j in range(crew.size[0], crew.size[1] if rule == ANY else 0):
         crew.operation[j] = (crew.operation[j] - 1) & crew.heard[j]
         if crew.operation[j]:
             return True
@@ -169,7 +169,7 @@ def _condition(given: np.ndarray, p: int, rows: int, out: np.ndarray) -> float:
 @compiled
 def tabulate(costs: SetCosts, s: int, crew: Crew) -> float:
     """Fill `crew.cost`, and return that of recovering all its sensors."""
-    sensors, rows = crew.count[0], 0
+    sensors, rows = crew.size[0], 0
     if costs.table.shape[1]:
         for x in range(1 << sensors):
             mask = 0
@@ -200,22 +200,22 @@ def tabulate(costs: SetCosts, s: int, crew: Crew) -> float:
 @inlined
 def decode_patterns(crew: Crew) -> None:
     """Fill `crew.recovered` for its present operations."""
-    recovery_table(crew.count[0], crew.operation[crew.count[0] : crew.count[1]], crew.recovered)
+    recovery_table(crew.size[0], crew.operation[crew.size[0] : crew.size[1]], crew.recovered)
 
 
 @inlined
 def look_up_losses(loss: np.ndarray, crew: Crew) -> None:
     """Take the losses of the crew's links from those of the network's."""
-    for j in range(crew.count[1]):
+    for j in range(crew.size[1]):
         crew.loss[j, j] = loss[crew.link[j, j]]
-        for i in range(crew.count[0] if crew.heard[j] else 0):
+        for i in range(crew.size[0] if crew.heard[j] else 0):
             crew.loss[j, i] = loss[crew.link[j, i]]
 
 
 @compiled
 def expected_cost(failure: np.ndarray, crew: Crew) -> float:
     """The objective at `crew.loss`, after `tabulate` and `decode_patterns`."""
-    sensors, size, total = crew.count[0], crew.count[1], 0.0
+    sensors, size, total = crew.size[0], crew.size[1], 0.0
     for j in range(size):
         loss = crew.loss[j, j]
         if j >= sensors:
@@ -242,7 +242,7 @@ def record(sensors: int, crew: Crew, value: float, s: int, best: Solution) -> No
         best.power[s, t] = 0.0
     for relay in range(best.configuration.shape[1]):
         best.configuration[s, relay] = 0
-    for j in range(crew.count[1]):
+    for j in range(crew.size[1]):
         best.power[s, crew.node[j]] = crew.power[j]
-        for i in range(crew.count[0] if j >= crew.count[0] else 0):
+        for i in range(crew.size[0] if j >= crew.size[0] else 0):
             best.configuration[s, crew.node[j] - sensors] |= (crew.operation[j] >> i & 1) << crew.node[i]

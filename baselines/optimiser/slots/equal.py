@@ -44,7 +44,7 @@ class Offer(NamedTuple):
 @compiled
 def _share_equally(belief: Belief, s: int, spend: float, crew: Crew) -> None:
     """Fill the crew's powers, and the losses of the links that its operations use."""
-    size = crew.count[1]
+    size = crew.size[1]
     for j in range(size):
         crew.power[j] = 1.0
     share(crew.power[:size], spend, crew.most[:size])
