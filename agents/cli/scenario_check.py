@@ -28,6 +28,8 @@ def run(args: argparse.Namespace) -> None:
         say("size: " + ", ".join(f"{key} {rounded_count(count)}" for key, count in size.items()))
         say(f"cost: {_cost_in_words(scenario)}")
         say(f"power: {_power_in_words(scenario)}")
+        if scenario.slots:
+            say(f"slots: {network(scenario).limits.slots}, for {len(scenario.nodes)} nodes")
         if batteries:
             _print_batteries(scenario, batteries)
         if findings.links:
@@ -72,8 +74,7 @@ def _power_in_words(scenario: Scenario) -> str:
         words.append(f"on average ({store.refill} refill" + (f", a day of {day} steps)" if day > 1 else ")"))
     if scenario.bank:
         words.append(f"into a bank of {scenario.format_power(scenario.bank.capacity)}")
-    limits = network(scenario).limits
-    return " ".join(words) + f"; slots for {limits.slots} of {len(scenario.nodes)} nodes" * limits.slotted
+    return " ".join(words)
 
 
 def _batteries(scenario: Scenario) -> list[dict[str, Any]]:

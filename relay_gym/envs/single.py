@@ -81,7 +81,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
     def spec(self, spec: EnvSpec | None) -> None:
         """`gym.make` sets this, and so shows the limit that it is about to apply."""
         frame = inspect.currentframe()
-        limit = spec and requested_limit(frame and frame.f_back, spec.id)
+        limit = requested_limit(frame and frame.f_back, spec.id) if spec else None
         if limit is not None:
             self._limit_episodes(limit)
             self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
