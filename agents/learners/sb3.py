@@ -16,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
@@ -23,9 +24,9 @@ from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from agents.learners.training_env import StandardRewards, TrainingEnv
-from relay_gym.errors import InputError, UnsupportedError, check_count
+from relay_gym.errors import InputError, check_count
 from relay_gym.scenario import Scenario
-from relay_gym.spaces.actions import MAX_DISCRETE, ActionCodec
+from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observation_size, observation_space, observe
 from relay_gym.state import Decision, Policy, State, pack, unpack
 
@@ -87,6 +88,8 @@ def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]
         arguments["features_extractor_kwargs"] = {"column": budget_column(scenario)}
     if settings.algo == "hybrid-ppo":
         return HybridPolicy, arguments | {"layout": layout_of(scenario)}
+    if settings.algo == "dqn" and not ActionCodec(scenario, "configuration").discrete:
+        return AdditivePolicy, arguments | {"relays": scenario.num_relays}
     return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments
 
 
@@ -119,9 +122,7 @@ class SB3Learner(Learner):
         if mode not in modes:
             raise InputError(f"{algo} takes action_mode {' or '.join(modes)}, not {mode!r}")
         codec = ActionCodec(scenario, mode)
-        if algo == "dqn" and not codec.discrete:
-            raise UnsupportedError(f"dqn has a limit of {MAX_DISCRETE} configurations; use hybrid-ppo")
-        check_sizes(given, observation_size(scenario) + codec.size)
+        check_sizes(given, observation_size(scenario) + (codec.size or sum(codec.counts)))
         copies = TrainingEnv(
             n_envs=given["n_envs"],
             scenario=scenario,
@@ -139,8 +140,9 @@ class SB3Learner(Learner):
             arguments["rollout_buffer_class"] = RelativeBuffer
             arguments["rollout_buffer_kwargs"] = {"states": scenario.num_states}
         policy, policy_kwargs = _policy(scenario, settings)
+        algorithm = AdditiveDQN if policy is AdditivePolicy else CLASSES[algo]
         self._adopt(
-            CLASSES[algo](
+            algorithm(
                 policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device="cpu", **arguments
             )
         )

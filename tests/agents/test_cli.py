@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -99,6 +100,15 @@ def test_a_new_scenario_checks(cli):
     assert "scalar plant" in found["refused"]["optimal"] and found["stability"]["verdict"] == "guaranteed"
 
 
+def test_the_templates_batteries_slots_and_control_check(cli):
+    cli("scenario", "new", "plant.toml")
+    keys = r"slots|\[battery\]|capacity = [48]|refill = \"solar|harvest_share|\[control\]|B =|\w+_cost"
+    Path("all.toml").write_text(re.sub(rf"(?m)^# (?={keys})", "", Path("plant.toml").read_text()))
+    found = json.loads(cli("scenario", "check", "all.toml", "--json"))
+    assert (found["cost"], found["slots"]) == ("LQG cost", 2)
+    assert [(each["harvest"], each["capacity"]) for each in found["batteries"]] == [(2, 8), (1, 4), (1, 4)]
+
+
 def test_stability_never_says_unstable(cli):
     output = cli("stability", "--env", "RelayKF-Bank-v0", "--configuration", "0b11", "--power", 0.1, 0.1, 0.1)
     assert "not guaranteed" in output and "unstable" not in output
@@ -147,7 +157,6 @@ def test_the_leaderboard_has_every_scheduler_and_seed(cli):
         ("--hyperparams gamma", "key=value"),
         ("--hyperparams gamma=high", "gamma"),
         ("--hyperparams n_envs=0", "envs"),
-        ("--algo dqn --env RelayKF-Mesh-v0", "use hybrid-ppo"),
         ("--resume nowhere", "no such run folder"),
         ("evaluate nowhere", "no such run folder"),
         ("compare --policies jiont", "did you mean 'joint'"),

@@ -44,6 +44,22 @@ def test_a_learner_trains_saves_loads_and_resumes(tmp_path, monkeypatch, algo, c
     assert np.isfinite(evaluate(agents.load(tmp_path), EVERYTHING, 1, warmup=0).mean)
 
 
+def test_dqn_gives_the_slots_to_the_useful_sensors_among_too_many_choices_to_list(tmp_path):
+    """Of 17 sensors only the last three see anything; three slots make 4,913 choices."""
+    sensors = [{"C": 0, "R": 1}] * 14 + [{"C": 1, "R": 3, "gain": 100}] * 3
+    scenario = Scenario.load("paper-one-relay", sensors=sensors, relays=[], slots=3, horizon=10)
+    agents.train(
+        "dqn",
+        scenario,
+        n_timesteps=4000,
+        hyperparams={"gamma": 0, "learning_starts": 2000, "n_envs": 8},
+        out=tmp_path,
+    )
+    agent = agents.load(agents.resume(tmp_path, n_timesteps=4100))
+    holds = evaluate(agent, scenario, 5, warmup=3, record=True).steps["power"] > 0
+    assert holds[..., 14:].mean() > 0.7  # by chance, 3 in 17
+
+
 def test_a_shape_tells_slots_batteries_and_sunshine_apart(tmp_path):
     sunny = {"capacity": 20, "refill": "solar", "day": 6}
     changes = [{}, {"slots": 1}, {"slots": 2}]
