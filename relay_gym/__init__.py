@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from relay_gym.scenario import Scenario
     from relay_gym.scenario.generate import generate_scenario
     from relay_gym.state import Decision, Policy, State
+    from relay_gym.suites import suite
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "expected_covariance",
     "generate_scenario",
     "recovery_probabilities",
+    "suite",
 ]
 
 registry.register()
@@ -34,7 +36,7 @@ registry.register()
 def __getattr__(name: str) -> Any:
     # On first use, so that registering the ids or refusing a bad file does not wait for Numba.
     if name in __all__:
-        for module in ("scenario", "scenario.generate", "state", "expectation", "evaluation"):
+        for module in ("scenario", "scenario.generate", "suites", "state", "expectation", "evaluation"):
             if found := getattr(importlib.import_module(f"relay_gym.{module}"), name, None):
                 globals()[name] = found
                 return found
