@@ -52,12 +52,17 @@ def as_mapping(result: Any) -> dict[str, Any]:
     return dataclasses.asdict(result) | {"verdict": result.verdict}
 
 
+def _budget(power: float, scenario: Scenario) -> str:
+    """No power at all has no value in dBm."""
+    return scenario.format_power(power) if power > 0 else "0"
+
+
 def in_words(result: Any, scenario: Scenario) -> str:
     least = "none"
     if result.least_budget is not None:
-        least = scenario.format_power(float(f"{result.least_budget:.4g}"))
+        least = _budget(float(f"{result.least_budget:.4g}"), scenario)
     note = f" ({result.note})" if result.note else ""
-    verdict = f"stability at budget {scenario.format_power(scenario.power_budget)}: {result.verdict}{note}"
+    verdict = f"stability at budget {_budget(scenario.power_budget, scenario)}: {result.verdict}{note}"
     return (
         f"{textwrap.fill(verdict, WIDTH, break_on_hyphens=False)}\n"
         f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"

@@ -1,5 +1,6 @@
 """The paper's sufficient condition for a bounded mean covariance: ||A||^2 Prob(rank is deficient) < 1."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.gains import is_independent, known_gains
-from baselines.optimiser.local import equal_power
 from baselines.optimiser.selection import Group
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
@@ -15,13 +15,14 @@ from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.evaluation import Batched, mean_interval
 from relay_gym.model.harvest import CONSTANT
 from relay_gym.model.knowledge import belief, link_losses
-from relay_gym.model.network import network
+from relay_gym.model.network import Network, network
 from relay_gym.scenario import Scenario, Source, is_stable
 from relay_gym.scenario.sections import MAX_MAGNITUDE
 from relay_gym.state import Policy, States, pack, unpack_decision
 
 _REPLICATES = 8
 _SNR_RANGE = 1e9  # budgets are searched until every link is this far above, or below, the knee of its curve
+_MOST_HOLDER_SETS = 35  # ways to hand out the slots that the default policy tries
 _BUDGET_PRECISION = 2e-4
 _ROUND_OFF = 1e-12  # what a change of coordinates may do to a norm of 1, or to a row that adds no rank
 
@@ -36,7 +37,7 @@ class Stability:
     condition: float  # norm^2 * failure_probability, with the innovation quantiser's share added
     max_norm: float  # 1 / sqrt(failure_probability)
     guaranteed: bool  # the theorem applies, and the condition is below 1 by more than its error
-    least_budget: float | None  # at which it is guaranteed; None if there is none
+    least_budget: float | None  # above which it is guaranteed; None if there is none that the stores hold
     note: str
 
     @property
@@ -63,6 +64,11 @@ def _set_costs(scenario: Scenario, sets: np.ndarray) -> np.ndarray:
     return np.column_stack([deficient, np.where(deficient, 1, np.minimum(leak, 1))])
 
 
+def _holder_sets(net: Network) -> int:
+    """The ways to hand out all the slots: one, if every node may transmit."""
+    return math.comb(net.transmitters, net.limits.slots)
+
+
 class _Integrand:
     """The mean of `_set_costs` over the gains, as a function of the budget, on fixed points."""
 
@@ -79,27 +85,49 @@ class _Integrand:
         )
         self.known = belief(scenario, self.gain)
         searchable = (
-            self.exact and net.relays and math.prod(net.operation_counts) <= 1000 and len(net.speaker) <= 12
+            self.exact
+            and math.prod(net.operation_counts) <= 1000
+            and len(net.speaker) <= 12
+            and _holder_sets(net) <= _MOST_HOLDER_SETS
         )
         self.policy = None if policy is None and searchable else Batched(policy or PerRelay(scenario))
         self.nominal = self._decide(scenario.power_budget)
+        if scenario.battery or scenario.slots:  # otherwise fixed powers may stand for their proportions
+            net.limits.check(
+                self.nominal[1], net.limits.income(np.full(len(self.gain), scenario.power_budget))
+            )
+
+    def _safest(self, states: States, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The holders of the slots, at equal power, and the configuration with the least (sets,) `risk`."""
+        net, rows = self.net, np.arange(len(self.gain))
+        allowed, decisions, risks = net.limits.steady(states.level, states.budget), [], []
+        for holders in itertools.combinations(range(net.transmitters), net.limits.slots):
+            power = allowed.divided(np.isin(np.arange(net.transmitters), holders))
+            configuration = np.zeros((len(rows), net.relays), np.int64)
+            if net.relays:
+                group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
+                loss = link_losses(self.known, net.links.sender, power)
+                configuration = group.choose(loss, np.tile(risk, (len(rows), 1)))
+            if _holder_sets(net) == 1:
+                return configuration, power
+            decisions.append((configuration, power))
+            loss = expectation.decision_losses(net, self.known, configuration, power)
+            risks.append(expectation.exact_recovery(net, loss, configuration) @ risk)
+        configurations, powers = map(np.array, zip(*decisions, strict=True))
+        best = np.argmin(risks, axis=0)
+        return configurations[best, rows], powers[best, rows]
 
     def _decide(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
-        net, count = self.net, len(self.gain)
         states = States.at_start(self.scenario, self.scenario.process.covariance("P0"), self.gain, budget)
         if self.policy is None:
             assert self.table is not None
-            power = equal_power(net, states)
-            group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
-            return group.choose(
-                link_losses(self.known, net.links.sender, power), np.tile(self.table[:, 1], (count, 1))
-            ), power
+            return self._safest(states, self.table[:, 1])
         decision = self.policy.decide(pack(self.scenario, states))
         if decision.scheme != "coded":
             raise UnsupportedError(
                 f"the theorem covers forwarding and XOR, not {decision.scheme}; use relay_gym.evaluate"
             )
-        return unpack_decision(self.scenario, decision, count)
+        return unpack_decision(self.scenario, decision, len(self.gain))
 
     def __call__(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
         """The two means, and their errors."""
@@ -126,8 +154,12 @@ class _Integrand:
 def _objection(scenario: Scenario) -> str:
     if not is_independent(scenario):
         return "the theorem needs fading that is independent in time"
-    if network(scenario).harvest.law != CONSTANT:
-        return "the theorem needs the budget at every step, which a random harvest does not supply"
+    net = network(scenario)
+    if net.harvest.law != CONSTANT:
+        return "the theorem needs the budget at every step, which a varying harvest does not supply"
+    outputs = sorted((len(sensor.rows) for sensor in scenario.sensors), reverse=True)
+    if sum(outputs[: net.limits.slots]) < net.states <= sum(outputs):
+        return "the theorem needs the whole state measured in one step, for which there are too few slots"
     return ""
 
 
@@ -136,11 +168,14 @@ def _least_budget(scenario: Scenario, holds: Callable[[float], bool]) -> float |
     if holds(0.0):
         return 0.0
     net = network(scenario)
+    largest = min(net.limits.largest_budget, MAX_MAGNITUDE)  # a store must hold one refill
     gains = net.fading.mean[(net.fading.mean > 0) & np.isfinite(net.fading.mean)]
     if not gains.size:
-        return None
+        return 0.0 if holds(scenario.power_budget or largest) else None
     at_knee = net.curves.knee**2 / gains
-    low, high = float(at_knee.min()) / _SNR_RANGE, min(float(at_knee.max()) * _SNR_RANGE, MAX_MAGNITUDE)
+    low, high = float(at_knee.min()) / _SNR_RANGE, min(float(at_knee.max()) * _SNR_RANGE, largest)
+    if net.limits.slotted and holds(low):  # on a perfect link, any power above 0 is enough to hold a slot
+        return 0.0
     if not holds(high):
         return None
     while high > low * (1 + _BUDGET_PRECISION):
@@ -154,9 +189,10 @@ def stability(
 ) -> Stability:
     """Check the condition for a policy that depends on the gains alone.
 
-    Any other policy is made one by always showing it the initial covariance. The default is equal
-    power with the configuration least likely to lose rank, or on a large network the per-relay rule.
-    A guarantee covers that policy, and the exhaustive search at the same powers.
+    Any other policy is made one by always showing it the first state of an episode. The default is equal
+    power, with the configuration and the holders of any slots that are least likely to lose rank; on a
+    large network it is the per-relay rule. A guarantee covers that policy and, where the cost is Tr P,
+    the exhaustive search at the same powers.
 
     Args:
         scenario: anything that `Scenario.load` takes.
@@ -167,7 +203,7 @@ def stability(
     scenario = Scenario.load(scenario)
     net = network(scenario)
     samples = (
-        (2**15 if net.transmitters <= 7 else 2**10)
+        (2**15 if net.transmitters <= 7 and _holder_sets(net) <= 3 else 2**10)
         if samples is None
         else check_count(samples, "samples", 2 * _REPLICATES)
     )
