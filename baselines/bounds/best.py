@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from baselines.bounds import packet_rate, pooled, priced, recent_losses
-from baselines.bounds.terms import Terms, read_terms
+from baselines.bounds import battery_levels, packet_rate, pooled, priced, recent_losses
+from baselines.bounds.terms import Terms, read_terms, timeless
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
 
@@ -14,8 +14,10 @@ BOUNDS: dict[str, Callable[[Scenario, Terms], float | None]] = {
     "packet-rate": packet_rate.bound,
     "recent-losses": recent_losses.bound,
     "priced-plants": priced.bound,
+    "battery-levels": battery_levels.bound,
     "pooled-batteries": pooled.bound,
 }
+_RELAXES = {"pooled-batteries": "battery-levels"}  # the first is not worth its time where the second leads
 _TIE = 1e-9  # relative; the earlier bound keeps its place, so that round-off never changes the name
 
 
@@ -30,7 +32,7 @@ def best_under(scenario: Scenario, terms: Terms) -> Bound:
     best = Bound(0.0, next(iter(BOUNDS)))
     with task("computing the lower bound", len(BOUNDS)) as advance:
         for name, bound in BOUNDS.items():
-            value = bound(scenario, terms)
+            value = None if _RELAXES.get(name) == best.name else bound(scenario, terms)
             if value is not None and value > best.value * (1 + _TIE):
                 best = Bound(float(value), name)
             advance(1)
@@ -44,9 +46,12 @@ def _best(scenario: Scenario) -> Bound:
 
 def best_bound(scenario: Source) -> Bound:
     """The `lower_bound` as `value`, with the `name` of the argument that gave it."""
-    return _best(Scenario.load(scenario))
+    return _best(timeless(Scenario.load(scenario).for_testing()))
 
 
 def lower_bound(scenario: Source) -> float:
-    """No policy that forwards or XORs within the scenario's limits has a lower long-run mean cost."""
+    """No policy that forwards or XORs within the scenario's limits has a lower long-run mean cost.
+
+    Of a replay that is split in time, it bounds the testing part, which is what `evaluate` plays.
+    """
     return best_bound(scenario).value

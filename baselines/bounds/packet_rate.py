@@ -34,19 +34,24 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
     """The most packets a step that each transmitter, and all together, can deliver on average."""
     net = network(scenario)
     snr = net.curves.knee**2 * np.concatenate([[0], np.geomspace(1e-8, 1e8, 8000)])
-    success = 1 - loss_on_curve(net.curves, np.sqrt(snr))
     # The best success less its price, per unit of SNR. Each cell is credited with the success at its
     # top, and the result is convex in the price, so both the grid and the interpolation err upwards.
     prices = np.concatenate([[0], np.geomspace(1e-9, 1e9, 800)]) / net.curves.knee**2
-    surplus = np.array([(np.append(success[1:], success[-1]) - price * snr).max() for price in prices])
+    surplus = []  # for each length of packet
+    for curve in range(len(net.packet_lengths)):
+        success = 1 - loss_on_curve(net.curves, np.append(np.sqrt(snr[1:]), np.sqrt(snr[-1])), curve)
+        surplus.append(np.array([(success - price * snr).max() for price in prices]))
 
     tops = np.tile(np.arange(1, _FADES + 1)[:, None] / _FADES - 1e-12, len(net.fading.mean))
     gain = (net.fading.mean * np.maximum(fade_quantiles(scenario, tops), 1e-300))[:, : net.transmitters]
     up = 1 - net.links.failure
     worth = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
     multipliers = np.geomspace(1e-8, 1e4, 120) / (terms.supply or 1e-60)  # packets for a unit of power
-    packets = np.array([up * np.interp(each / worth, prices, surplus).mean(axis=0) for each in multipliers])
-    packets = np.where(np.isinf(gain[0]), up, packets)
+    by_node = [
+        np.interp(multipliers[:, None] / worth[:, node], prices, surplus[net.curve[node]]).mean(axis=1)
+        for node in range(net.transmitters)
+    ]
+    packets = up * np.where(np.isinf(gain[0]), 1, np.column_stack(by_node))
 
     own_supply = terms.supply if terms.harvest is None else terms.harvest
     each = np.minimum((packets + multipliers[:, None] * own_supply).min(axis=0), 1)

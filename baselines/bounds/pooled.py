@@ -35,8 +35,8 @@ def pool(batteries: tuple[Store, ...]) -> Store:
 
 
 def bound(scenario: Scenario, terms: Terms) -> float | None:
-    """The pooled bank's optimum, less its error; None without batteries, or beyond `optimal`'s limits."""
-    if not terms.batteries or obstacle(scenario, bank := pool(terms.batteries)):
+    """The pooled bank's optimum, less its error; None where it does not apply."""
+    if not terms.batteries or terms.solar or obstacle(scenario, bank := pool(terms.batteries)):
         return None
     optimum = solve_optimum(scenario, bank, terms.peak)
     return None if optimum is None else terms.weight.item() * (optimum.mean - optimum.error)

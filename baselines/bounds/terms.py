@@ -1,10 +1,12 @@
 """What the bounds need to know of a scenario's cost and limits, as plain numbers."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from baselines.long_run.store import Store
+from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -20,15 +22,29 @@ class Terms:
     constant: float = 0.0
     slots: int | None = None  # the most nodes that transmit in a step; the others deliver nothing
     harvest: np.ndarray | None = None  # (transmitters,) the most that each spends on average
-    batteries: tuple[Store, ...] = ()  # one for each transmitter, if refills are independent in time
+    batteries: tuple[Store, ...] = ()  # one for each transmitter
+    solar: bool = False  # whether daylight and clouds multiply their refills, so that these depend on time
 
 
+def timeless(scenario: Scenario) -> Scenario:
+    """Without the name and horizon, which no long-run result depends on, so that caches are shared."""
+    return scenario.model_copy(update={"name": "", "horizon": 1})
+
+
+@functools.lru_cache(maxsize=16)  # terms are compared by identity, and other caches are keyed by them
 def read_terms(scenario: Scenario) -> Terms:
     """The only place where the bounds read a scenario's cost or limits."""
-    burst = Store.of(scenario).capacity
+    net, batteries = network(scenario), Store.batteries(scenario)
+    stores = batteries or (Store.of(scenario),)
+    capacity = np.array([store.capacity for store in stores])
     return Terms(
-        weight=np.eye(scenario.num_states),
+        weight=net.cost.weight,
         supply=scenario.power_budget,
-        burst=burst,
-        peak=np.minimum(network(scenario).limits.peak, burst),
+        burst=float(capacity.sum()),
+        peak=np.minimum(net.limits.peak, capacity[net.limits.store]),
+        constant=net.cost.constant,
+        slots=net.limits.slots if net.limits.slotted else None,
+        harvest=net.limits.income(scenario.power_budget) if batteries else None,
+        batteries=batteries,
+        solar=net.harvest.law == SOLAR,
     )

@@ -25,7 +25,7 @@ from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.outcomes import best_outcomes
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import count_starts, is_small
-from relay_gym.expectation import next_costs
+from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import Advance, task
@@ -35,7 +35,7 @@ MAX_STARTS = 2000
 MAX_STARTS_WITH_BANK = 200
 _FIRST_REGRIDS = 3
 _TAIL = 0.995  # the share of what is at stake that lies below the last band
-_SAFETY = 1.5  # on the change between passes, which equals the error left if that is of first order
+SAFETY = 1.5  # on the change between passes, which equals the error left if that is of first order
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,17 @@ def obstacle(scenario: Scenario, store: Store) -> str | None:
     return None
 
 
-def _covariance_range(net: Network) -> tuple[float, float]:
+def _next_variances(net: Network, P: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
+    """(len(P), sets) values of P'. The scenario's cost rises with P', so it has the same best policy."""
+    return next_covariances(net, P[:, None, None], recovered)[..., 0, 0]
+
+
+def covariance_range(net: Network) -> tuple[float, float]:
     """From the steady P with no losses, to that with no packets or else far into the tail."""
 
     def steady(recovered: int) -> float:
         sets = np.array([recovered])
-        return steady_covariance(lambda P: next_costs(net, P[:, None, None], sets)[:, 0], net.plant.Q.item())
+        return steady_covariance(lambda P: _next_variances(net, P, sets)[:, 0], net.plant.Q.item())
 
     low = steady(2**net.sensors - 1)
     alone = [steady(1 << i) for i in range(net.sensors)]
@@ -138,7 +143,7 @@ class _Solver:
         return menus
 
     def _chain(self, grid: np.ndarray, size: Resolution, menus: list[tuple[float, Menu]]) -> Chain:
-        return Chain(grid, next_costs(self.net, grid[:, None, None]), self.store, size.levels, menus)
+        return Chain(grid, _next_variances(self.net, grid), self.store, size.levels, menus)
 
     def _regrid(self, size: Resolution, menus: list[tuple[float, Menu]]) -> None:
         """Solve again, on a grid that follows the latest law, and starting from the latest values."""
@@ -150,7 +155,7 @@ class _Solver:
 
     def start(self, low: float, high: float, size: Resolution) -> None:
         """The first pass knows no law, so it has one band for small P and one for large."""
-        tables = next_costs(self.net, low * np.array([1.5, 100])[:, None, None])
+        tables = _next_variances(self.net, low * np.array([1.5, 100]))
         menus = self._menus([(0, tables[0]), (10 * low, tables[1])], size)
         self.chain = self._chain(covariance_grid(low, high, size.covariances), size, menus)
         self.values = self.chain.optimise()
@@ -170,7 +175,7 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         peak: (transmitters,) the most that each may spend in a step.
     """
     net = network(scenario)
-    low, high = _covariance_range(net)
+    low, high = covariance_range(net)
     if math.isinf(low):
         return None
     rough, coarse, fine = WITH_BANK if store.saves else WITHOUT_BANK
@@ -183,6 +188,6 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         chain, values = solver.chain, solver.values
         if not values.bounded:
             return None
-        error = _SAFETY * abs(values.mean - before) + chain.sampling_error(values)
+        error = SAFETY * abs(values.mean - before) + chain.sampling_error(values)
     round_off = round_off_share(net.plant.A.item(), net.plant.Q.item(), values.mean)
     return Optimum.of(chain, values, error + (TOLERANCE + round_off) * values.mean)

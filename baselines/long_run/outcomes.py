@@ -24,7 +24,7 @@ def best_outcomes(
     """
     count = len(spend)
     unused = np.zeros((count, net.states, net.states))
-    allowance = Allowance(spend, np.tile(np.minimum(net.limits.peak, peak), (count, 1)), net.limits.slots)
+    allowance = Allowance(spend, np.tile(peak, (count, 1)), net.limits.slots)
     problem = build_problem(known, unused, np.tile(table / table.max(), (count, 1)), allowance)
     configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
     return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)

@@ -30,6 +30,16 @@ class Store:
         factors, chances = network(scenario).harvest.factors()
         return cls(scenario.bank.capacity, budget * factors, chances)
 
+    @classmethod
+    def batteries(cls, scenario: Scenario) -> tuple["Store", ...]:
+        """Each transmitter's battery, if there are any. A solar refill is given as its mean."""
+        if scenario.battery is None:
+            return ()
+        net = network(scenario)
+        factors, chances = net.harvest.factors()
+        pairs = zip(net.limits.capacity, net.limits.income(scenario.power_budget), strict=True)
+        return tuple(cls(float(capacity), harvest * factors, chances) for capacity, harvest in pairs)
+
     @property
     def mean_refill(self) -> float:
         return float(self.amounts @ self.chances)

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from baselines.bounds.terms import timeless
 from baselines.long_run.optimum import Optimum, obstacle, solve_optimum
 from baselines.long_run.store import Store
 from baselines.schedulers.planner import Planner
@@ -21,19 +22,23 @@ def _solve(scenario: Scenario) -> Optimum | None:
 
 
 class Optimal(Planner):
-    """The policy with the least long-run mean Tr P, at the scenario's own budget.
+    """The policy with the least long-run mean cost, at the scenario's own budget.
 
     It is solved on first use; docs/bounds.md has the method.
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        if scenario.battery:
+            raise UnsupportedError(
+                "optimal cannot follow a battery at each node; see baselines.lower_bound, and use power-price"
+            )
         if reason := obstacle(scenario, Store.of(scenario)):
             raise UnsupportedError(f"optimal {reason}; see baselines.lower_bound")
         super().__init__(scenario)
 
     @functools.cached_property
     def _optimum(self) -> Optimum:
-        optimum = _solve(self.scenario.model_copy(update={"name": "", "horizon": 1}))
+        optimum = _solve(timeless(self.scenario))
         if optimum is None or not optimum.error < _LARGEST_ERROR * optimum.mean:
             raise UnsupportedError(
                 "the optimal mean does not settle as the grid grows, so it may be unbounded; "
@@ -43,18 +48,19 @@ class Optimal(Planner):
 
     @property
     def value(self) -> float:
-        """The long-run mean of Tr P."""
-        return self._optimum.mean
+        """The long-run mean of the scenario's cost."""
+        return self.net.cost.weight.item() * self._optimum.mean + self.net.cost.constant
 
     @property
     def error(self) -> float:
         """An estimate of how far `value` may be off, from its grids and its sample of the gains."""
-        return self._optimum.error
+        return self.net.cost.weight.item() * self._optimum.error
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         variance = covariance[:, None, :, 0, 0]
-        cost = self._optimum.at(variance, leftover[:, :, None])
+        cost = self._optimum.at(variance, leftover)
         # Values count from the best that this step could leave. A slow plant's are huge beside their
         # differences, which the optimiser's relative tolerance would then miss.
         least = variance.min(axis=2, keepdims=True)
-        return cost - self._optimum.at(least, states.level[:, :, None]) + least
+        relative = cost - self._optimum.at(least, states.level[:, :, None]) + least
+        return self.net.cost.weight.item() * relative + self.net.cost.constant

@@ -1,5 +1,6 @@
 """The prices on slots and power that give the best bound, and each plant's values under them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,7 @@ class Resolution:
     covariances: int
 
 
-SEARCH, FINAL = Resolution(128, 48, 48, 160), Resolution(512, 400, 128, 2000)
+SEARCH, FINAL = Resolution(128, 48, 48, 160), Resolution(512, 256, 96, 2000)
 _ROUNDS, _TOLERANCE = 60, 2e-5
 _WIDEST_STEP = 3.0  # the factor by which a price may change in one round
 
@@ -43,7 +44,9 @@ class PricedPlants:
     bound: float  # on the long-run mean of Tr(W P), if gains are independent in time
     prices: Prices
     rows: np.ndarray  # (plants, n) C: plant i is row i of C x, and sensor i reads it
+    scalars: tuple[ScalarPlant, ...]
     plants: tuple[PlantValues, ...]
+    billing: Billing  # how the plants share the relays' charges
 
     def values(self, covariance: np.ndarray) -> np.ndarray:
         """(..., plants) costs of ending a step with the (..., n, n) covariance P'.
@@ -52,6 +55,10 @@ class PricedPlants:
         """
         variance = np.einsum("ia,...ab,ib->...i", self.rows, covariance, self.rows, optimize=True)
         return np.stack([plant.at(variance[..., i]) for i, plant in enumerate(self.plants)], axis=-1)
+
+
+def _lossless_cost(plants: list[ScalarPlant]) -> float:
+    return sum(plant.weight * plant.covariance_range()[0] for plant in plants)
 
 
 class _Market:
@@ -69,7 +76,7 @@ class _Market:
         supply = np.append(terms.slots or 0, power)
         self.available = (supply > 0).astype(float)
         self.unit = np.where(supply > 0, supply, terms.supply or 1.0)
-        self.scale = sum(plant.weight * plant.covariance_range()[0] for plant in plants)
+        self.scale = _lossless_cost(plants)
 
     def prices(self, bid: np.ndarray) -> Prices:
         each = bid * self.scale / self.unit
@@ -147,20 +154,26 @@ class _Market:
                 blocks = surplus.reshape(BLOCKS, -1, len(worth)).mean(axis=1)
                 by_block += [values.law @ np.interp(values.worth, worth, block) for block in blocks]
         total = sum(values.mean for values in solved) - self.scale * float(bid @ self.available)
-        return PricedPlants(total - sampling_margin(by_block), prices, self.net.plant.C, tuple(solved))
+        bound = total - sampling_margin(by_block)
+        return PricedPlants(bound, prices, self.net.plant.C, tuple(self.plants), tuple(solved), billing)
 
 
+def can_price(scenario: Scenario, terms: Terms) -> bool:
+    """Whether each sensor reads an independent scalar plant of its own, and something is at stake."""
+    plants = split_plants(scenario, terms.weight)
+    return plants is not None and 0 < _lossless_cost(plants) < np.inf
+
+
+@functools.lru_cache(maxsize=4)  # a comparison needs them for its bound and for its schedulers
 def price_plants(scenario: Scenario, terms: Terms) -> PricedPlants | None:
-    """Prices, values and the bound; None unless each sensor reads an independent scalar plant of its own.
+    """Prices, values and the bound; None unless `can_price`.
 
     Gains are taken as independent in time. If they are not, the values still guide, but `bound` is void.
     """
     plants = split_plants(scenario, terms.weight)
-    if plants is None:
+    if plants is None or not can_price(scenario, terms):
         return None
     market = _Market(scenario, terms, plants)
-    if not 0 < market.scale < np.inf:
-        return None
     with task("pricing slots and power"):
         found = {billing: market.best_bid(billing) for billing in billings(market.net, terms)}
         billing = max(found, key=lambda each: found[each][1])

@@ -1,6 +1,7 @@
 """Independent scalar plants, and the dynamic programme of one that pays for its packets."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -87,44 +88,46 @@ class Programme:
     """At each P, the plant takes one of some offers: a chance of recovery, for a charge."""
 
     def __init__(self, plant: ScalarPlant, points: int) -> None:
-        from scipy import sparse
-
         self.weight, self.grid = plant.weight, covariance_grid(*plant.covariance_range(), points)
         self._lost, self._recovered = plant.after_loss(self.grid), plant.after_recovery(self.grid)
         self._round_off = round_off_share(plant.a, plant.q, self.grid[0])
+        self._unit = self.grid / self.grid[0]  # of each equation and value, as the grid spans many decades
         restart = RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
-        rows = np.arange(points)
 
-        def moves(successor: np.ndarray) -> np.ndarray:
-            """The matrix that takes values to their expected change. P is held at the top of the grid."""
-            cell, across = locate(self.grid, np.clip(successor, self.grid[0], self.grid[-1]))
-            targets = np.concatenate([cell, cell + 1, 0 * rows])
-            chances = np.concatenate([1 - across, across, restart]) * (targets != np.tile(rows, 3))
-            away = sparse.csr_array((chances, (np.tile(rows, 3), targets)), shape=(points, points))
-            return away - sparse.diags_array(away.sum(axis=1))
-
-        self._on_loss, self._on_recovery = moves(self._lost), moves(self._recovered)
+        # The moves to other points, as (lost or recovered, 3, points). P is held at the top of the grid.
+        successor = np.clip([self._lost, self._recovered], self.grid[0], self.grid[-1])
+        cell, across = locate(self.grid, successor)
+        self._targets = np.stack([cell, cell + 1, 0 * cell], axis=1)
+        chances = np.stack([1 - across, across, np.tile(restart, (2, 1))], axis=1)
+        self._chances = chances * (self._targets != np.arange(points))
         self._relative = np.zeros(points)  # the last solution, from which the next search starts
 
     def _worth(self) -> np.ndarray:
-        later = self._on_loss @ self._relative - self._on_recovery @ self._relative
-        return self.weight * (self._lost - self._recovered) + later
+        on_loss, on_recovery = (self._chances * (self._relative[self._targets] - self._relative)).sum(axis=1)
+        return self.weight * (self._lost - self._recovered) + on_loss - on_recovery
 
-    def solve(self, success: np.ndarray, charge: np.ndarray) -> PlantValues:
-        """Policy iteration over the (offers,) chances of recovery and their charges."""
+    def _factorised(self, success: np.ndarray) -> Any:
+        """The left side of mean - (change of relative) = step cost. The mean stands for relative[0] = 0."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        points = len(self.grid)
-        unit = self.grid / self.grid[0]  # of each state's equation and value, as the grid spans many decades
+        own = np.arange(len(self.grid))
+        away = (self._chances * np.array([1 - success, success])[:, None]).reshape(-1, len(own))
+        columns = np.vstack([self._targets.reshape(away.shape), own])
+        entries = np.vstack([-away, away.sum(axis=0)]) * (columns > 0)
+        columns, entries = np.vstack([columns, 0 * own]), np.vstack([entries, np.ones(len(own))])
+        entries *= self._unit[columns] / self._unit
+        places = np.tile(own, len(columns)), columns.ravel()
+        return splu(sparse.csc_array((entries.ravel(), places), shape=(len(own), len(own))))
+
+    def solve(self, success: np.ndarray, charge: np.ndarray) -> PlantValues:
+        """Policy iteration over the (offers,) chances of recovery and their charges."""
+        points, unit = len(self.grid), self._unit
         surplus = self._worth()[:, None] * success - charge
         for _ in range(_ITERATIONS):
             offer = surplus.argmax(axis=1)
             p = success[offer]
-            # mean - (change of relative) = step cost, with the mean in the place of relative[0] = 0.
-            change = self._on_loss * (1 - p[:, None]) + self._on_recovery * p[:, None]
-            system = sparse.hstack([np.ones((points, 1)), -change[:, 1:]]) * unit / unit[:, None]
-            factors = splu(system.tocsc())
+            factors = self._factorised(p)
             step_cost = self.weight * (self._lost - p * (self._lost - self._recovered)) + charge[offer]
             self._relative = unit * factors.solve(step_cost / unit)
             mean, self._relative[0] = float(self._relative[0]), 0

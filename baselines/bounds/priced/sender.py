@@ -1,5 +1,6 @@
 """What one sensor buys, with its relays' help, given the worth of a recovery and the prices."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,31 +55,44 @@ class Sender:
         room_for_a_relay = terms.slots is None or terms.slots > 1
         listening = np.flatnonzero((net.speaker == sensor) & room_for_a_relay)
         self.sensor, self.relays = sensor, net.sensors + net.listener[listening]
-        if_arrived, if_lost = billing(net, terms, net.listener[listening])
+        self._net, self._known, self._listening_links = net, known, net.transmitters + listening
+        self._shares = billing(net, terms, net.listener[listening])
 
         def grid(peak: float) -> np.ndarray:
             least = _LEAST_POWER * min(peak, terms.supply / net.transmitters)
             return np.append(0, np.geomspace(least, peak, powers)) if least > 0 else np.array([0.0, peak])
 
-        def any_delivers(links: np.ndarray, power: np.ndarray) -> np.ndarray:
-            """(gains, powers) chances. Each point of the gains is repeated for every power."""
-            columns = (np.repeat(part[:, links], len(power), axis=0) for part in (known.curve, known.scale))
-            curve, scale = map(np.ascontiguousarray, columns)
-            each = np.tile(power, len(known.scale))[:, None]
-            loss = link_losses(known._replace(curve=curve, scale=scale), np.zeros(len(links), np.int64), each)
-            down = np.append(net.links.failure, np.zeros(len(net.speaker)))[links]
-            return 1 - (down + (1 - down) * loss).prod(axis=1).reshape(-1, len(power))
+        self._own, self._relayed = grid(terms.peak[sensor]), grid(terms.peak[self.relays].max(initial=0))
+        self._round_down = round_down
 
-        own, relayed = grid(terms.peak[sensor]), grid(terms.peak[self.relays].max(initial=0))
-        direct = any_delivers(np.array([sensor]), own)
-        self._reach = Reach(
-            own=np.append(0, own[:-1]) if round_down else own,
-            relayed=np.append(0, relayed[:-1]) if round_down else relayed,
+    def _any_delivers(self, links: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """(gains, powers) chances. Each point of the gains is repeated for every power."""
+        net, known = self._net, self._known
+        columns = (np.repeat(part[:, links], len(power), axis=0) for part in (known.curve, known.scale))
+        curve, scale = map(np.ascontiguousarray, columns)
+        each = np.tile(power, len(known.scale))[:, None]
+        loss = link_losses(known._replace(curve=curve, scale=scale), np.zeros(len(links), np.int64), each)
+        down = np.append(net.links.failure, np.zeros(len(net.speaker)))[links]
+        return 1 - (down + (1 - down) * loss).prod(axis=1).reshape(-1, len(power))
+
+    def _charged(self, grid: np.ndarray) -> np.ndarray:
+        return np.append(0, grid[:-1]) if self._round_down else grid
+
+    def _reach_of(self, own: np.ndarray) -> Reach:
+        direct = self._any_delivers(np.array([self.sensor]), own)
+        if_arrived, if_lost = self._shares
+        return Reach(
+            own=self._charged(own),
+            relayed=self._charged(self._relayed),
             direct=direct,
-            rescue=(1 - direct) * any_delivers(net.transmitters + listening, own),
-            uplink=any_delivers(self.relays, relayed),
+            rescue=(1 - direct) * self._any_delivers(self._listening_links, own),
+            uplink=self._any_delivers(self.relays, self._relayed),
             share=direct * if_arrived + (1 - direct) * if_lost,
         )
+
+    @functools.cached_property
+    def _reach(self) -> Reach:
+        return self._reach_of(self._own)
 
     def cheapest_relay(self, prices: Prices) -> int:
         """Its transmitter; the sensor itself, if no relay hears it."""
@@ -94,6 +108,12 @@ class Sender:
         bought = np.zeros((len(self._reach.direct), len(worth), 5))
         _buy(self._reach, self.charges(prices), worth, bought)
         return bought
+
+    def surpluses(self, spends: np.ndarray, worth: np.ndarray, prices: Prices) -> np.ndarray:
+        """(gains, spends, worths): the worth gained less the charges, when the sensor's own power is free."""
+        reach, charges = self._reach_of(spends), self.charges(prices)
+        direct = reach.direct[..., None] * worth - charges[SENSOR_SLOT] * (spends[:, None] > 0)
+        return direct + _relay_surpluses(reach, charges, worth)
 
 
 @compiled
@@ -113,14 +133,45 @@ def _concave_hull(power: np.ndarray, success: np.ndarray, hull: np.ndarray) -> i
     return count
 
 
+@compiled
+def _best_corner(
+    relayed: np.ndarray, uplink: np.ndarray, hull: np.ndarray, corner: int, stake: float, price: float
+) -> int:
+    """Go up the `hull` from `corner`, while the relay's power adds more of the `stake` than it costs."""
+    while corner + 1 < len(hull):
+        v, above = hull[corner], hull[corner + 1]
+        if stake * (uplink[above] - uplink[v]) < price * (relayed[above] - relayed[v]):
+            break
+        corner += 1
+    return corner
+
+
+@entry
+def _relay_surpluses(reach: Reach, charges: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """(gains, powers, worths): what the relay's best power adds, less its charges."""
+    relayed, points = reach.relayed, np.empty(len(reach.relayed), np.int64)
+    extra = np.empty((len(reach.direct), len(reach.own), len(worth)))
+    for g in range(len(extra)):
+        uplink = reach.uplink[g]
+        hull = points[: _concave_hull(relayed, uplink, points)]
+        for u in range(len(reach.own)):
+            share, corner = reach.share[g, u], 0
+            for k in range(len(worth)):
+                stake = worth[k] * reach.rescue[g, u]
+                corner = _best_corner(relayed, uplink, hull, corner, stake, share * charges[RELAY_POWER])
+                charge = share * (charges[RELAY_SLOT] + charges[RELAY_POWER] * relayed[hull[corner]])
+                extra[g, u, k] = max(stake * uplink[hull[corner]] - charge, 0.0)
+    return extra
+
+
 @entry
 def _buy(reach: Reach, charges: np.ndarray, worth: np.ndarray, bought: np.ndarray) -> None:
     """Try every power of the sensor. The relay's best power rises with the worth, along its hull."""
     own, relayed = reach.own, reach.relayed
-    hull, best = np.empty(len(relayed), np.int64), np.empty(len(worth))
+    points, best = np.empty(len(relayed), np.int64), np.empty(len(worth))
     for g in range(len(reach.direct)):
         uplink = reach.uplink[g]
-        corners = _concave_hull(relayed, uplink, hull)
+        hull = points[: _concave_hull(relayed, uplink, points)]
         best[:] = 0.0  # the surplus of staying silent
         for u in range(len(own)):
             direct, rescue, share = reach.direct[g, u], reach.rescue[g, u], reach.share[g, u]
@@ -128,12 +179,9 @@ def _buy(reach: Reach, charges: np.ndarray, worth: np.ndarray, bought: np.ndarra
             for k in range(len(worth)):
                 if worth[k] * (direct + rescue) - charge <= best[k]:
                     continue
-                while corner + 1 < corners:
-                    v, above = hull[corner], hull[corner + 1]
-                    more = worth[k] * rescue * (uplink[above] - uplink[v])
-                    if more < share * charges[RELAY_POWER] * (relayed[above] - relayed[v]):
-                        break
-                    corner += 1
+                corner = _best_corner(
+                    relayed, uplink, hull, corner, worth[k] * rescue, share * charges[RELAY_POWER]
+                )
                 v = hull[corner]
                 relay_charge = share * (charges[RELAY_SLOT] + charges[RELAY_POWER] * relayed[v])
                 extra = max(worth[k] * rescue * uplink[v] - relay_charge, 0.0)
