@@ -1,9 +1,9 @@
 """Any scenario with a store of power, reduced to a chain that is small enough to solve.
 
-Its state is Tr P and the level. Each trace stands for the covariance that a run of lost steps leads to. A
-step recovers everything or nothing, with the chance that gives the same E Tr P' as the one-step optimiser
-reaches with that spend. Gains are taken as independent in time. For a scalar plant with one sensor and
-such gains it is exact, but for its grids.
+Its state is the `trace`, Tr(W P), and the level. Each trace stands for the covariance that a run of lost
+steps leads to. A step recovers everything or nothing, with the chance that gives the same mean cost as the
+one-step optimiser reaches with that spend. Gains are taken as independent in time. For a scalar plant with
+one sensor and such gains it is exact, but for its grids.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import count_starts
 from baselines.schedulers.planner import Planner
-from relay_gym.expectation import next_costs
+from relay_gym.expectation import next_covariances
 from relay_gym.model.network import Network, as_masks, network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -28,11 +28,16 @@ _WORK = 5000  # starts of the optimiser for each spend; it sets how many points 
 _FEWEST_GAINS, _MOST_GAINS = 16, 256
 
 
+def weighted_trace(net: Network, covariance: np.ndarray) -> np.ndarray:
+    """Tr(W P) of (..., n, n) covariances: the part of the scenario's cost that a policy can change."""
+    return np.einsum("...ab,ab->...", covariance, net.cost.weight)
+
+
 class _OneStep(Planner):
-    """Minimises E Tr P', and reports it."""
+    """Minimises E Tr(W P'), and reports it."""
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        return np.trace(covariance, axis1=2, axis2=3)[:, None, :]
+        return weighted_trace(self.net, covariance)[:, None, :]
 
 
 class _Drought:
@@ -40,11 +45,12 @@ class _Drought:
 
     def __init__(self, net: Network, lossless: np.ndarray) -> None:
         self.net, A, Q, path = net, net.plant.A, net.plant.Q, [lossless]
-        while len(path) < 100 and np.trace(path[-1]) < REACH * np.trace(lossless) and np.abs(A).max() < 1e60:
+        top = REACH * weighted_trace(net, lossless)
+        while len(path) < 100 and weighted_trace(net, path[-1]) < top and np.abs(A).max() < 1e60:
             path.append(A @ path[-1] @ A.T + Q)
             A, Q = A @ A, A @ Q @ A.T + Q
         path.append(1.001 * path[-1])
-        self.traces, first = np.unique(np.trace(path, axis1=1, axis2=2), return_index=True)
+        self.traces, first = np.unique(weighted_trace(net, np.array(path)), return_index=True)
         self.path = np.array(path)[first]
         self.low, self.high = self.traces[0], min(self.traces[-1], REACH * self.traces[0])
 
@@ -52,8 +58,9 @@ class _Drought:
         return np.einsum("ik,kab->iab", spread(self.traces, trace), self.path)
 
     def successor(self, trace: np.ndarray) -> np.ndarray:
-        """(traces, 2): Tr P' when nothing is recovered, and when everything is."""
-        return next_costs(self.net, self.covariance(trace), as_masks([0, 2**self.net.sensors - 1]))
+        """(traces, 2): the next trace when nothing is recovered, and when everything is."""
+        ends = as_masks([0, 2**self.net.sensors - 1])
+        return weighted_trace(self.net, next_covariances(self.net, self.covariance(trace), ends))
 
 
 def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, seed: int) -> Menu:
@@ -73,9 +80,9 @@ def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, se
 
 
 def miniature(scenario: Scenario, store: Store) -> tuple[Chain, Values] | None:
-    """The chain and its optimal values; None if the lossless P is zero or unbounded."""
+    """The chain and its optimal values; None if the lossless cost is zero or unbounded."""
     net, lossless = network(scenario), lossless_covariance(scenario)
-    if not 0 < np.trace(lossless) < net.plant.ceiling:
+    if not (weighted_trace(net, lossless) > 0 and np.trace(lossless) < net.plant.ceiling):
         return None
     drought, optimiser = _Drought(net, lossless), _OneStep(scenario.model_copy(update={"bank": None}))
     bands = [band for band in drought.low * np.array(_BANDS) if band[0] < drought.high]

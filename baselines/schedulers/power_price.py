@@ -1,4 +1,4 @@
-"""A hand-made rival for a bank: the one-step optimiser, charged for the power that it spends."""
+"""A hand-made rival for a bank or batteries: the one-step optimiser, charged for the power that it spends."""
 
 import functools
 import math
@@ -6,10 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.miniature import miniature
+from baselines.bounds.priced import PricedPlants
+from baselines.bounds.riccati import lossless_covariance
+from baselines.bounds.terms import timeless
+from baselines.long_run.demand import measure_demand
+from baselines.long_run.miniature import miniature, weighted_trace
+from baselines.long_run.reserves import Reserves
 from baselines.long_run.store import Store
+from baselines.long_run.weather import mean_refills
+from baselines.schedulers.index import plant_values
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
@@ -21,10 +29,13 @@ _FIRST_STEPS = np.diag([-0.7, 1.5, -1.0])
 _LIMITS = [(-20, 10), (0, 16), (-6, 4)]
 _UNBOUNDED = 10  # added to the logarithm of a mean that is only finite because the grid ends
 
+_GROWTH = 0.5  # with batteries, over the cost after one lost step
+_LEAST_FIRST_PRICE = 1e-2  # over the one that makes a step's harvest worth what one step can gain
+
 
 @dataclass(frozen=True)
 class Tariff:
-    """A unit of power costs price * exp(-decay * (level / capacity - 1/2)) * (1 + growth * Tr P').
+    """A unit of power costs price * exp(-decay * (level / capacity - 1/2)) * (1 + growth * Tr(W P')).
 
     Without `growth`, a large P would outbid any price and empty the bank on the first poor channel.
     """
@@ -33,20 +44,37 @@ class Tariff:
     decay: float | np.ndarray
     growth: float = 0.0
 
-    def cost(self, trace: np.ndarray, level: np.ndarray, capacity: float) -> np.ndarray:
-        """Tr P' and the price of filling the bank from its next `level`; what would overflow is free."""
+    def charge(self, level: np.ndarray, capacity: float) -> np.ndarray:
+        """The price of filling a store from its next `level`, before `growth`. Overflow is free."""
         from scipy.special import exprel
 
-        price, decay = (np.asarray(each)[..., None] for each in (self.price, self.decay))
         empty = np.maximum(1 - level / capacity, 0)
-        charge = price * np.exp(-decay / 2) * capacity * empty * exprel(decay * empty)
-        return trace + charge * (1 + self.growth * trace)
+        return self.price * np.exp(-self.decay / 2) * capacity * empty * exprel(self.decay * empty)
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """What is minimised, given the charge for power: the cost of P', and the charge as that inflates it."""
+
+    net: Network
+    growth: float = 0.0
+    plants: PricedPlants | None = None  # their values take the place of Tr(W P')
+
+    def __call__(self, covariance: np.ndarray, charge: np.ndarray) -> np.ndarray:
+        """(states, spends, outcomes) from (states, outcomes, n, n) and (states, spends)."""
+        if self.plants is None:
+            cost = weighted_trace(self.net, covariance)[:, None]
+        else:
+            cost = self.plants.values(covariance).sum(axis=-1)[:, None]
+        return cost + charge[:, :, None] * (1 + self.growth * cost)
 
 
 class PowerPrice(Planner):
-    """Minimises E Tr P' plus the cost of power under a `Tariff`.
+    """Minimises the expected cost of P' plus a charge for the power taken from each store.
 
-    The tariff is tuned on first use, unless `price` and `decay` are given; `growth` is then 0 by default.
+    With `price` and `decay`, every store has that `Tariff`, and `growth` is 0 by default. Otherwise the
+    charges are tuned on first use: a bank gets a tariff, and each battery a table by its level, the time
+    of day and the clouds. docs/bounds.md has both methods.
     """
 
     def __init__(
@@ -56,8 +84,10 @@ class PowerPrice(Planner):
         decay: float | np.ndarray | None = None,
         growth: float | None = None,
     ) -> None:
-        if scenario.bank is None:
-            raise UnsupportedError("power-price needs a bank, as unspent power is otherwise lost; use joint")
+        if not (scenario.bank or scenario.battery):
+            raise UnsupportedError(
+                "power-price needs a bank or batteries, as unspent power is otherwise lost; use joint"
+            )
         if (price is None) != (decay is None) or (price is None and growth is not None):
             raise InputError("give power-price both price and decay, or no option to have them tuned")
         for name, value in {"price": price, "decay": decay, "growth": growth}.items():
@@ -68,25 +98,53 @@ class PowerPrice(Planner):
         if growth is not None and growth < 0:
             raise InputError(f"power-price's growth must not be negative, got {growth:g}")
         super().__init__(scenario)
-        self._capacity = scenario.bank.capacity
         self._given = None if price is None or decay is None else Tariff(price, decay, growth or 0.0)
 
     @functools.cached_property
     def tariff(self) -> Tariff:
-        return self._given or _tune(self.scenario.model_copy(update={"name": "", "horizon": 1}))
+        """The given one, or a bank's tuned one."""
+        if self._given is None and self.scenario.battery:
+            raise UnsupportedError("tuned batteries have a table of prices each, and no tariff; see cost()")
+        return self._given or _tune_bank(timeless(self.scenario.for_training()))
 
     @property
     def prices(self) -> tuple[float | np.ndarray, float | np.ndarray]:
         """The tariff's (price, decay)."""
         return self.tariff.price, self.tariff.decay
 
+    @functools.cached_property
+    def _batteries(self) -> tuple[_Objective, Reserves]:
+        return _tune_batteries(timeless(self.scenario.for_training()))
+
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        trace, level = np.trace(covariance, axis1=2, axis2=3), leftover + states.budget[:, None]
-        return self.tariff.cost(trace[:, None, :], level[:, :, None], self._capacity)
+        if self._given is None and self.scenario.battery:
+            objective, reserves = self._batteries
+            return objective(covariance, reserves.charge(states, leftover))
+        levels = np.moveaxis(leftover + mean_refills(self.net, states)[:, None], 2, 0)
+        charge = np.sum(list(map(self.tariff.charge, levels, self.net.limits.capacity)), axis=0)
+        return _Objective(self.net, self.tariff.growth)(covariance, charge)
 
 
 @functools.lru_cache(maxsize=8)
-def _tune(scenario: Scenario) -> Tariff:
+def _tune_batteries(scenario: Scenario) -> tuple[_Objective, Reserves]:
+    """Measure each node's demand for power, and solve each battery for it."""
+    net, lossless = network(scenario), lossless_covariance(scenario)
+    with task("tuning power-price"):
+        # What one lost step makes of the lossless P gives the scale of the cost, and of what is at stake.
+        dry = net.plant.A @ lossless @ net.plant.A.T + net.plant.Q
+        stake = float(weighted_trace(net, dry - lossless))
+        price = np.full(net.transmitters, max(stake, 0) / (scenario.power_budget or 1.0) or 1.0)
+        if plants := plant_values(scenario):
+            objective = _Objective(net, plants=plants)
+            price = np.maximum(plants.prices.power, _LEAST_FIRST_PRICE * price)
+        else:
+            objective = _Objective(net, _GROWTH / float(weighted_trace(net, dry) or 1.0))
+        demands = measure_demand(scenario, objective, dry, price)
+        return objective, Reserves(net.harvest, Store.batteries(scenario), demands)
+
+
+@functools.lru_cache(maxsize=8)
+def _tune_bank(scenario: Scenario) -> Tariff:
     """The best tariff on the scenario's `miniature`, where a policy's mean is solved for and not sampled.
 
     A simulation would miss the rare long droughts that decide the mean on a harvesting bank.
@@ -108,7 +166,9 @@ def _tune(scenario: Scenario) -> Tariff:
             return Tariff(math.exp(x[0]) * stake / store.mean_refill, float(x[1]), math.exp(x[2]) / typical)
 
         def log_mean(x: np.ndarray) -> float:
-            values = chain.evaluate(chain.greedy(tariff(x).cost(chain.successor.T, level, store.capacity)))
+            tried, trace = tariff(x), chain.successor.T
+            cost = trace + tried.charge(level, store.capacity) * (1 + tried.growth * trace)
+            values = chain.evaluate(chain.greedy(cost))
             return math.log(values.mean / typical) + _UNBOUNDED * (not values.bounded)
 
         start = min((np.array([price, _FIRST_DECAY, -1]) for price in _FIRST_PRICES), key=log_mean)

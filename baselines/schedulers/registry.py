@@ -4,9 +4,10 @@ import difflib
 import inspect
 from typing import Any
 
-from baselines.schedulers import equal_power, power_control
+from baselines.schedulers import equal_power, power_control, turns
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.fmincon import Fmincon
+from baselines.schedulers.index import Index
 from baselines.schedulers.optimal import Optimal
 from baselines.schedulers.power_price import PowerPrice
 from relay_gym.errors import InputError, UnsupportedError
@@ -15,6 +16,7 @@ from relay_gym.scenario import Scenario, Source
 SCHEDULERS: dict[str, type[Scheduler]] = {
     "optimal": Optimal,
     "power-price": PowerPrice,
+    "index": Index,
     "joint": power_control.Joint,
     "fmincon": Fmincon,
     "local-search": power_control.LocalSearch,
@@ -27,6 +29,8 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "retransmit": equal_power.Retransmit,
     "always-xor": equal_power.AlwaysXor,
     "no-relay": equal_power.NoRelay,
+    "round-robin": turns.RoundRobin,
+    "max-age": turns.MaxAge,
     "random": equal_power.Random,
 }
 NAIVE = "-naive"

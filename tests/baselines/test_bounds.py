@@ -13,7 +13,7 @@ from baselines.bounds.best import best_under
 from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import read_terms
 from baselines.long_run.store import Store
-from relay_gym import Scenario, evaluate, generate_scenario
+from relay_gym import Scenario, evaluate
 from tests.cases import both_needed, random_scenario, scalar
 
 EXACT = {"quantizer": "none"}
@@ -29,9 +29,9 @@ def reached(name, scenario, episodes):
     return evaluate(baselines.make(name, scenario), scenario, episodes, warmup=30).interval[1]
 
 
-def walks(count):
+def walks(count, **keys):
     sensors = [{"C": row, "R": 10, "gain": "perfect"} for row in np.eye(count)]
-    return scalar(process={"A": np.eye(count), "Q": 1}, sensors=sensors, link=EXACT)
+    return scalar(process={"A": np.eye(count), "Q": 1}, sensors=sensors, link=EXACT, **keys)
 
 
 def test_tracking_is_bounded_within_a_fifth_of_the_best_known_policy():
@@ -86,15 +86,17 @@ def test_priced_plants_allows_for_two_relays_that_undo_each_others_xor():
     assert priced.bound(scenario, read_terms(scenario)) < reached("joint", scenario, 40)
 
 
-def test_the_ten_random_walks():
+def test_on_the_ten_random_walks_index_meets_the_bound():
     # Read every k steps, a walk peaks at the root of P = 10 P / (P + 10) + k.
     k, price = np.arange(1, 60), np.linspace(0, 400, 20_001)[:, None]
     mean = (k + np.sqrt(k * k + 40 * k)) / 2 - (k - 1) / 2
     exact = ((40 * mean + price / k).min(axis=1) + 9 * (mean + price / k).min(axis=1) - price[:, 0]).max()
-    scenario = walks(10)
-    bound = best_under(scenario, terms(scenario, weight=np.diag([40.0] + [1] * 9), slots=1))
+    scenario = walks(10, slots=1, cost={"weight": [40] + [1] * 9}, horizon=360)
+    bound = baselines.best_bound(scenario)
     assert bound.name == "priced-plants"
     assert 353.05 < bound.value <= exact < 353.21
+    whittle = evaluate(baselines.make("index", scenario), scenario, 2, warmup=200).mean
+    assert whittle == pytest.approx(353.2, abs=0.05)
 
 
 def test_with_slots_every_bound_is_below_the_best_of_all_short_cycles():
@@ -108,32 +110,6 @@ def test_with_slots_every_bound_is_below_the_best_of_all_short_cycles():
     assert 0.99 * total.min() < bound < total.min()
 
 
-def test_the_plants_values_schedule_a_fleet_to_within_a_tenth_of_the_bound():
-    rng, layout = np.random.default_rng(0), generate_scenario(12, 4, 12, seed=0)
-    a, (q, r) = rng.uniform(1, 1.1, 12), 10 ** rng.uniform(-1, 1, (2, 12))
-    gain = np.array([sensor.gain for sensor in layout.sensors])
-    sensors = [{"C": c, "R": noise, "gain": g} for c, noise, g in zip(np.eye(12), r, gain, strict=True)]
-    process = {"A": np.diag(a), "Q": np.diag(q)}
-    scenario = Scenario.load(layout, power_budget=12, process=process, sensors=sensors, link=EXACT)
-    found = priced.price_plants(scenario, terms(scenario, slots=3))
-
-    # No relay is used. The three sensors that gain most from a third of the budget share it in whole units.
-    splits = np.array([split for split in itertools.product(range(13), repeat=3) if sum(split) == 12])
-    rows, P, costs = np.arange(100)[:, None], np.tile(q, (100, 1)), []
-    for _ in range(300):
-        lost, recovered = a * a * P + q, a * a * P * r / (P + r) + q
-        worth = found.values(lost[..., None] * np.eye(12)) - found.values(recovered[..., None] * np.eye(12))
-        snr = gain * rng.exponential(size=P.shape)
-        chosen = np.argsort(-worth * ndtr(np.sqrt(4 * snr)) ** 6, axis=1)[:, :3]
-        success = (ndtr(np.sqrt(snr[rows, chosen, None] * np.arange(13))) ** 6)[:, np.arange(3), splits]
-        best = (success * worth[rows, chosen][:, None]).sum(axis=2).argmax(axis=1)
-        arrived = np.zeros(P.shape, bool)
-        arrived[rows, chosen] = rng.random(chosen.shape) < success[rows[:, 0], best]
-        P = np.where(arrived, recovered, lost)
-        costs.append(P.sum(axis=1).mean())
-    assert found.bound < np.mean(costs[50:]) < 1.1 * found.bound
-
-
 def test_a_node_cannot_spend_the_harvest_of_another():
     scenario = both_needed(1, relays=[], power_budget=4)
     limits = terms(scenario, harvest=np.array([0.2, 3.8]), peak=np.full(2, 50.0))
@@ -143,7 +119,7 @@ def test_a_node_cannot_spend_the_harvest_of_another():
     assert packet_rate.bound(scenario, read_terms(scenario)) < packet_rate.bound(scenario, limits) < expected
 
 
-def test_pooled_batteries_against_value_iteration_on_both_levels():
+def test_the_batteries_bounds_against_value_iteration_on_both_levels():
     # Two noiseless sensors, so P depends on the age alone. Each holds up to 2 units, and spends whole ones.
     sensors, P = [{"C": 1, "R": 0}] * 2, np.cumsum(0.9 ** np.arange(40))
     scenario = scalar(np.sqrt(0.9), sensors=sensors, link=EXACT, channel={"fading": "constant"})
@@ -155,13 +131,10 @@ def test_pooled_batteries_against_value_iteration_on_both_levels():
             cost = ahead[0] + loss[u] * loss[v] * (ahead[older] - ahead[0])
             best[:, u:, v:] = np.minimum(best[:, u:, v:], cost[:, : 3 - u, : 3 - v])
         optimum, value = best[0, 0, 0], best - best[0, 0, 0]
-    battery = Store(2, np.array([0.0, 1]), np.array([0.5, 0.5]))
-    limits = terms(
-        scenario, weight=np.array([[3.0]]), burst=4, peak=np.full(2, 2.0), batteries=(battery,) * 2
-    )
-    bound = best_under(scenario, limits)
-    assert bound.name == "pooled-batteries"
-    assert 0.9 * optimum < bound.value / 3 < optimum
+    scenario = Scenario.load(scenario, battery={"capacity": 2, "refill": "bernoulli"}, cost={"weight": [3]})
+    bound = baselines.best_bound(scenario)
+    assert bound.name == "battery-levels"
+    assert 0.9 * optimum < pooled.bound(scenario, read_terms(scenario)) / 3 < bound.value / 3 < optimum
 
 
 def test_a_pool_has_the_total_capacity_and_harvest():

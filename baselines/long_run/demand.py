@@ -1,0 +1,124 @@
+"""How much power each node would buy at each price, measured in a trial run of the one-step optimiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.gains import known_gains
+from baselines.schedulers.planner import Planner
+from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
+from relay_gym.model.harvest import SOLAR
+from relay_gym.model.knowledge import belief
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario
+from relay_gym.state import States
+
+# From (states, outcomes, n, n) covariances and (states, spends) charges for power, a planner's cost table.
+Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_FACTORS = 3.0 ** np.arange(-2, 4)  # the prices that are tried, over those at which nodes spend their harvest
+_COPIES = 16  # of the network, for each factor
+_SEARCH_STEPS, _SETTLING_STEPS, _MEASURED_STEPS = 10, 2, 16
+_STEPS = _SEARCH_STEPS + _SETTLING_STEPS + _MEASURED_STEPS
+_KINDS = 16
+_MOST_REFILLS = 24  # that a node may spend in one step
+_WIDEST_STEP = 2.5  # the factor by which a price may change in one step of the search
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """One node's. Its steps are sorted by how much it spends in them, into equally likely kinds."""
+
+    price: np.ndarray  # (prices,) falling
+    spend: np.ndarray  # (kinds, prices) rising with each
+
+    def benefit(self, spend: np.ndarray) -> np.ndarray:
+        """(kinds, ...) what these spends are worth: the area under each kind's price, which falls to 0."""
+        benefits = []
+        for bought in self.spend:
+            amounts = np.concatenate([[0], bought, [2 * bought[-1]]])
+            prices = np.concatenate([self.price[:1], self.price, [0]])
+            places = np.linspace(0, len(amounts) - 1, 8 * len(amounts) - 7)
+            amounts, prices = (np.interp(places, np.arange(len(each)), each) for each in (amounts, prices))
+            area = np.append(0, np.cumsum(np.diff(amounts) * (prices[1:] + prices[:-1]) / 2))
+            benefits.append(np.interp(spend, amounts, area))
+        return np.array(benefits)
+
+    def clearing_price(self, harvest: float) -> float:
+        """At which the mean spend is the harvest."""
+        return float(np.exp(np.interp(harvest, self.spend.mean(axis=0), np.log(self.price))))
+
+
+class _Trial(Planner):
+    """Copies of the network, in which batteries never run low and each has a (copies, nodes) `price`."""
+
+    price: np.ndarray
+
+    def __init__(self, scenario: Scenario, objective: Objective, covariance: np.ndarray) -> None:
+        super().__init__(scenario)
+        copies, limits = _COPIES * len(_FACTORS), self.net.limits
+        self._objective, self._rng = objective, np.random.default_rng(0)
+        self._covariance = np.tile(covariance, (copies, 1, 1))
+        most = np.minimum(limits.capacity, _MOST_REFILLS * limits.income(scenario.power_budget))
+        self._level = np.tile(most, (copies, 1))
+        gain = known_gains(scenario, copies * (_STEPS), seed=0)
+        self._gains = iter(np.resize(gain, (_STEPS, copies, gain.shape[1])))
+
+    def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+        return self._objective(
+            covariance, np.einsum("suk,sk->su", states.level[:, None] - leftover, self.price)
+        )
+
+    def step(self, price: np.ndarray) -> np.ndarray:
+        """Decide at these prices, draw what is recovered, and return the (copies, nodes) powers."""
+        net, gain = self.net, next(self._gains)
+        self.price = np.broadcast_to(price, self._level.shape)
+        states = States.at_start(self.scenario, self._covariance, gain)._replace(level=self._level)
+        configuration, power = self.schedule(states)
+        loss = decision_losses(net, belief(self.scenario, gain), configuration, power)
+        recovered = sampled_recovery(loss, configuration, self._rng.random((*loss.shape, 1)))
+        following = next_covariances(net, self._covariance, recovered)[:, 0]
+        diverged = np.trace(following, axis1=1, axis2=2) > net.plant.ceiling
+        self._covariance = np.where(diverged[:, None, None], self._covariance, following)
+        return power
+
+
+def measure_demand(
+    scenario: Scenario, objective: Objective, covariance: np.ndarray, price: np.ndarray
+) -> list[Demand]:
+    """Each node's demand. P runs on throughout, so it includes that a starved plant grows more urgent.
+
+    1. Move each node's price until it spends about its harvest.
+    2. Give each copy lasting multiples of those prices. Nodes under one sky run short together, so they
+       get the same multiple. Otherwise the multiples are shuffled, and one node may stand in for another.
+
+    Args:
+        scenario: with batteries.
+        objective: what the optimiser minimises.
+        covariance: (n, n) where P starts.
+        price: (nodes,) a first guess, above 0.
+    """
+    trial = _Trial(scenario, objective, covariance)
+    harvest = trial.net.limits.income(scenario.power_budget)
+    with task("measuring the demand for power", _STEPS) as advance:
+        for _ in range(_SEARCH_STEPS):
+            spent = trial.step(price).mean(axis=0)
+            excess = np.divide(spent, harvest, out=np.ones(len(spent)), where=harvest > 0)
+            price = price * np.clip(excess**0.7, 1 / _WIDEST_STEP, _WIDEST_STEP)
+            advance(1)
+
+        factor = np.tile(np.repeat(_FACTORS, _COPIES)[:, None], len(price))
+        if trial.net.harvest.law != SOLAR:
+            factor = np.random.default_rng(0).permuted(factor, axis=0)
+        powers = []
+        for _ in range(_SETTLING_STEPS + _MEASURED_STEPS):
+            powers.append(trial.step(price * factor))
+            advance(1)
+
+    demands, measured = [], np.array(powers[_SETTLING_STEPS:])
+    for node, own in enumerate(price):
+        spends = [np.sort(measured[:, factor[:, node] == each, node], axis=None) for each in _FACTORS[::-1]]
+        by_kind = np.reshape(spends, (len(_FACTORS), _KINDS, -1)).mean(axis=2).T
+        demands.append(Demand(own * _FACTORS[::-1], np.sort(by_kind, axis=1)))
+    return demands

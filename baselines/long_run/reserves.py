@@ -1,0 +1,56 @@
+"""What it costs to leave each battery short, by its level, the time of day and the clouds."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from baselines.long_run.demand import Demand
+from baselines.long_run.grids import locate
+from baselines.long_run.store import Store
+from baselines.long_run.weather import Refills
+from relay_gym.model.harvest import Harvest
+from relay_gym.state import States
+
+_LEVELS = 49
+_SHARES = np.linspace(0, 1, 25) ** 2  # of its level, that a node may spend
+_LEAST_STEPS, _LEAST_DAYS = 200, 4  # looked ahead
+
+
+def _shortfall(harvest: Harvest, battery: Store, demand: Demand, levels: np.ndarray) -> np.ndarray:
+    """(day, clouds, levels): the benefit to come that is lost by leaving each level, and not a full battery.
+
+    Value iteration, in which each step is of a random kind. At the far end, power fetches the clearing price.
+    """
+    refills, spend = Refills(harvest, battery, levels), levels[:, None] * _SHARES
+    benefit = demand.benefit(spend)
+    cell, across = locate(levels, levels[:, None] - spend)
+    values = np.tile(demand.clearing_price(battery.mean_refill) * levels, (len(refills.clouds), 1))
+    table = np.empty((harvest.day, *values.shape))
+    for step in reversed(range(harvest.day * max(math.ceil(_LEAST_STEPS / harvest.day), _LEAST_DAYS))):
+        ahead = refills.ahead(values[..., None], step)[..., 0]
+        table[step % harvest.day] = ahead[:, -1:] - ahead
+        kept = (1 - across) * ahead[:, cell] + across * ahead[:, cell + 1]
+        values = (kept[:, None] + benefit).max(axis=-1).mean(axis=1)
+    return table
+
+
+class Reserves:
+    """A dynamic programme for each battery alone, which serves its node's measured demand."""
+
+    def __init__(self, harvest: Harvest, batteries: Sequence[Store], demands: Sequence[Demand]) -> None:
+        self._clouds = harvest.clouds()[0]
+        self._levels = [battery.spaced(0, battery.capacity, _LEVELS) for battery in batteries]
+        self._tables = [
+            _shortfall(harvest, *each) for each in zip(batteries, demands, self._levels, strict=True)
+        ]
+
+    def charge(self, states: States, leftover: np.ndarray) -> np.ndarray:
+        """(states, spends) costs of leaving (states, spends, batteries) amounts."""
+        time = (states.step % len(self._tables[0]))[:, None]
+        cloud = np.abs(states.sunlight[:, None] - self._clouds).argmin(axis=1)[:, None]
+        total = np.zeros(leftover.shape[:2])
+        for k, (levels, table) in enumerate(zip(self._levels, self._tables, strict=True)):
+            cell, across = locate(levels, np.minimum(leftover[:, :, k], levels[-1]))
+            total += (1 - across) * table[time, cloud, cell] + across * table[time, cloud, cell + 1]
+        return total

@@ -1,0 +1,49 @@
+"""For independent plants: the one-step optimiser, with each plant's value under prices as its cost."""
+
+import functools
+
+import numpy as np
+
+from baselines.bounds.priced import PricedPlants, can_price, price_plants
+from baselines.bounds.terms import read_terms, timeless
+from baselines.long_run.weather import mean_refills
+from baselines.schedulers.planner import Planner
+from relay_gym.errors import UnsupportedError
+from relay_gym.scenario import Scenario
+from relay_gym.state import States
+
+
+def plant_values(scenario: Scenario) -> PricedPlants | None:
+    """What a policy may know of the prices and values: of a split recording, only the training part."""
+    training = timeless(scenario.for_training())
+    return price_plants(training, read_terms(training))
+
+
+class Index(Planner):
+    """Minimises the expected sum of the plants' values, each solved alone at a price on slots and power.
+
+    The prices are those of the `priced-plants` bound, found on first use from the marginal law of the
+    gains. A recovery's worth under them is that plant's index. Power that could be stored is charged for.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        if not can_price(scenario, read_terms(scenario)):
+            raise UnsupportedError(
+                "index needs independent scalar plants with Q > 0, each read by one sensor of its own; "
+                f"use {'power-price' if scenario.bank or scenario.battery else 'local-search'}"
+            )
+        super().__init__(scenario)
+
+    @functools.cached_property
+    def _plants(self) -> PricedPlants:
+        priced = plant_values(self.scenario)
+        assert priced is not None
+        return priced
+
+    def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
+        limits, value = self.net.limits, self._plants.values(covariance).sum(axis=-1)[:, None]
+        if not limits.keeps:
+            return value
+        # What the next refill would spill is free.
+        room = np.maximum(limits.capacity - leftover - mean_refills(self.net, states)[:, None], 0)
+        return value + (room @ self._plants.prices.power[limits.first[:-1]])[:, :, None]
