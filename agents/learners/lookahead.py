@@ -37,8 +37,9 @@ class Lookahead(Planner):
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         known = self.net.fade(states.gain), states.step, states.sunlight
-        leftover = leftover.reshape(*leftover.shape[:2], 1, -1)
-        after = Afterstate(covariance[:, None], leftover, *(part[:, None, None] for part in known))
+        after = Afterstate(
+            covariance[:, None], leftover[:, :, None], *(part[:, None, None] for part in known)
+        )
         return self.net.cost.of(after.covariance) + self.network.value(after)
 
 
