@@ -10,8 +10,6 @@ from baselines.optimiser.joint import all_configurations, count_starts, is_small
 from baselines.optimiser.local import has_few_slots, search_locally
 from baselines.optimiser.problem import Problem, Solution, build_problem
 from baselines.optimiser.slots.choose import any_operations, choose_with_charges, choose_with_power
-from baselines.optimiser.slots.controlled import ControlledCrews
-from baselines.optimiser.slots.search import all_crews, search_all
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import PerRelay
 from baselines.schedulers.outcomes import Outcomes, list_outcomes
@@ -36,8 +34,6 @@ class Planner(Scheduler):
         self._global = is_small(net) and count_starts(net) <= _GLOBAL_STARTS
         if self._global:
             self._configurations = all_configurations(net, "planning")
-        if self._global and net.limits.slotted:
-            self._crews = all_crews(net, "planning", "a smaller network")
         if not has_few_slots(net):
             self._first = PerRelay(scenario)
 
@@ -100,11 +96,7 @@ class Planner(Scheduler):
             """One problem for each of the (states, spends) amounts."""
             problem, constant = self._priced(states, outcomes, unpriced, spend[:, :, None])
             problem = problem._replace(spend=spend.flatten())
-            if net.limits.slotted and self._global:
-                found = search_all(
-                    ControlledCrews(net, problem, any_operations(net, spend.size)), self._crews
-                )
-            elif net.limits.slotted:
+            if net.limits.slotted:
                 found = choose_with_power(net, problem, any_operations(net, spend.size))
             elif self._global:
                 found = solve_globally(net, problem, self._configurations[None], thorough)

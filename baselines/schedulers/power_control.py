@@ -5,8 +5,9 @@ import numpy as np
 from baselines.optimiser.joint import all_configurations, solve_globally
 from baselines.optimiser.local import control_power, one_step_problem, search_locally
 from baselines.optimiser.problem import LEAST_SHARE, Problem
-from baselines.optimiser.slots.choose import any_operations, choose_with_power, control_holders
+from baselines.optimiser.slots.choose import any_operations, choose_with_power
 from baselines.optimiser.slots.controlled import ControlledCrews, Solver
+from baselines.optimiser.slots.crew import ALL_HOLDERS, Operations
 from baselines.optimiser.slots.search import all_crews, search_all
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.equal_power import AlwaysXor, EqualPower, NoRelay, PerRelay
@@ -45,42 +46,58 @@ class Joint(Scheduler):
         return search_all(crews, self._crews)[:2]
 
 
-class SelectThenPower(Scheduler):
-    """The per-relay choice at equal power, then power control. `seed` fixes any sampled expectation."""
+class _ThenPower(Scheduler):
+    """The `selector`'s configuration at equal power, and then `refine`. `seed` fixes any sampled expectation.
+
+    With slots, power control also decides who gets no power, and the relays keep to the selector's rule.
+    """
 
     selector: type[EqualPower] = PerRelay
     refine = staticmethod(control_power)
-    keeps_holders = True  # with slots: those of the selector, rather than the best under power control
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
         self._first, self._seed = self.selector(scenario), seed
 
+    def _operations(self, states: States) -> Operations:
+        return self._first.operations(len(states.gain))
+
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         net, problem = self.net, _thrifty_problem(self.scenario, states)
-        if not net.limits.slotted:
-            return self.refine(net, problem, self._first.schedule(states)[0], self._seed)[:2]
-        if self.keeps_holders:
-            return control_holders(net, problem, *self._first.schedule(states), self._seed)[:2]
-        return choose_with_power(net, problem, self._first.operations(len(states.gain)), self._seed)[:2]
+        if net.limits.slotted:
+            return choose_with_power(net, problem, self._operations(states), self._seed)[:2]
+        return self.refine(net, problem, self._first.schedule(states)[0], self._seed)[:2]
 
 
-class AlwaysXorPower(SelectThenPower):
+class SelectThenPower(_ThenPower):
+    """The per-relay choice at equal power, then power control."""
+
+    def _operations(self, states: States) -> Operations:
+        """A relay that got no slot chooses as if it and its sensors had one, in case it gets one after all."""
+        limits, chosen = self.net.limits, self._first.schedule(states)[0]
+        allowed = limits.steady(states.level, states.budget)
+        as_holder = np.minimum(
+            allowed.cap, allowed.total[:, None] / (limits.slots if limits.stores == 1 else 1)
+        )
+        return Operations(np.where(chosen, chosen, self._first.configure(states, as_holder)), ALL_HOLDERS)
+
+
+class AlwaysXorPower(_ThenPower):
     """Every relay XORs all that it hears, with power control."""
 
-    selector, keeps_holders = AlwaysXor, False
+    selector = AlwaysXor
 
 
-class NoRelayPower(SelectThenPower):
+class NoRelayPower(_ThenPower):
     """Silent relays, with power control among the sensors."""
 
-    selector, keeps_holders = NoRelay, False
+    selector = NoRelay
 
 
-class LocalSearch(SelectThenPower):
+class LocalSearch(_ThenPower):
     """From the per-relay choice, improve one relay at a time and the powers, in turn.
 
     With slots, it changes one holder at a time, or a sensor and its relay together.
     """
 
-    refine, keeps_holders = staticmethod(search_locally), False
+    refine = staticmethod(search_locally)

@@ -96,6 +96,9 @@ class World:
         }
         if keys.get("bank"):
             content["bank"] = {"capacity": 3 * self.budget * power}
+        if keys.get("battery"):
+            content["battery"] = {"capacity": self.budget * power}
+        content["slots"] = keys.get("slots")
         direct, uplink, listen = (gain / power for gain in self.gains)
         states = State(
             moved(self.P),
@@ -117,6 +120,18 @@ def test_the_description_changes_no_result(size, link, equal_gains):
         # The draws of `random` go by number, so only its law is the same for any numbering.
         found = world.results(name, rng, renumber=name != "random")
         assert_allclose(found, world.results(name), rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("battery", [False, True], ids=["budget", "batteries"])
+@pytest.mark.parametrize("link", ["gentle", "table"])
+@pytest.mark.parametrize(("size", "slots"), [("small", 2), ("large", 4), ("large", 8)])
+def test_the_description_changes_no_choice_of_holders(size, slots, link, battery):
+    sensors, relays, names = SIZES[size]
+    rng = np.random.default_rng([sensors, slots, battery])
+    world, keys = World(rng, sensors, relays, LINKS[link]), {"slots": slots, "battery": battery}
+    for name in names:
+        found = world.results(name, rng, renumber=name != "random", **keys)
+        assert_allclose(found, world.results(name, **keys), rtol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("seed", range(3))

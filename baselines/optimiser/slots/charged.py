@@ -12,7 +12,6 @@ from baselines.optimiser.slots.crew import (
     Crew,
     Operations,
     Roster,
-    SetCosts,
     beats,
     crew_space,
     decode_patterns,
@@ -21,9 +20,9 @@ from baselines.optimiser.slots.crew import (
     next_operations,
     record,
     seat,
-    tabulate,
 )
 from baselines.optimiser.slots.equal import CREWS_A_THREAD, Crews, Offer
+from baselines.optimiser.slots.set_costs import SetCosts, tabulate
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, kernel, span
 from relay_gym.runtime.threads import in_parallel

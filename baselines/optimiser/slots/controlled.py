@@ -13,12 +13,11 @@ from baselines.optimiser.slots.crew import (
     Crew,
     Operations,
     Roster,
-    SetCosts,
     crew_space,
     seat,
-    tabulate,
 )
 from baselines.optimiser.slots.equal import Crews, Offer
+from baselines.optimiser.slots.set_costs import SetCosts, tabulate
 from relay_gym.model.coding import Links
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.optimiser.problem import Problem, Solution
-from baselines.optimiser.worth import white_rows
 from relay_gym.model.coding import Links, pattern_probabilities, recovery_table
 from relay_gym.model.network import Network
 from relay_gym.runtime.jit import compiled, inlined, span
@@ -17,7 +16,7 @@ from relay_gym.runtime.jit import compiled, inlined, span
 EMPTY, KEEP = -1, -2  # in a move, which gives each seat a node or one of these
 # What a relay may send of the sensors in its mask: any that hold slots, all that do, or all or nothing.
 ANY, ALL_HOLDERS, WHOLE_MASK = range(3)
-_NOISE = 1e-12  # relative decrease that counts as none
+_NOISE = 1e-13  # relative decrease that counts as none
 
 
 class Operations(NamedTuple):
@@ -37,18 +36,6 @@ class Roster(NamedTuple):
     listening: np.ndarray  # (relays, sensors) the link on which a relay hears a sensor
     operations: Operations
     most: np.ndarray  # (states, transmitters) power; a node with none cannot hold a slot
-
-
-class SetCosts(NamedTuple):
-    """The cost of each recovered set: a table, or if that is empty, what gives Tr(W P') for a few sensors.
-
-    With white rows H, a set's rows X save Tr(S_XX^-1 G_XX), where S = H P H' + I and G = H P A' W A P H'.
-    """
-
-    table: np.ndarray  # (states, 2^M or 0)
-    first: np.ndarray  # (sensors + 1,) sensor i has the rows first[i] to first[i + 1] - 1
-    gram: np.ndarray  # (states, 2, rows, rows) S and G
-    unobserved: np.ndarray  # (states,) the cost of recovering nothing
 
 
 class Crew(NamedTuple):
@@ -100,30 +87,24 @@ def build_roster(net: Network, problem: Problem, operations: Operations) -> Rost
     return Roster(net.links, listening, Operations(masks, operations.rule), problem.most)
 
 
-def build_set_costs(net: Network, problem: Problem) -> SetCosts:
-    plant, prior, count = net.plant, problem.covariance, len(problem.spend)
-    if problem.cost.ndim == 2:
-        return SetCosts(problem.cost, plant.outputs.first, np.empty((count, 2, 0, 0)), np.empty(count))
-    rows, weight = white_rows(plant, prior), plant.A.T @ problem.cost @ plant.A
-    cross = rows @ prior
-    innovation = cross @ rows.swapaxes(1, 2) + np.eye(len(plant.C))
-    gram = np.stack([innovation, cross @ weight @ cross.swapaxes(1, 2)], axis=1)
-    unobserved = (weight * prior + problem.cost * plant.Q).sum(axis=(1, 2))
-    return SetCosts(np.empty((count, 0)), plant.outputs.first, gram, unobserved)
-
-
 @compiled
 def seat(roster: Roster, s: int, before: np.ndarray, move: np.ndarray, crew: Crew) -> bool:
-    """Seat the nodes that a move leaves, with their first operations; False if one could do nothing."""
+    """Seat the nodes that a move leaves, with their first operations.
+
+    False if a member could do nothing, or if the move brings in a node that had a seat before.
+    """
     node, sensors, size = crew.node, 0, 0
     for j in range(len(move)):
         t = before[j] if move[j] == KEEP else move[j]
         if t == EMPTY:
             continue
+        for i in range(0 if move[j] == KEEP else len(before)):
+            if before[i] == t:
+                return False
         place = size
         while place > 0 and node[place - 1] > t:
             node[place], place = node[place - 1], place - 1
-        if roster.most[s, t] <= 0 or (place > 0 and node[place - 1] == t):
+        if roster.most[s, t] <= 0:
             return False
         node[place], size, sensors = t, size + 1, sensors + (t < roster.links.sensors)
     crew.size[0], crew.size[1] = sensors, size
@@ -151,50 +132,6 @@ def next_operations(rule: int, crew: Crew) -> bool:
             return True
         crew.operation[j] = crew.heard[j]
     return False
-
-
-@inlined
-def _condition(given: np.ndarray, p: int, rows: int, out: np.ndarray) -> float:
-    """Put in `out` the later rows of S and G once row p is known, and return what that row saves."""
-    inverse, stake = 1 / given[0, p, p], given[1, p, p]
-    for a in range(p + 1, rows):
-        along = given[0, a, p] * inverse
-        for b in range(p + 1, a + 1):
-            across = given[0, b, p] * inverse
-            out[0, a, b] = given[0, a, b] - along * given[0, b, p]
-            out[1, a, b] = given[1, a, b] - along * given[1, b, p] - across * (given[1, a, p] - along * stake)
-    return stake * inverse
-
-
-@compiled
-def tabulate(costs: SetCosts, s: int, crew: Crew) -> float:
-    """Fill `crew.cost`, and return that of recovering all its sensors."""
-    sensors, rows = crew.size[0], 0
-    if costs.table.shape[1]:
-        for x in range(1 << sensors):
-            mask = 0
-            for i in range(sensors):
-                mask |= (x >> i & 1) << crew.node[i]
-            crew.cost[x] = costs.table[s, mask]
-        return crew.cost[(1 << sensors) - 1]
-
-    for i in range(sensors):
-        for row in range(costs.first[crew.node[i]], costs.first[crew.node[i] + 1]):
-            crew.row[rows], rows = row, rows + 1
-    for a in span(0, rows):
-        for b in span(0, a + 1):
-            crew.gram[0, 0, a, b] = costs.gram[s, 0, crew.row[a], crew.row[b]]
-            crew.gram[0, 1, a, b] = costs.gram[s, 1, crew.row[a], crew.row[b]]
-    crew.cost[0], start = costs.unobserved[s], 0
-    for i in range(sensors):  # add sensor i to each set of earlier ones
-        stop = start + costs.first[crew.node[i] + 1] - costs.first[crew.node[i]]
-        for x in range(1 << i):
-            grown, cost = x | 1 << i, crew.cost[x]
-            for p in range(start, stop):
-                cost -= _condition(crew.gram[x if p == start else grown], p, rows, crew.gram[grown])
-            crew.cost[grown] = cost
-        start = stop
-    return crew.cost[(1 << sensors) - 1]
 
 
 @inlined

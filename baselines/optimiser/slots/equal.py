@@ -10,10 +10,8 @@ from baselines.optimiser.slots.crew import (
     Crew,
     Operations,
     Roster,
-    SetCosts,
     beats,
     build_roster,
-    build_set_costs,
     crew_space,
     decode_patterns,
     expected_cost,
@@ -21,8 +19,8 @@ from baselines.optimiser.slots.crew import (
     next_operations,
     record,
     seat,
-    tabulate,
 )
+from baselines.optimiser.slots.set_costs import SetCosts, build_set_costs, tabulate
 from relay_gym.model.knowledge import Belief, link_losses
 from relay_gym.model.network import Network
 from relay_gym.model.reception import link_loss

@@ -13,32 +13,41 @@ from baselines.optimiser.slots.equal import Crews, Offer
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.network import Network
 
-MAX_CREWS = 50_000  # sets of holders, and their configurations
+MAX_WAYS = 50_000  # to fill the slots: sets of holders, each with each of its configurations
+_FEW_WAYS = 1000  # up to here, trying them all takes little longer than a local search
 _PASSES = 8  # at most, over a crew's neighbours
 _RATINGS = 2**20  # at a time, which bounds the memory
 
 
-def all_crews(net: Network, method: str, instead: str, limit: int = MAX_CREWS) -> np.ndarray:
-    """(crews, slots) every set of holders in which each relay hears a sensor, the largest first.
+@functools.lru_cache(maxsize=8)
+def _list_crews(net: Network) -> tuple[np.ndarray | None, int]:
+    """The crews in which each relay hears a sensor, and their count with all their configurations.
 
-    Raises:
-        UnsupportedError: if, with the relays' operations, they are more than `limit`.
+    Where there are too many to list: None, and the number of sets of holders.
     """
     slots, nodes = net.limits.slots, net.transmitters
     count = sum(math.comb(nodes, size) for size in range(slots + 1))
-    if slots <= MAX_TRANSMITTERS and count <= MAX_CREWS:
-        sets = (each for size in range(slots, -1, -1) for each in itertools.combinations(range(nodes), size))
-        crews = np.array([each + (EMPTY,) * (slots - len(each)) for each in sets])
-        holds = (crews[:, :, None] == np.arange(nodes)).any(axis=1)
-        configurations = np.ones(len(crews))
-        for relay, heard in enumerate(net.heard):
-            configurations *= np.where(holds[:, net.sensors + relay], 2 ** holds[:, heard].sum(axis=1) - 1, 1)
-        if (count := int(configurations.sum())) <= limit:
-            return crews[configurations > 0]
-    raise UnsupportedError(
-        f"{method} would search {rounded_count(count)} ways to fill {slots} slots from {nodes} transmitters; "
-        f"its limit is {MAX_TRANSMITTERS} slots and {limit:,} ways. Use {instead}"
-    )
+    if slots > MAX_TRANSMITTERS or count > MAX_WAYS:
+        return None, count
+    sets = (each for size in range(slots, -1, -1) for each in itertools.combinations(range(nodes), size))
+    crews = np.array([each + (EMPTY,) * (slots - len(each)) for each in sets])
+    holds = (crews[:, :, None] == np.arange(nodes)).any(axis=1)
+    ways = np.ones(len(crews))
+    for relay, heard in enumerate(net.heard):
+        ways *= np.where(holds[:, net.sensors + relay], 2 ** holds[:, heard].sum(axis=1) - 1, 1)
+    return crews[ways > 0], int(ways.sum())
+
+
+def all_crews(net: Network, method: str, instead: str) -> np.ndarray:
+    """(crews, slots) every useful set of holders, for a method that tries each one."""
+    crews, ways = _list_crews(net)
+    if crews is None or ways > MAX_WAYS:
+        raise UnsupportedError(
+            f"{method} would search {rounded_count(ways)} ways to fill {net.limits.slots} slots from "
+            f"{net.transmitters} transmitters; its limit is {MAX_TRANSMITTERS} slots and {MAX_WAYS:,} ways. "
+            f"Use {instead}"
+        )
+    return crews
 
 
 def _members(power: np.ndarray, seats: int) -> np.ndarray:
@@ -84,7 +93,7 @@ def _neighbours(net: Network) -> np.ndarray:
     return np.array([[change.get(j, KEEP) for j in seats] for change in changes])
 
 
-def search_nearby(crews: Crews) -> Solution:
+def _search_nearby(crews: Crews) -> Solution:
     """Fill the seats one at a time, and then move to the best neighbour for as long as that helps."""
     net, seats, count = crews.net, crews.net.limits.slots, len(crews.problem.spend)
     best = Solution.unsolved(net, count)
@@ -106,3 +115,9 @@ def search_nearby(crews: Crews) -> Solution:
         if not len(rows):
             break
     return best
+
+
+def search_quickly(crews: Crews) -> Solution:
+    """The best of all crews where they are few, and otherwise a local search."""
+    candidates, ways = _list_crews(crews.net)
+    return _search_nearby(crews) if candidates is None or ways > _FEW_WAYS else search_all(crews, candidates)
