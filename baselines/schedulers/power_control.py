@@ -73,12 +73,11 @@ class SelectThenPower(_ThenPower):
     """The per-relay choice at equal power, then power control."""
 
     def _operations(self, states: States) -> Operations:
-        """A relay that got no slot chooses as if it and its sensors had one, in case it gets one after all."""
+        """A relay that got no slot chooses as if it and its sensors had one, in case it gets one now."""
         limits, chosen = self.net.limits, self._first.schedule(states)[0]
         allowed = limits.steady(states.level, states.budget)
-        as_holder = np.minimum(
-            allowed.cap, allowed.total[:, None] / (limits.slots if limits.stores == 1 else 1)
-        )
+        sharers = limits.slots if limits.stores == 1 else 1
+        as_holder = np.minimum(allowed.cap, allowed.total[:, None] / sharers)
         return Operations(np.where(chosen, chosen, self._first.configure(states, as_holder)), ALL_HOLDERS)
 
 

@@ -47,7 +47,7 @@ def test_each_relay_in_turn_takes_its_best_operation():
     rng = np.random.default_rng(1)
     scenario = random_scenario(rng, states=3, sensors=4, relays=4, hears=3)
     net, states = network(scenario), unpack(scenario, random_states(rng, scenario, 50))
-    moves = ExactMoves(net, local.trace_problem(scenario, states), np.tile(np.arange(8), (50, 1)))
+    moves = ExactMoves(net, local.one_step_problem(scenario, states), np.tile(np.arange(8), (50, 1)))
     loss = rng.uniform(0, 0.6, states.gain.shape)
     found = np.column_stack([rng.choice(net.operations(relay), 50) for relay in range(4)])
     expected = found.copy()
