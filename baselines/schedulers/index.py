@@ -12,6 +12,8 @@ from relay_gym.errors import UnsupportedError
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
+_LEAST_SPARE = 1e-3  # of a capacity; added to a level, beside a mean refill, to keep the price finite
+
 
 def plant_values(scenario: Scenario) -> PricedPlants | None:
     """What a policy may know of the prices and values: of a split recording, only the training part."""
@@ -23,7 +25,8 @@ class Index(Planner):
     """Minimises the expected sum of the plants' values, each solved alone at a price on slots and power.
 
     The prices are those of the `priced-plants` bound, found on first use from the marginal law of the
-    gains. A recovery's worth under them is that plant's index. Power that could be stored is charged for.
+    gains. A recovery's worth under them is that plant's index. Power that could be stored is charged for,
+    but with no regard for nights and clouds, which `power-price` has.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -44,6 +47,8 @@ class Index(Planner):
         limits, value = self.net.limits, self._plants.values(covariance).sum(axis=-1)[:, None]
         if not limits.keeps:
             return value
-        # What the next refill would spill is free.
-        room = np.maximum(limits.capacity - leftover - mean_refills(self.net, states)[:, None], 0)
-        return value + (room @ self._plants.prices.power[limits.first[:-1]])[:, :, None]
+        # A unit costs the market's price in a half-full store, and in inverse proportion to the next level.
+        spare = limits.income(self.scenario.power_budget) + _LEAST_SPARE * limits.capacity
+        level = np.minimum(leftover + mean_refills(self.net, states)[:, None], limits.capacity)
+        rate = self._plants.prices.power[limits.first[:-1]] * (limits.capacity / 2 + spare)
+        return value + (np.log((limits.capacity + spare) / (level + spare)) @ rate)[:, :, None]
