@@ -37,6 +37,7 @@ def read_terms(scenario: Scenario) -> Terms:
     net, batteries = network(scenario), Store.batteries(scenario)
     stores = batteries or (Store.of(scenario),)
     capacity = np.array([store.capacity for store in stores])
+    capacity = capacity * [store.mean_refill > 0 for store in stores]  # one that gains nothing stays empty
     return Terms(
         weight=net.cost.weight,
         supply=scenario.power_budget,

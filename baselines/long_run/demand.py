@@ -22,6 +22,7 @@ _COPIES = 16  # of the network, for each factor
 _SEARCH_STEPS, _SETTLING_STEPS, _MEASURED_STEPS = 10, 2, 16
 _STEPS = _SEARCH_STEPS + _SETTLING_STEPS + _MEASURED_STEPS
 _KINDS = 16
+_SATIETY = 2  # what a step would take for free, over what it buys at the lowest price
 _MOST_REFILLS = 24  # that a node may spend in one step
 _WIDEST_STEP = 2.5  # the factor by which a price may change in one step of the search
 
@@ -33,11 +34,16 @@ class Demand:
     price: np.ndarray  # (prices,) falling
     spend: np.ndarray  # (kinds, prices) rising with each
 
+    @property
+    def most(self) -> float:
+        """Beyond this, no step has a use for power."""
+        return _SATIETY * float(self.spend.max())
+
     def benefit(self, spend: np.ndarray) -> np.ndarray:
         """(kinds, ...) what these spends are worth: the area under each kind's price, which falls to 0."""
         benefits = []
         for bought in self.spend:
-            amounts = np.concatenate([[0], bought, [2 * bought[-1]]])
+            amounts = np.concatenate([[0], bought, [_SATIETY * bought[-1]]])
             prices = np.concatenate([self.price[:1], self.price, [0]])
             places = np.linspace(0, len(amounts) - 1, 8 * len(amounts) - 7)
             amounts, prices = (np.interp(places, np.arange(len(each)), each) for each in (amounts, prices))
@@ -87,11 +93,12 @@ class _Trial(Planner):
 def measure_demand(
     scenario: Scenario, objective: Objective, covariance: np.ndarray, price: np.ndarray
 ) -> list[Demand]:
-    """Each node's demand. P runs on throughout, so it includes that a starved plant grows more urgent.
+    """Each node's demand for power.
 
     1. Move each node's price until it spends about its harvest.
-    2. Give each copy lasting multiples of those prices. Nodes under one sky run short together, so they
-       get the same multiple. Otherwise the multiples are shuffled, and one node may stand in for another.
+    2. Try multiples of those prices. Under one sky, nodes run short together and for long. So a copy keeps
+       one multiple for them all, and its starved plants grow more urgent. Otherwise the multiples are
+       shuffled at every step, and one node may stand in for another.
 
     Args:
         scenario: with batteries.
@@ -108,17 +115,17 @@ def measure_demand(
             price = price * np.clip(excess**0.7, 1 / _WIDEST_STEP, _WIDEST_STEP)
             advance(1)
 
-        factor = np.tile(np.repeat(_FACTORS, _COPIES)[:, None], len(price))
+        factors = np.tile(np.repeat(_FACTORS, _COPIES)[:, None], (_STEPS - _SEARCH_STEPS, 1, len(price)))
         if trial.net.harvest.law != SOLAR:
-            factor = np.random.default_rng(0).permuted(factor, axis=0)
+            factors = np.random.default_rng(0).permuted(factors, axis=1)
         powers = []
-        for _ in range(_SETTLING_STEPS + _MEASURED_STEPS):
+        for factor in factors:
             powers.append(trial.step(price * factor))
             advance(1)
 
-    demands, measured = [], np.array(powers[_SETTLING_STEPS:])
+    demands, measured, factors = [], np.array(powers[_SETTLING_STEPS:]), factors[_SETTLING_STEPS:]
     for node, own in enumerate(price):
-        spends = [np.sort(measured[:, factor[:, node] == each, node], axis=None) for each in _FACTORS[::-1]]
+        spends = [np.sort(measured[factors[..., node] == each, node]) for each in _FACTORS[::-1]]
         by_kind = np.reshape(spends, (len(_FACTORS), _KINDS, -1)).mean(axis=2).T
         demands.append(Demand(own * _FACTORS[::-1], np.sort(by_kind, axis=1)))
     return demands

@@ -4,6 +4,9 @@ import numpy as np
 
 from baselines.optimiser.joint import all_configurations, solve_globally
 from baselines.optimiser.problem import build_problem
+from baselines.optimiser.slots.choose import any_operations
+from baselines.optimiser.slots.controlled import ControlledCrews
+from baselines.optimiser.slots.search import all_crews, search_all
 from relay_gym.expectation import decision_losses, exact_recovery
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
@@ -26,5 +29,9 @@ def best_outcomes(
     unused = np.zeros((count, net.states, net.states))
     allowance = Allowance(spend, np.tile(peak, (count, 1)), net.limits.slots)
     problem = build_problem(known, unused, np.tile(table / table.max(), (count, 1)), allowance)
-    configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
+    if net.limits.slotted:
+        crews = ControlledCrews(net, problem, any_operations(net, count))
+        configuration, power, _ = search_all(crews, all_crews(net, "optimal", "local-search"))
+    else:
+        configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
     return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)

@@ -13,7 +13,7 @@ from relay_gym.model.harvest import Harvest
 from relay_gym.state import States
 
 _LEVELS = 49
-_SHARES = np.linspace(0, 1, 25) ** 2  # of its level, that a node may spend
+_SHARES = np.linspace(0, 1, 25) ** 2  # of the most that it has a use for, that a node may spend
 _LEAST_STEPS, _LEAST_DAYS = 200, 4  # looked ahead
 
 
@@ -22,7 +22,7 @@ def _shortfall(harvest: Harvest, battery: Store, demand: Demand, levels: np.ndar
 
     Value iteration, in which each step is of a random kind. At the far end, power fetches the clearing price.
     """
-    refills, spend = Refills(harvest, battery, levels), levels[:, None] * _SHARES
+    refills, spend = Refills(harvest, battery, levels), np.minimum(levels, demand.most)[:, None] * _SHARES
     benefit = demand.benefit(spend)
     cell, across = locate(levels, levels[:, None] - spend)
     values = np.tile(demand.clearing_price(battery.mean_refill) * levels, (len(refills.clouds), 1))
@@ -46,7 +46,10 @@ class Reserves:
         ]
 
     def charge(self, states: States, leftover: np.ndarray) -> np.ndarray:
-        """(states, spends) costs of leaving (states, spends, batteries) amounts."""
+        """(states, spends) costs of leaving (states, spends, batteries) amounts, over spending nothing."""
+        return self._lost(states, leftover) - self._lost(states, states.level[:, None])
+
+    def _lost(self, states: States, leftover: np.ndarray) -> np.ndarray:
         time = (states.step % len(self._tables[0]))[:, None]
         cloud = np.abs(states.sunlight[:, None] - self._clouds).argmin(axis=1)[:, None]
         total = np.zeros(leftover.shape[:2])

@@ -29,7 +29,7 @@ _FIRST_STEPS = np.diag([-0.7, 1.5, -1.0])
 _LIMITS = [(-20, 10), (0, 16), (-6, 4)]
 _UNBOUNDED = 10  # added to the logarithm of a mean that is only finite because the grid ends
 
-_GROWTH = 0.5  # with batteries, over the cost after one lost step
+_GROWTH = 0.15  # with batteries, over the cost after one lost step
 _LEAST_FIRST_PRICE = 1e-2  # over the one that makes a step's harvest worth what one step can gain
 
 

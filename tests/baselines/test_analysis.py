@@ -4,11 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import ndtri
+from scipy.integrate import quad
+from scipy.special import ndtr, ndtri
 
 import baselines
+from agents.cli.stability import in_words
 from baselines import analysis
-from relay_gym import Decision, Scenario, State, expected_covariance
+from relay_gym import Decision, InputError, Scenario, State, expected_covariance
 from tests import reference
 from tests.cases import Always, both_needed, random_decision, random_scenario, scalar
 
@@ -79,6 +81,44 @@ def test_the_least_budget_against_its_closed_form():
     expected = ndtri((1 - 1 / 1.25**2) ** (1 / 6)) ** 2
     assert baselines.stability(scenario).least_budget == pytest.approx(expected, rel=1e-3)
     assert baselines.stability(scalar(1.25, gain=0)).least_budget is None
+
+
+def test_stability_with_a_slot_picks_the_better_link():
+    # The better of two Rayleigh links has the density 2 (1 - e^-g) e^-g.
+    scenario = scalar(1.1, sensors=[{"C": 1, "R": 1}] * 2, slots=1, link={"quantizer": "none"})
+    expected = quad(lambda g: (1 - ndtr(np.sqrt(g)) ** 6) * 2 * -np.expm1(-g) * np.exp(-g), 0, np.inf)[0]
+    assert baselines.stability(scenario, samples=2048).failure_probability == pytest.approx(
+        expected, abs=2e-3
+    )
+    with pytest.raises(InputError, match="slots is 1"):
+        baselines.stability(scenario, Always([], [0.5, 0.5]))
+
+
+def test_the_theorem_needs_the_whole_state_in_one_step():
+    result = baselines.stability(both_needed(1.01, slots=1, power_budget=1000), samples=64)
+    assert not result.guaranteed and result.least_budget is None and "too few slots" in result.note
+    sensors = [{"C": np.eye(2), "R": np.eye(2), "gain": "perfect"}, {"C": [1, 0], "R": 1}]
+    scenario = scalar(
+        process={"A": 1.5 * np.eye(2), "Q": 1},
+        sensors=sensors,
+        slots=1,
+        radio={"noise": "0 dBm"},
+        power_budget="0 dBm",
+    )
+    result = baselines.stability(scenario, samples=64)
+    assert result.guaranteed and result.least_budget == 0
+    assert in_words(result, scenario).endswith("least budget that meets it  0\n")
+
+
+def test_a_battery_guarantees_only_a_constant_harvest_that_it_can_hold():
+    keys = {"channel": {"fading": "constant"}, "link": {"quantizer": "none"}, "power_budget": 0.5}
+    least = baselines.stability(scalar(1.25, **keys)).least_budget
+    assert baselines.stability(scalar(1.25, battery={"capacity": 2}, **keys)).least_budget == pytest.approx(
+        least, rel=1e-3
+    )
+    assert baselines.stability(scalar(1.25, battery={"capacity": 0.9 * least}, **keys)).least_budget is None
+    solar = baselines.stability(scalar(1.01, battery={"capacity": 9, "refill": "solar"}, **keys))
+    assert not solar.guaranteed and "varying harvest" in solar.note
 
 
 def test_no_guarantee_outside_the_theorems_assumptions():
