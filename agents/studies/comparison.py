@@ -31,15 +31,9 @@ def default_schedulers(scenario: Scenario) -> list[str]:
     wanted = ["optimal", "power-price"] * bool(scenario.bank or scenario.battery)
     wanted += ["index", "max-age", "round-robin"] * (scenario.slots is not None) + [best]
     wanted += [best + NAIVE] * (scenario.channel.knowledge != "current")
-    wanted += [
-        "select-then-power",
-        "no-relay-power",
-        "exhaustive",
-        "per-relay",
-        "always-xor",
-        "no-relay",
-        "random",
-    ]
+    if scenario.battery is None:  # batteries leave no power to share out, so these would repeat other rows
+        wanted += ["select-then-power", "no-relay-power", "exhaustive"]
+    wanted += ["per-relay", "always-xor", "no-relay", "random"]
     return [name for name in wanted if name.removesuffix(NAIVE) in runnable]
 
 

@@ -28,8 +28,8 @@ EPISODES = {
     "mesh": 100,
     "large": 100,
     "battery": 500,
-    "fleet": 20,
-    "solar": 10,
+    "fleet": 80,
+    "solar": 20,
 }
 FMINCON_EPISODES = 4
 _RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "index")

@@ -88,7 +88,8 @@ def _mean_cell(row: Mapping[str, Any]) -> str:
     if row["diverged"]:
         return f"diverged in {row['diverged']}"
     if row["note"]:
-        return f"{row['mean']:.3g} {_IN_BRIEF[row['note']]}"
+        rounded = float(f"{row['mean']:.3g}")
+        return f"{rounded:g} {_IN_BRIEF[row['note']]}"
     return with_interval(row["mean"], row["interval"])
 
 

@@ -17,6 +17,7 @@ from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
 from agents.studies.resolve import resolve
 from relay_gym import InputError, Scenario, State, evaluate
+from tests.cases import Always, scalar
 
 TRACKING = "--env", "RelayKF-Tracking-v0"
 POLICY = """
@@ -124,3 +125,26 @@ def test_vecnormalize_statistics_are_found_or_refused(kind, options, tmp_path):
     plain, _ = train("plain", lambda env: env)
     env.save(plain.with_name("vecnormalize.pkl"))  # another model's
     check(plain, np.copy)
+
+
+def test_the_default_rivals_fit_the_limits():
+    assert {"index", "max-age", "round-robin"} <= set(comparison.default_schedulers(Scenario.load("fleet")))
+    assert comparison.default_schedulers(Scenario.load("battery"))[:2] == ["power-price", "joint"]
+    assert "round-robin" not in comparison.default_schedulers(Scenario.load("bank"))
+
+
+def test_a_table_names_the_cost_and_the_bound(capsys):
+    scenario = Scenario.load("tracking", cost={"weight": [3, 1]}, horizon=5)
+    tables.print_comparison(comparison.compare(scenario, [resolve("random", scenario)], 1, 0))
+    output = capsys.readouterr().out
+    assert "Tr WP" in output and "Tr P" not in output
+    assert f"({baselines.best_bound(scenario).name})" in output
+
+
+def test_a_learning_curve_never_plays_the_testing_part(tmp_path):
+    np.save(tmp_path / "gains.npy", np.repeat([[1e6], [1e-6]], 50, axis=0))
+    channel = {"fading": "replay", "file": tmp_path / "gains.npy", "split": 0.5}
+    scenario = scalar(A=0.5, R=0, link={"quantizer": "none"}, channel=channel)
+    for given in (scenario, scenario.for_testing()):
+        assert comparison.curve_point(Always([], [1]), given).mean == pytest.approx(1)
+    assert evaluate(Always([], [1]), scenario, 2).mean > 1.3

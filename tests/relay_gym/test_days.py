@@ -4,7 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import stats
 
+import baselines
 from relay_gym import Decision, Scenario, evaluate
 from relay_gym.episodes.playing import Start, play, usual_warmup
 from tests.cases import scalar
@@ -79,3 +81,14 @@ def test_the_warmup_follows_the_cost_and_not_the_trace():
         battery={"capacity": 1},
     )
     assert evaluate(Spends(0), scenario, 2).mean == pytest.approx(weight @ (Q / (1 - A**2)), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("name", "day"), [("Fleet", 1), ("Solar", 48)])
+def test_the_presets_score_as_late_in_a_long_gymnasium_loop(name, day):
+    envs = gym.make_vec(f"RelayKF-{name}-v0", 40, horizon=10**6)
+    policy = baselines.make("max-age", envs.scenario)
+    envs.reset(seed=0)
+    late = -np.mean([envs.step(policy.decide(envs.state))[1] for _ in range(960)][480:], axis=0)
+    result = evaluate(policy, name.lower(), 40)
+    assert result.settled and result.warmup % day == 0
+    assert stats.ttest_ind(result.episode_means, late, equal_var=False).pvalue > 0.01

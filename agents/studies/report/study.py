@@ -146,11 +146,7 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
         row |= interquartile_mean(results[row["name"]])
         row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
-    marks = [
-        name
-        for name in dict.fromkeys([best, "joint", "round-robin", "per-relay", "no-relay"])
-        if name in schedulers
-    ]
+    marks = [name for name in dict.fromkeys([best, "joint", "per-relay", "no-relay"]) if name in schedulers]
     study.lines = {
         name: comparison.curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]
     }
