@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from baselines.optimiser.problem import Solution
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, State, States, unpack
@@ -24,4 +25,6 @@ class Scheduler(ABC):
 
     def decide(self, state: State) -> Decision:
         states = unpack(self.scenario, state)
+        if not len(states.gain):  # so that no search needs to serve an empty batch
+            return states.decision(*Solution.unsolved(self.net, 0)[:2], self.scheme)
         return states.decision(*self.schedule(states), self.scheme)

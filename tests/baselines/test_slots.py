@@ -163,6 +163,7 @@ def test_every_scheduler_keeps_to_the_limits_of_a_larger_network(sensors, relays
         for s, power in enumerate(policy.decide(states).power):
             OneStep(scenario, states[s]).check(power)
             assert power.any()
+        assert policy.decide(states[:0]).power.shape == (0, sensors + relays)
 
 
 def test_many_slots_are_filled_nearly_as_well_as_by_joint():
