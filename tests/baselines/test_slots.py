@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import baselines
 from baselines.schedulers.equal_power import Fixed
-from baselines.schedulers.turns import MaxAge, RoundRobin
 from relay_gym import Scenario, State, UnsupportedError, evaluate, generate_scenario
 from relay_gym.expectation import expected_covariance
 from tests.baselines.holder_search import OneStep
@@ -33,6 +32,8 @@ ONE_STEP = [
     "half-bits",
     "always-xor",
     "no-relay",
+    "round-robin",
+    "max-age",
     "random",
 ]
 
@@ -155,11 +156,7 @@ def test_every_scheduler_keeps_to_the_limits_of_a_larger_network(sensors, relays
     network = generate_scenario(sensors, relays, seed=0)
     scenario = Scenario.load(network, slots=slots, battery={"capacity": 30})
     states = some_states(np.random.default_rng(0), scenario, 2)
-    for policy in [
-        *(baselines.make(name, scenario) for name in ONE_STEP),
-        RoundRobin(scenario),
-        MaxAge(scenario),
-    ]:
+    for policy in (baselines.make(name, scenario) for name in ONE_STEP):
         for s, power in enumerate(policy.decide(states).power):
             OneStep(scenario, states[s]).check(power)
             assert power.any()
@@ -179,8 +176,7 @@ def test_many_slots_are_filled_nearly_as_well_as_by_joint():
 )
 def test_the_ten_random_walks(name, mean):
     scenario = random_walks(horizon=700)
-    turns = {"round-robin": RoundRobin, "max-age": MaxAge}
-    policy = turns[name](scenario) if name in turns else baselines.make(name, scenario)
+    policy = baselines.make(name, scenario)
     assert evaluate(policy, scenario, episodes=2, warmup=100).mean == pytest.approx(mean, rel=5e-4)
 
 
@@ -195,16 +191,16 @@ def test_turns_pass_over_an_empty_battery():
     scenario = random_walks(slots=2, battery={"capacity": 1})
     level = np.where(np.arange(10) == 7, 0, 0.1)
     state = State(np.eye(10), [np.inf] * 10, step=3, age=[0, 5, 0, 0, 4, 0, 0, 9, 1, 0], battery_level=level)
-    assert np.flatnonzero(RoundRobin(scenario).decide(state).power).tolist() == [6, 8]
-    assert np.flatnonzero(MaxAge(scenario).decide(state).power).tolist() == [1, 4]
+    assert np.flatnonzero(baselines.make("round-robin", scenario).decide(state).power).tolist() == [6, 8]
+    assert np.flatnonzero(baselines.make("max-age", scenario).decide(state).power).tolist() == [1, 4]
 
 
 def test_without_slots_relays_forward_the_sensor_whose_turn_it_is():
     scenario = Scenario.load("paper-one-relay")
     state = State([[2.0]], [1, 1], [1], [[1, 1]], step=[0, 1, 2], age=[[0, 1], [0, 1], [3, 1]])
-    assert RoundRobin(scenario).decide(state).configuration.ravel().tolist() == [1, 2, 1]
-    assert MaxAge(scenario).decide(state).configuration.ravel().tolist() == [2, 2, 1]
-    assert_allclose(MaxAge(scenario).decide(state).power, scenario.power_budget / 3)
+    assert baselines.make("round-robin", scenario).decide(state).configuration.ravel().tolist() == [1, 2, 1]
+    assert baselines.make("max-age", scenario).decide(state).configuration.ravel().tolist() == [2, 2, 1]
+    assert_allclose(baselines.make("max-age", scenario).decide(state).power, scenario.power_budget / 3)
 
 
 def test_fixed_gives_its_slots_to_the_best_holders_or_the_largest_weights():

@@ -105,56 +105,55 @@ class ControlledCrews(Crews):
             stop = min(_ROUND_GROWTH * max(first, 1), last)
             now = (first <= place) & (place < stop) & is_open(index, bound[index, move])
             moves = offer.moves[move[now]]
-            self._control(
-                offer.rows[index[now]], np.where(moves == KEEP, offer.before[index[now]], moves), best
-            )
+            members = np.where(moves == KEEP, offer.before[index[now]], moves)
+            self._control(offer.rows[index[now]], members, best)
             first = stop
 
     def _control(self, rows: np.ndarray, members: np.ndarray, best: Solution) -> None:
-        """Let (crews, seats) members, each in the state of its row, challenge `best` at their best powers."""
+        """Let (crews, seats) members, each in the state of its row, challenge `best` at their best powers.
+
+        Crews with the same wiring are solved as one batch.
+        """
         net, (count, seats) = self.net, members.shape
         shape, link = np.zeros((count, 2 + seats), np.int64), np.zeros((count, seats, seats), np.int64)
         cost, offer = np.zeros((count, 2**seats)), Offer(rows, members, np.full((1, seats), KEEP))
         _describe(self.roster, self.costs, offer, crew_space(net), (shape, link, cost), 0, count)
-        node = np.diagonal(link, axis1=1, axis2=2)
-        failure = net.links.failure[node]
+        failure = net.links.failure[np.diagonal(link, axis1=1, axis2=2)]
 
-        signature = np.hstack([shape, failure])
-        kinds = np.unique(signature.view(f"V{signature.itemsize * signature.shape[1]}"), return_inverse=True)
+        wiring = np.hstack([shape, failure])
+        as_bytes = wiring.view(f"V{wiring.itemsize * wiring.shape[1]}").ravel()  # which sort far quicker
+        _, examples, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
         found = Solution.unsolved(net, count)
-        for kind in range(len(kinds[0])):
-            alike = np.flatnonzero(kinds[1] == kind)
-            sensors, size, *heard = shape[alike[0]].tolist()
-            part = _CrewNetwork(sensors, heard[sensors:size], failure[alike[0], :size])
-            nodes = node[alike, :size]
-            problem = self._crew_problem(
-                rows[alike],
-                nodes,
-                link[alike[:, None], part.receiver, part.links.sender],
-                cost[alike, : 1 << sensors],
-            )
-            masks, power, found.value[alike] = self._solve(
-                part, problem, part.configurations(self.roster.operations.rule)[None]
-            )
-            found.power[alike[:, None], nodes] = keep_slots(power, problem.most, problem.spend)
-            used = masks[:, :, None] >> np.arange(sensors) & 1
-            found.configuration[alike[:, None], nodes[:, sensors:] - net.sensors] = (
-                used << nodes[:, None, :sensors]
-            ).sum(axis=2)
+        for example in examples:
+            sensors, size, *heard = shape[example].tolist()
+            part = _CrewNetwork(sensors, heard[sensors:size], failure[example, :size])
+            alike = np.flatnonzero(kind == kind[example])
+            links = link[alike[:, None], part.receiver, part.links.sender]
+            found.adopt(self._solve_alike(part, rows[alike], links, cost[alike, : 1 << sensors]), alike)
 
         order = np.lexsort([found.value, rows])
-        states, first = np.unique(rows[order], return_index=True)
-        best.adopt(found.take(order[first]), states)
+        states, cheapest = np.unique(rows[order], return_index=True)
+        best.adopt(found.take(order[cheapest]), states)
 
-    def _crew_problem(
-        self, rows: np.ndarray, nodes: np.ndarray, links: np.ndarray, cost: np.ndarray
-    ) -> Problem:
-        """The problems of crews with these nodes and links. A member holds its slot even at no power."""
-        known, column = self.problem.belief, rows[:, None]
-        parts = known.curve[column, links], known.scale[column, links], cost, self.problem.cap[column, nodes]
-        curve, scale, cost, cap = map(np.ascontiguousarray, parts)
-        belief = Belief(known.curves, curve, scale, slotted=False)
-        return Problem(belief, np.empty((len(rows), 0, 0)), cost, self.problem.spend[rows], cap)
+    def _solve_alike(
+        self, part: _CrewNetwork, rows: np.ndarray, links: np.ndarray, cost: np.ndarray
+    ) -> Solution:
+        """Decisions for the whole network, from crews with these (crews, links) and tables of costs."""
+        known, column, nodes = self.problem.belief, rows[:, None], links[:, : part.transmitters]
+        given = known.curve[column, links], known.scale[column, links], cost, self.problem.cap[column, nodes]
+        curve, scale, cost, cap = map(np.ascontiguousarray, given)
+        belief = Belief(known.curves, curve, scale, slotted=False)  # a member keeps its slot at any power
+        problem = Problem(belief, np.empty((len(rows), 0, 0)), cost, self.problem.spend[rows], cap)
+        masks, power, value = self._solve(
+            part, problem, part.configurations(self.roster.operations.rule)[None]
+        )
+
+        found = Solution.unsolved(self.net, len(rows))._replace(value=value)
+        sensors, relays = nodes[:, : part.sensors], nodes[:, part.sensors :] - self.net.sensors
+        used = masks[:, :, None] >> np.arange(part.sensors) & 1
+        np.put_along_axis(found.configuration, relays, (used << sensors[:, None]).sum(axis=2), axis=1)
+        np.put_along_axis(found.power, nodes, keep_slots(power, problem.most, problem.spend), axis=1)
+        return found
 
 
 def keep_slots(power: np.ndarray, most: np.ndarray, spend: np.ndarray) -> np.ndarray:

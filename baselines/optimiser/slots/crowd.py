@@ -61,9 +61,8 @@ class Crowd:
         net, holding, masks = self.net, power > 0, self._masks(power)
         sends = net.links.sender[:, None] == np.arange(net.transmitters)
         own_loss = soft_losses(net, self.problem.belief, power, self._softness)
-        moves = build_moves(
-            net, self.problem, self._ranks, self.seed
-        )  # draws that no earlier loop has moved on
+        # Fresh samples, so that a state's do not depend on how many rounds the others in its batch took.
+        moves = build_moves(net, self.problem, self._ranks, self.seed)
         while (excess := holding.sum(axis=1, keepdims=True) - keep).max(initial=0) > 0:
             loss = np.ascontiguousarray(np.where(holding[:, net.links.sender], own_loss, 1.0))
             if self.operations.rule != ANY:
@@ -106,9 +105,8 @@ class Crowd:
         unlimited = self._controlled(able).power
         for holding in (self._thin_out_equally(able, slots), self._thin_out(unlimited, slots)):
             masks, power, _ = self._controlled(holding)
-            best.adopt(
-                self._valued(masks, keep_slots(power, self.problem.most * holding, self.problem.spend))
-            )
+            power = keep_slots(power, self.problem.most * holding, self.problem.spend)
+            best.adopt(self._valued(masks, power))
         return best
 
     def with_charges(self, charges: Charges) -> Solution:
