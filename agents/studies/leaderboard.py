@@ -28,7 +28,7 @@ EPISODES = {
     "mesh": 100,
     "large": 100,
     "battery": 500,
-    "fleet": 80,
+    "fleet": 60,
     "solar": 20,
 }
 FMINCON_EPISODES = 4

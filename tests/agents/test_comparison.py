@@ -16,6 +16,7 @@ import baselines
 from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
 from agents.studies.resolve import resolve
+from baselines.bounds.best import Bound
 from relay_gym import InputError, Scenario, State, evaluate
 from tests.cases import Always, scalar
 
@@ -71,7 +72,7 @@ def test_a_heavy_tail_is_said_in_every_format(tmp_path):
 def test_beating_the_bound_raises_an_alarm(cli, monkeypatch):
     words = "compare", *TRACKING, "--policies", "per-relay", "half-bits", "--episodes", 50
     assert "wrong" not in cli(*words)
-    monkeypatch.setattr(baselines, "lower_bound", lambda scenario: 0.6)
+    monkeypatch.setattr(baselines, "best_bound", lambda scenario: Bound(0.6, "too-high"))
     output = cli(*words)
     assert "Something is wrong: per-relay" in output and output.count("wrong") == 1
 
