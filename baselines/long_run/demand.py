@@ -18,7 +18,8 @@ from relay_gym.state import States
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _FACTORS = 3.0 ** np.arange(-2, 4)  # the prices that are tried, over those at which nodes spend their harvest
-_COPIES = 16  # of the network, for each factor
+# Copies of the network for each factor. Where more nodes transmit, a decision takes longer and tells more.
+_FEWEST_COPIES, _MOST_COPIES, _TRANSMISSIONS = 2, 16, 64
 _SEARCH_STEPS, _SETTLING_STEPS, _MEASURED_STEPS = 10, 2, 16
 _STEPS = _SEARCH_STEPS + _SETTLING_STEPS + _MEASURED_STEPS
 _KINDS = 16
@@ -63,7 +64,9 @@ class _Trial(Planner):
 
     def __init__(self, scenario: Scenario, objective: Objective, covariance: np.ndarray) -> None:
         super().__init__(scenario)
-        copies, limits = _COPIES * len(_FACTORS), self.net.limits
+        limits = self.net.limits
+        self.copies_of_a_factor = min(max(_TRANSMISSIONS // limits.slots, _FEWEST_COPIES), _MOST_COPIES)
+        copies = self.copies_of_a_factor * len(_FACTORS)
         self._objective, self._rng = objective, np.random.default_rng(0)
         self._covariance = np.tile(covariance, (copies, 1, 1))
         most = np.minimum(limits.capacity, _MOST_REFILLS * limits.income(scenario.power_budget))
@@ -115,7 +118,8 @@ def measure_demand(
             price = price * np.clip(excess**0.7, 1 / _WIDEST_STEP, _WIDEST_STEP)
             advance(1)
 
-        factors = np.tile(np.repeat(_FACTORS, _COPIES)[:, None], (_STEPS - _SEARCH_STEPS, 1, len(price)))
+        of_a_copy = np.repeat(_FACTORS, trial.copies_of_a_factor)
+        factors = np.tile(of_a_copy[:, None], (_STEPS - _SEARCH_STEPS, 1, len(price)))
         if trial.net.harvest.law != SOLAR:
             factors = np.random.default_rng(0).permuted(factors, axis=1)
         powers = []

@@ -14,7 +14,7 @@ from relay_gym.state import States
 
 _LEVELS = 49
 _SHARES = np.linspace(0, 1, 25) ** 2  # of the most that it has a use for, that a node may spend
-_LEAST_STEPS, _LEAST_DAYS = 200, 4  # looked ahead
+_LEAST_STEPS, _LEAST_DAYS = 192, 4  # looked ahead
 
 
 def _shortfall(harvest: Harvest, battery: Store, demand: Demand, levels: np.ndarray) -> np.ndarray:
@@ -22,16 +22,19 @@ def _shortfall(harvest: Harvest, battery: Store, demand: Demand, levels: np.ndar
 
     Value iteration, in which each step is of a random kind. At the far end, power fetches the clearing price.
     """
-    refills, spend = Refills(harvest, battery, levels), np.minimum(levels, demand.most)[:, None] * _SHARES
-    benefit = demand.benefit(spend)
-    cell, across = locate(levels, levels[:, None] - spend)
+    refills, spend = Refills(harvest, battery, levels), np.outer(_SHARES, np.minimum(levels, demand.most))
+    benefit = demand.benefit(spend)  # (kinds, spends, levels)
+    cell, across = locate(levels, levels - spend)
     values = np.tile(demand.clearing_price(battery.mean_refill) * levels, (len(refills.clouds), 1))
     table = np.empty((harvest.day, *values.shape))
     for step in reversed(range(harvest.day * max(math.ceil(_LEAST_STEPS / harvest.day), _LEAST_DAYS))):
         ahead = refills.ahead(values[..., None], step)[..., 0]
         table[step % harvest.day] = ahead[:, -1:] - ahead
         kept = (1 - across) * ahead[:, cell] + across * ahead[:, cell + 1]
-        values = (kept[:, None] + benefit).max(axis=-1).mean(axis=1)
+        best = kept[:, None, 0] + benefit[:, 0]  # (clouds, kinds, levels)
+        for k in range(1, len(_SHARES)):
+            np.maximum(best, kept[:, None, k] + benefit[:, k], out=best)
+        values = best.mean(axis=1)
     return table
 
 

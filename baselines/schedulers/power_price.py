@@ -104,7 +104,9 @@ class PowerPrice(Planner):
     def tariff(self) -> Tariff:
         """The given one, or a bank's tuned one."""
         if self._given is None and self.scenario.battery:
-            raise UnsupportedError("tuned batteries have a table of prices each, and no tariff; see cost()")
+            raise UnsupportedError(
+                "tuned batteries each have a table of prices; give price and decay for a tariff"
+            )
         return self._given or _tune_bank(timeless(self.scenario.for_training()))
 
     @property
