@@ -13,6 +13,7 @@ from relay_gym.runtime.progress import Advance, shown_on
 QUIET_SECONDS = 1.5  # a wait that ends sooner shows nothing
 REPEAT_SECONDS = 20.0  # between plain lines about the same tasks
 _TICK_SECONDS = 0.2
+_TELLING_SHARE = 0.02  # of a task; before that, compiling would make the time left look like hours
 
 
 @dataclass(eq=False)
@@ -34,7 +35,8 @@ class _Task:
 
         A task with long tasks inside it has parts of unlike lengths, so only the innermost has a time left.
         """
-        if not self.total or self.done <= 0:
+        too_early = self.total and self.done <= _TELLING_SHARE * self.total and self.seconds < REPEAT_SECONDS
+        if not self.total or self.done <= 0 or too_early:
             return f"{_clock(self.seconds)} so far"
         share = min(self.done / self.total, 1.0)
         return f"{share:.0%}" + f", {_clock(self.seconds * (1 - share) / share)} left" * innermost

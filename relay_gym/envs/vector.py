@@ -119,7 +119,9 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
             return self._step_and_autoreset(actions, self._finished)
         self.simulator.step(actions, self._batch)
         observation, reward, truncated = self._observation(), self.simulator.reward(), self._truncated()
-        if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
+        if self.simulator.time < self.episode_steps:  # no copy has taken more steps than that
+            info = self._info()
+        elif self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._finished, info = _if_any(truncated), self._info()
         else:
             info = self._info(~truncated) | self._final_info(observation, truncated)
