@@ -256,7 +256,12 @@ def expected_covariance(
 ) -> np.ndarray:
     """E[P_{k+1}] given the state and the decision, (n, n): the paper's f_k(P).
 
-    It is exact, or with `samples` an unbiased mean over that many seeded arrival patterns.
+    Each set of recovered sensors gives one step of the filter, weighted by its probability.
+
+    Args:
+        state, decision: one of each, or batches; the result then has a leading batch axis too.
+        samples: None sums every arrival pattern. A number gives an unbiased mean over that many.
+        seed: of those patterns.
     """
     net = network(scenario)
     covariance, loss, configuration, batched = _prepare(scenario, state, decision)

@@ -164,6 +164,7 @@ def _batch(
 
 
 def unpack(scenario: Scenario, state: State) -> States:
+    """A user's state, checked, with what it leaves out filled in. The arrays are copies."""
     net = network(scenario)
     budget = np.asarray(scenario.power_budget) if state.power_budget is None else state.power_budget
     stored: dict[str, tuple[np.ndarray, tuple[int, ...]]] = {}
@@ -199,6 +200,7 @@ def unpack(scenario: Scenario, state: State) -> States:
 
 
 def pack(scenario: Scenario, states: States) -> State:
+    """The inverse of `unpack`. What the scenario does not have is None."""
     net = network(scenario)
     gain = states.gain
     listen = np.zeros((len(gain), net.relays, net.sensors))
