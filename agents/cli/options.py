@@ -12,6 +12,7 @@ from relay_gym.episodes import check_episodes
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
+from relay_gym.suites import SUITES
 
 POLICY_HELP = (
     "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, or module:ClassOrFunction"
@@ -39,6 +40,16 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
         "--scenario", metavar="NAME_OR_FILE", help="a preset, or a TOML or JSON file; replaces --env"
     )
     parser.add_argument("--power-budget", metavar="U", help="replace the scenario's budget")
+
+
+def add_suite(parser: argparse.ArgumentParser, about: str, nargs: str | None = None) -> None:
+    parser.add_argument("--suite", choices=list(SUITES), nargs=nargs, help=f"{about}; replaces --env")
+
+
+def check_suite_alone(args: argparse.Namespace) -> None:
+    for flag in ("env", "scenario", "power_budget"):
+        if args.suite and getattr(args, flag) is not None:
+            raise InputError(f"a suite has its own networks and budgets; drop --{flag.replace('_', '-')}")
 
 
 def add_seed(parser: argparse.ArgumentParser, about: str) -> None:

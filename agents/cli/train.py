@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.cli.compare import show
+from agents.cli.compare import show, show_suite
 from agents.learners.settings import ALGORITHMS, Settings, parse_pairs
 from agents.runs.folder import Run
 from agents.runs.storage import write_text
@@ -13,8 +13,15 @@ from relay_gym.runtime.progress import task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algo", type=str.lower, choices=list(ALGORITHMS), help="default: ppo")
+    parser.add_argument(
+        "--algo",
+        type=str.lower,
+        choices=list(ALGORITHMS),
+        help="default: ppo, or graph with --suite or --init",
+    )
     options.add_scenario(parser)
+    options.add_suite(parser, "train graph across the networks of one or more suites", nargs="+")
+    parser.add_argument("--init", metavar="pretrained|RUN", help="the weights that graph starts from")
     options.add_training(parser)
     parser.add_argument("--seed", type=options.whole_number(0), help="of the training run (default: 0)")
     parser.add_argument(
@@ -34,7 +41,17 @@ def run(args: argparse.Namespace) -> None:
         "progress": True,
     }
     if args.resume:
-        for flag in ("algo", "env", "scenario", "power_budget", "seed", "out", "hyperparams"):
+        for flag in (
+            "algo",
+            "env",
+            "scenario",
+            "power_budget",
+            "seed",
+            "out",
+            "hyperparams",
+            "suite",
+            "init",
+        ):
             if getattr(args, flag) not in (None, []):
                 raise InputError(f"--resume keeps the run's own settings; drop --{flag.replace('_', '-')}")
         Run.open(args.resume)
@@ -43,20 +60,32 @@ def run(args: argparse.Namespace) -> None:
 
         folder = resume(args.resume, **common)
     else:
+        options.check_suite_alone(args)
         scenario, hyperparams = options.chosen_scenario(args), parse_pairs(args.hyperparams)
+        algo, suites = args.algo or ("graph" if args.suite or args.init else "ppo"), args.suite or []
         settings = Settings.choose(
-            args.algo or "ppo", scenario, args.seed or 0, args.n_timesteps, hyperparams
+            algo, scenario, args.seed or 0, args.n_timesteps, hyperparams, suites, args.init
         )
-        options.note(f"training {settings.algo} on {scenario.name}")
+        options.note(f"training {settings.algo} on {' and '.join(suites) or scenario.name}")
         with task("loading torch"):
             from agents.runs.training import train
 
         folder = train(
-            settings.algo, scenario, seed=settings.seed, hyperparams=hyperparams, out=args.out, **common
+            settings.algo,
+            scenario,
+            seed=settings.seed,
+            hyperparams=hyperparams,
+            suite=suites,
+            init=args.init,
+            out=args.out,
+            **common,
         )
     options.note(f"saved in {folder}")
     if not args.no_compare:
-        result = show(
-            Run.open(folder).scenario, [str(folder)], args.episodes, 0, args.json, with_defaults=True
-        )
+        trained, words = Run.open(folder), [str(folder)]
+        if trained.settings.suites:
+            last = trained.settings.suites[-1]
+            result = show_suite(last, "validation", words, args.episodes, 0, as_json=args.json)
+        else:
+            result = show(trained.scenario, words, args.episodes, 0, args.json, with_defaults=True)
         write_text(folder / "comparison.json", result)

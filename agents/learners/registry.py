@@ -3,21 +3,30 @@
 import torch
 
 from agents.learners.base import Learner
+from agents.learners.graph.learner import GraphLearner
 from agents.learners.lookahead import LookaheadLearner
 from agents.learners.sb3 import CLASSES, SB3Learner
 from agents.runs.weights import Weights
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
 
-LEARNERS: dict[str, type[Learner]] = {**dict.fromkeys(CLASSES, SB3Learner), "lookahead": LookaheadLearner}
+LEARNERS: dict[str, type[Learner]] = {
+    **dict.fromkeys(CLASSES, SB3Learner),
+    "lookahead": LookaheadLearner,
+    "graph": GraphLearner,
+}
+
+
+def fill(network: torch.nn.Module, weights: Weights) -> None:
+    weights.check_arrays({name: tensor.numpy() for name, tensor in network.state_dict().items()})
+    network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.arrays.items()})
 
 
 def rebuild(weights: Weights, scenario: Scenario, trained_on: Scenario) -> Policy:
-    """Stored weights as a policy on `scenario`, which must have the shape of `trained_on`."""
+    """Stored weights as a policy on `scenario`, which for most algorithms needs the shape of `trained_on`."""
     weights.check_fits(scenario)
     learner = LEARNERS[weights.settings.algo]
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the user's own seeding
         network = learner.build_network(scenario, weights.settings)
-    weights.check_arrays({name: tensor.numpy() for name, tensor in network.state_dict().items()})
-    network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.arrays.items()})
+    fill(network, weights)
     return learner.as_policy(network, scenario, weights.settings, trained_on)

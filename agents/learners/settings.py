@@ -3,8 +3,8 @@
 import contextlib
 import shlex
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,10 @@ ALGORITHMS = {
     "a2c": "model-free",
     "dqn": "model-free",
     "lookahead": "model-based",
+    "graph": "model-based",
 }
+ANY_NETWORK = ("graph",)  # the algorithms whose weights fit every scenario
+PRETRAINED = "pretrained"  # as `init`: the shipped weights
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Settings:
     hyperparams: dict[str, Any]  # all of them, so that a run never depends on later defaults
     command: str  # that trains this agent again
     sees_budget: bool = True  # as in stored runs that do not say; see power_unit.py
+    suites: list[str] = field(default_factory=list)  # trained across, instead of on the run's scenario
+    init: str | None = None  # PRETRAINED or a run folder, whose weights training began with
 
     @classmethod
     def choose(
@@ -41,14 +46,20 @@ class Settings:
         seed: int = 0,
         n_timesteps: int | None = None,
         hyperparams: Mapping[str, Any] | None = None,
+        suites: Sequence[str] = (),
+        init: str | None = None,
     ) -> "Settings":
         """The tuned settings for the scenario, with the user's on top."""
         if algo not in ALGORITHMS:
             raise InputError(f"unknown algorithm {algo!r}; choose from {', '.join(ALGORITHMS)}")
         if check_count(seed, "seed", 0) >= 2**32:
             raise InputError(f"seed must be below 2^32, not {seed}")
+        if (suites or init) and algo not in ANY_NETWORK:
+            flag = "--suite" if suites else "--init"
+            raise InputError(f"{algo} fits one network only; {flag} needs --algo {' or '.join(ANY_NETWORK)}")
         tables = tomllib.loads(Path(__file__).with_name("hyperparams.toml").read_text(encoding="utf-8"))[algo]
-        values = tables["default"] | tables.get(closest_preset(scenario), {}) | dict(hyperparams or {})
+        values = tables["default"] | tables.get("suite" if suites else closest_preset(scenario), {})
+        values |= dict(hyperparams or {})
         if n_timesteps is not None:
             values["n_timesteps"] = n_timesteps
         steps = check_steps(values.pop("n_timesteps"))
@@ -57,7 +68,8 @@ class Settings:
             "train.py",
             "--algo",
             algo,
-            *_scenario_flags(scenario),
+            *(["--suite", *suites] if suites else _scenario_flags(scenario)),
+            *(["--init", init] if init else []),
             "-n",
             str(steps),
             "--seed",
@@ -68,7 +80,8 @@ class Settings:
                 "--hyperparams",
                 *(f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in hyperparams.items()),
             ]
-        return cls(algo, int(seed), steps, values, shlex.join(words), sees_budget=False)
+        command = shlex.join(words)
+        return cls(algo, int(seed), steps, values, command, sees_budget=False, suites=list(suites), init=init)
 
 
 def check_steps(steps: Any) -> int:

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
 from agents.runs.folder import AGENT, Run
 from agents.runs.weights import Weights, shape_of
 from relay_gym.errors import InputError
@@ -11,6 +12,7 @@ from relay_gym.scenario import Scenario, Source
 from relay_gym.state import Policy
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
+ANY = "any"  # the folder of the agents that fit every scenario
 
 
 def _rebuild(path: Path, scenario: Scenario, trained_on: Scenario) -> Policy:
@@ -43,17 +45,42 @@ def _preset_for(scenario: Scenario) -> str:
     if not fitting:
         raise InputError(
             f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
-            "Train one with `python train.py --scenario NAME_OR_FILE`"
+            "Train one with `python train.py --scenario NAME_OR_FILE`, or use pretrained:graph"
         )
     return scenario.name if scenario.name in fitting else fitting[0]
 
 
-def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
-    """A shipped agent for a preset, or for a scenario of a preset's shape. `seed` is its training seed."""
-    scenario = Scenario.load(scenario)
-    available = shipped(preset := _preset_for(scenario))
+def _shipped_file(algo: str, folder: str, seed: int) -> Path:
+    available = shipped(folder)
     if algo not in available:
-        raise InputError(f"no {algo!r} agent is shipped for {preset}; there are {', '.join(available)}")
+        names = ", ".join([*available, *ANY_NETWORK])
+        raise InputError(f"no {algo!r} agent is shipped for {folder}; there are {names}")
     if seed not in available[algo]:
-        raise InputError(f"{algo} on {preset} has the training seeds {sorted(available[algo])}, not {seed}")
-    return _rebuild(available[algo][seed], scenario, trained_on=Scenario.load(preset))
+        raise InputError(f"{algo} on {folder} has the training seeds {sorted(available[algo])}, not {seed}")
+    return available[algo][seed]
+
+
+def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
+    """A shipped agent. `seed` is its training seed.
+
+    "graph" acts on any scenario. The others need a preset, or a scenario of a preset's shape.
+    """
+    scenario = Scenario.load(scenario)
+    if algo in ANY_NETWORK:
+        return _rebuild(_shipped_file(algo, ANY, seed), scenario, trained_on=scenario)
+    preset = _preset_for(scenario)
+    return _rebuild(_shipped_file(algo, preset, seed), scenario, trained_on=Scenario.load(preset))
+
+
+def initial_weights(settings: Settings) -> Weights | None:
+    """Those that `settings.init` names, if any."""
+    if settings.init is None:
+        return None
+    if settings.init == PRETRAINED:
+        return Weights.read(_shipped_file(settings.algo, ANY, seed=0))
+    if not os.path.isdir(os.path.expanduser(settings.init)):
+        raise InputError(f"--init takes {PRETRAINED!r} or a run folder, and {settings.init!r} is neither")
+    weights = Weights.read(Run.open(settings.init).folder / AGENT)
+    if weights.settings.algo != settings.algo:
+        raise InputError(f"{settings.init} holds a {weights.settings.algo} agent, not a {settings.algo} one")
+    return weights

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.cli.display import showing_progress
 from agents.learners.base import Learner
-from agents.learners.registry import LEARNERS
+from agents.learners.registry import LEARNERS, fill
 from agents.learners.settings import Settings, check_steps
 from agents.runs.folder import AGENT, CHECKPOINT, Run
+from agents.runs.loading import initial_weights
 from agents.runs.storage import atomic
 from agents.runs.weights import Weights, shape_of
 from agents.studies.comparison import curve_point
@@ -26,6 +27,7 @@ from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.scenario import Scenario, Source
+from relay_gym.suites import suite as suite_networks
 
 CURVE_POINTS = 12
 
@@ -45,6 +47,8 @@ def train(
     n_timesteps: int | None = None,
     seed: int = 0,
     hyperparams: Mapping[str, Any] | None = None,
+    suite: str | Sequence[str] = (),
+    init: str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     progress: bool = False,
@@ -55,14 +59,21 @@ def train(
         algo: one of `ALGORITHMS`.
         n_timesteps: environment steps, rounded up to whole rollouts; by default, as tuned.
         hyperparams: replacements for the settings in hyperparams.toml.
+        suite: for "graph", one or more suites to train across instead of `scenario`. The run's scenario,
+            on which its curve is measured, is then the first validation network of the last of them.
+        init: for "graph", "pretrained" or a run folder whose weights to start from.
         out: the run folder, which must be new or empty; by default, one under runs/.
         checkpoint_seconds: of wall time between checkpoints.
         progress: whether to show a bar on standard error, and then the last point of the curve.
     """
-    scenario = Scenario.load(scenario)
-    settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams)
+    suites = [suite] if isinstance(suite, str) else list(suite)
+    watched = [suite_networks(name, "validation")[0] for name in suites]
+    scenario = watched[-1] if suites else Scenario.load(scenario)
+    start = None if init is None else os.fspath(init)
+    settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams, suites, start)
     with _one_thread(), _display(wanted=progress):
         learner = _build(scenario, settings)
+        _initialise(learner)
         run = Run.create(None if out is None else Path(out), scenario, settings)
         _Stretch(run, learner, checkpoint_seconds).finish()
     if progress:
@@ -94,6 +105,8 @@ def resume(
                 raise InputError(f"{path} is cut short or damaged") from None
         elif (run.folder / AGENT).exists():
             raise InputError(f"{path} is missing, so this run cannot go on")
+        else:
+            _initialise(learner)
         if n_timesteps is not None:
             if n_timesteps <= learner.steps:
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
@@ -111,6 +124,14 @@ def _build(scenario: Scenario, settings: Settings) -> Learner:
         raise
     except (TypeError, ValueError, AssertionError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
+
+
+def _initialise(learner: Learner) -> None:
+    """Start from the weights that the settings name, if they name any."""
+    if weights := initial_weights(learner.settings):
+        if (widths := weights.settings.hyperparams["net_arch"]) != learner.settings.hyperparams["net_arch"]:
+            raise InputError(f"the weights of --init need net_arch={widths}")
+        fill(learner.network, weights)
 
 
 def _display(*, wanted: bool) -> contextlib.AbstractContextManager[None]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.settings import Settings
+from agents.learners.settings import ANY_NETWORK, Settings
 from agents.runs.storage import atomic, from_json, to_json
 from relay_gym.errors import InputError
 from relay_gym.model.harvest import SOLAR
@@ -94,7 +94,7 @@ class Weights:
                 raise InputError(f"{self.source} is damaged: its array {name!r} does not fit the network")
 
     def check_fits(self, scenario: Scenario) -> None:
-        if shape_of(scenario) != self.shape:
+        if self.settings.algo not in ANY_NETWORK and shape_of(scenario) != self.shape:
             raise InputError(
                 f"this agent was trained on {self.scenario_name!r} ({_in_words(self.shape)}) "
                 f"and cannot act on {scenario.name!r} ({_in_words(shape_of(scenario))})"

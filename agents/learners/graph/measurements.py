@@ -1,0 +1,152 @@
+"""What each measurement is worth, when each of the others may or may not arrive.
+
+The exact worth is a mean over 2^M recovered sets. One averaged filter estimates it, and the overlaps between
+pairs of measurements tell the agent's network where that estimate is weak.
+Everything here is about rows of C, scaled to have unit noise, and so is free of the plant's units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.model.kalman import measurement_variance
+from relay_gym.model.network import Network
+from relay_gym.model.plant import Plant
+from relay_gym.runtime.jit import compiled, entry, inlined, span
+
+_LEAST_NOISE = 1e-6  # over C P C'; taking an update back squares the round-off
+_LEAST_RATIO = 1e-6  # of a worth to the worth alone
+_TINY = 1e-300
+
+
+class Readings(NamedTuple):
+    """The measurements on offer in a batch of states. G = A' W A prices a change in the updated P."""
+
+    rows: np.ndarray  # (states, rows, n) c, with unit noise
+    cross: np.ndarray  # (states, n, rows) h = P c'
+    snr: np.ndarray  # (states, rows) c h
+    alone: np.ndarray  # (states, rows) what a row takes off the cost if no other arrives
+    overlap: np.ndarray  # (states, rows, rows) [j, i]: the share of that which row j takes from row i
+
+
+@entry
+def _own_noise(plant: Plant, covariance: np.ndarray) -> np.ndarray:
+    """(rows, states) variances, from (n, n, states) covariances."""
+    noise, lanes = np.empty((len(plant.C), covariance.shape[2])), span(0, covariance.shape[2])
+    for row in range(len(noise)):
+        measurement_variance(plant.row_noise, row, plant.delta, covariance, noise[row], lanes)
+    return noise
+
+
+def _white_rows(plant: Plant, covariance: np.ndarray) -> np.ndarray:
+    """(states, rows, n). A sensor's several rows are also mixed so that they tell independent things."""
+    signal = np.einsum("sia,ia->si", plant.C @ covariance, plant.C)
+    noise = np.maximum(_own_noise(plant, np.moveaxis(covariance, 0, -1).copy()).T, _LEAST_NOISE * signal)
+    noise[noise <= 0] = 1.0  # such a row reads what is known already, whatever its noise
+    rows, first = plant.C / np.sqrt(noise)[..., None], plant.outputs.first
+    for sensor in np.flatnonzero(np.diff(first) > 1):
+        own, size = slice(first[sensor], first[sensor + 1]), first[sensor + 1] - first[sensor]
+        white = rows[:, own]
+        if (dense := plant.outputs.shared_noise[sensor, :size, :size]).any():
+            root = np.linalg.cholesky(dense + noise[:, own, None] * np.eye(size))
+            white = np.linalg.solve(root, plant.C[None, own])
+        rows[:, own] = np.linalg.eigh(white @ covariance @ white.mT).eigenvectors.mT @ white
+    return np.ascontiguousarray(rows)
+
+
+@inlined
+def _combine(weights: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    """out = weights @ matrix, which is quick where most weights are 0."""
+    for i in span(0, len(out)):
+        out[i] = 0.0
+    for a in span(0, len(weights)):
+        weight = weights[a]
+        if weight != 0:
+            for i in span(0, len(out)):
+                out[i] += weight * matrix[a, i]
+
+
+@entry
+def _fill_overlaps(readings: Readings, gram: np.ndarray) -> None:
+    """Fill `snr`, `alone` and `overlap`, from (states, rows, rows) h' G h."""
+    count = readings.snr.shape[1]
+    shared, energy = np.empty(count), np.empty(count)
+    for s in range(len(gram)):
+        rows, cross, snr, alone = readings.rows[s], readings.cross[s], readings.snr[s], readings.alone[s]
+        for i in span(0, count):
+            total = 0.0
+            for a in span(0, len(cross)):
+                total += rows[i, a] * cross[a, i]
+            snr[i], energy[i] = max(total, 0.0), max(gram[s, i, i], 0.0)
+            alone[i] = energy[i] / (1 + snr[i]) + _TINY
+        for j in span(0, count):
+            _combine(rows[j], cross, shared)
+            inverse, own, out, inner = 1 / (1 + snr[j]), energy[j], readings.overlap[s, j], gram[s, j]
+            for i in span(0, count):
+                gain = shared[i] * inverse
+                left = max(energy[i] - gain * (2 * inner[i] - gain * own), 0.0) + _TINY
+                # Row j may also raise the worth of row i, but a share below -1 would swamp the features.
+                out[i] = max(1 - left / ((1 + snr[i] - gain * shared[i]) * alone[i]), -1.0)
+            out[j] = 0.0
+
+
+def price_of_covariance(net: Network) -> np.ndarray:
+    """G = A' W A."""
+    return net.plant.A.T @ net.cost.weight @ net.plant.A
+
+
+def build_readings(net: Network, covariance: np.ndarray, G: np.ndarray) -> Readings:
+    """For (states, n, n) covariances."""
+    rows = _white_rows(net.plant, covariance)
+    cross, (states, count) = covariance @ rows.mT, rows.shape[:2]
+    overlap = np.empty((states, count, count), np.float32)
+    readings = Readings(rows, cross, np.empty((states, count)), np.empty((states, count)), overlap)
+    _fill_overlaps(readings, cross.mT @ (G @ cross))
+    return readings
+
+
+@compiled
+def _update(rows: np.ndarray, precision: np.ndarray, cross: np.ndarray, shared: np.ndarray) -> None:
+    """Turn P c' into its value after an update with every row, each at its own precision."""
+    for j in span(0, len(rows)):
+        _combine(rows[j], cross, shared)
+        factor = precision[j] / (1 + precision[j] * shared[j])
+        for a in span(0, len(cross)):
+            gain = factor * cross[a, j]
+            if gain != 0:
+                for i in span(0, len(shared)):
+                    cross[a, i] -= gain * shared[i]
+
+
+@entry
+def averaged_worth(readings: Readings, G: np.ndarray, miss: np.ndarray, snr: np.ndarray) -> np.ndarray:
+    """(states, rows) worths in one filter, where a row that may be missed is a noisier one that is not.
+
+    A row that is missed with probability m takes as much off P, on average, as a sure one of precision
+    (1 - m) / (1 + m snr). Here `snr` is c P c' after all other rows, so it depends on their precisions
+    in turn. Each call refines it, in place.
+    """
+    count = miss.shape[1]
+    worth, cross = np.zeros(miss.shape), np.empty(readings.cross.shape[1:])
+    precision, shared = np.empty(count), np.empty(count)
+    for s in range(len(miss)):
+        rows, energy = readings.rows[s], worth[s]
+        for i in span(0, count):
+            precision[i] = (1 - miss[s, i]) / (1 + miss[s, i] * snr[s, i])
+        for a in span(0, len(G)):
+            for i in span(0, count):
+                cross[a, i] = readings.cross[s, a, i]
+        _update(rows, precision, cross, shared)
+        for a in span(0, len(G)):
+            _combine(G[a], cross, shared)
+            for i in span(0, count):
+                energy[i] += cross[a, i] * shared[i]
+        for i in span(0, count):
+            after = 0.0
+            for a in span(0, len(G)):
+                after += rows[i, a] * cross[a, i]
+            taken_back = 1 / max(1 - precision[i] * after, _LEAST_NOISE / 2)
+            snr[s, i] = max(after, 0.0) * taken_back
+            found = energy[i] * taken_back**2 / (1 + snr[s, i])
+            energy[i] = max(found, _LEAST_RATIO * readings.alone[s, i])
+    return worth

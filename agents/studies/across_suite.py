@@ -1,0 +1,115 @@
+"""Policies on every network of a suite, with paired gaps and an interval over networks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.studies import tables
+from agents.studies.comparison import paired_gap
+from agents.studies.resolve import blaming, resolve
+from agents.studies.terminal import print_table, print_text
+from relay_gym.episodes.intervals import mean_interval
+from relay_gym.episodes.playing import WARMUP, Start
+from relay_gym.errors import InputError
+from relay_gym.evaluation import run_episodes
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario
+
+REFERENCE = "local-search"  # the best scheduler that runs on every network
+DEFAULT_EPISODES = 2  # the interval is over networks, which differ by more than episodes do
+
+
+def _on_network(
+    scenario: Scenario, words: Sequence[str], episodes: int, seed: int, start: Start
+) -> dict[str, Any]:
+    """Each policy's figures. The reference is the last word, so that a bad policy is refused at once."""
+    results, kinds = {}, {}
+    for each in [resolve(word, scenario) for word in words]:
+        with blaming(each.name):
+            results[each.name] = run_episodes(
+                each.policy, scenario, episodes, seed, start, name=each.name, check_tail=False
+            )
+        kinds[each.name] = each.kind
+    return {
+        word: {
+            "kind": kinds[word],
+            "mean": result.mean,
+            "gap": math.inf if result.diverged else paired_gap(result, results[REFERENCE])["mean"],
+            "seconds_per_decision": result.seconds_per_decision,
+        }
+        for word, result in results.items()
+    }
+
+
+def summarise_networks(name: str, networks: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """One policy's row, from its figures on each network. A policy that diverges anywhere has no mean."""
+    gaps = np.array([figures["gap"] for figures in networks.values()])
+    worst = list(networks)[gaps.argmax()]
+    return {
+        "name": name,
+        "kind": networks[worst]["kind"],
+        "gap": {"mean": float(gaps.mean()), "interval": list(mean_interval(gaps))},
+        "worst": {"network": worst, "gap": float(gaps.max())},
+        "diverged": int(np.isinf(gaps).sum()),
+        "seconds_per_decision": float(np.mean([each["seconds_per_decision"] for each in networks.values()])),
+        "networks": {key: {"mean": each["mean"], "gap": each["gap"]} for key, each in networks.items()},
+    }
+
+
+def compare_across(
+    networks: Sequence[Scenario], words: Sequence[str], episodes: int, seed: int, warmup: int = WARMUP
+) -> dict[str, Any]:
+    """Run the policies and `REFERENCE` on the same episodes of each network.
+
+    Args:
+        words: policies as the command line names them. Each is built anew for each network.
+        seed: network number k plays the episodes of the seed `seed * len(networks) + k`, so that the
+            networks' luck is independent, as their interval assumes.
+        warmup: uncounted steps, the same for all policies and networks.
+    """
+    words, found = [*dict.fromkeys(word for word in words if word != REFERENCE), REFERENCE], {}
+    with task("comparing on each network", len(networks)) as advance:
+        for number, scenario in enumerate(networks):
+            try:
+                found[scenario.name] = _on_network(
+                    scenario, words, episodes, seed * len(networks) + number, Start(warmup)
+                )
+            except InputError as error:
+                raise type(error)(f"on {scenario.name}: {error}") from error
+            advance(1)
+    rows = [summarise_networks(word, {name: each[word] for name, each in found.items()}) for word in words]
+    return {
+        "networks": len(networks),
+        "episodes": episodes,
+        "horizon": networks[0].horizon,
+        "warmup": warmup,
+        "seed": seed,
+        "reference": REFERENCE,
+        "policies": sorted(rows, key=lambda row: row["gap"]["mean"]),
+    }
+
+
+def _cells(row: Mapping[str, Any]) -> list[str]:
+    if row["name"] == REFERENCE:
+        gaps = ["reference", "", ""]
+    elif row["diverged"]:
+        gaps = [f"diverged on {row['diverged']}", "", row["worst"]["network"]]
+    else:
+        worst = tables.percent({"mean": row["worst"]["gap"], "interval": [None]})
+        gaps = [tables.percent(row["gap"]), worst, row["worst"]["network"]]
+    return [row["name"], *gaps, tables.duration(row["seconds_per_decision"])]
+
+
+def print_across(comparison: Mapping[str, Any]) -> None:
+    print_text(
+        "{suite} suite, {networks} {split} networks: paired gaps to {reference}\n"
+        "{episodes} episodes of {horizon} steps after {warmup} of warm-up on each, seed {seed}\n"
+        "± is a 95% interval over networks; the worst gap includes the luck of its episodes\n".format_map(
+            comparison
+        )
+    )
+    print_table(
+        [["policy", "mean gap", "worst gap", "worst on", "time a step"], *map(_cells, comparison["policies"])]
+    )
