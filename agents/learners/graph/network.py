@@ -53,10 +53,9 @@ class GraphNetwork(nn.Module):
     def __init__(self, hidden: Sequence[int]) -> None:
         super().__init__()
         sizes = [len(FEATURES), *hidden, OUTPUTS]
-        self.rounds: Any = nn.ModuleList(
-            nn.ModuleList(map(nn.Linear, sizes, sizes[1:])) for _ in range(ROUNDS)
-        )
-        for *_, head in self.rounds:
+        rounds = [list(map(nn.Linear, sizes, sizes[1:])) for _ in range(ROUNDS)]
+        self.rounds: Any = nn.ModuleList(map(nn.ModuleList, rounds))
+        for *_, head in rounds:  # so that the advice starts neutral
             nn.init.zeros_(head.weight)
             nn.init.zeros_(head.bias)
 
