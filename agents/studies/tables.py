@@ -27,6 +27,10 @@ def _half_width(interval: Sequence[float | None]) -> float:
     return math.nan if interval[0] is None or interval[-1] is None else (interval[-1] - interval[0]) / 2
 
 
+def _rounds_to_zero(half_width: float, decimals: int) -> bool:
+    return 0 < half_width < 0.5 * 10.0**-decimals
+
+
 def with_interval(mean: float | None, interval: Sequence[float | None]) -> str:
     """To about four figures."""
     if mean is None or not math.isfinite(mean):
@@ -34,6 +38,7 @@ def with_interval(mean: float | None, interval: Sequence[float | None]) -> str:
     half = _half_width(interval)
     if 0.1 <= mean < 1e5:
         decimals = min(max(3 - math.floor(math.log10(mean)), 0), 3)
+        decimals += decimals < 3 and _rounds_to_zero(half, decimals)
         value, spread = f"{mean:.{decimals}f}", f"{half:.{decimals}f}"
     else:
         value, spread = f"{mean:.3g}", f"{half:.1g}"
@@ -45,7 +50,8 @@ def percent(gap: Mapping[str, Any]) -> str:
         return "-"
     mean, half = 100 * gap["mean"], 100 * _half_width(gap["interval"])
     size = max(abs(mean), half if math.isfinite(half) else 0)
-    form = ".2f" if size < 9.995 else ".1f" if size < 99.95 else ".0f" if size < 1e6 else ".1e"
+    fine = size < 9.995 or (size < 99.95 and _rounds_to_zero(half, 1))
+    form = ".2f" if fine else ".1f" if size < 99.95 else ".0f" if size < 1e6 else ".1e"
     return f"{mean:+{form}}%" + (f" ± {half:{form}}" if math.isfinite(half) else "")
 
 
