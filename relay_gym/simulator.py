@@ -25,7 +25,7 @@ from relay_gym.state import Decision, State, States, pack, real_array, unpack_de
 REWARDS = ("trace", "expected", "log")
 _ACTION = "action"
 _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the cache saves
-_BLOCK_BYTES = 2**20  # a block of copies goes through all stages together, and so stays in the cache
+_BLOCK_BYTES = 3 * 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
 _PADDING = 8  # copies; rows a power of two apart would compete for the same cache lines
 
@@ -52,7 +52,7 @@ class Simulator:
         bytes_each = sum(array.nbytes for array in arrays_in(allocate(net, 1)))
         with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
         check_memory("the number of copies", count, 2 * with_action)  # each step returns as much again
-        self._block = max(_BLOCK_BYTES // bytes_each // _SMALLEST_BLOCK, 1) * _SMALLEST_BLOCK
+        self._block = max(1 << (_BLOCK_BYTES // bytes_each).bit_length() >> 1, _SMALLEST_BLOCK)
         self._grain = math.ceil(_THREAD_BYTES / bytes_each / self._block) * self._block
 
         width = count + _PADDING * (count >= _SMALLEST_BLOCK)
@@ -71,7 +71,7 @@ class Simulator:
         self._begin = transition.begin(net, copies)
         self._kind: str | None = None  # of the last step, which the next two lists are for
         self._stages: list[Stage] = []
-        self._after_expecting: list[Stage] = []
+        self._before_expecting: list[Stage] | None = None
 
         masks = copies.air.configuration.view(np.uint64 if net.sensors == 64 else np.int64)
         self.observation, self.steps = self._features.T[:count], copies.outcome.steps[:count]
@@ -102,10 +102,10 @@ class Simulator:
         for own, stored in zip(arrays_in((self.copies, self._features)), arrays, strict=True):
             own[...] = stored
 
-    def _run(self, stages: Sequence[Stage]) -> None:
-        """Take all copies through the stages."""
+    def _run(self, stages: Sequence[Stage], then: Stage | None = None) -> None:
+        """Take all copies through the stages, block by block. `then` gets each thread's copies at once."""
         count, block = self.count, self._block
-        if count <= block:
+        if count <= block and then is None:
             for run in stages:
                 run(0, count)
             return
@@ -115,6 +115,8 @@ class Simulator:
                 last = min(first + block, stop)
                 for run in stages:
                     run(first, last)
+            if then:
+                then(start, stop)
 
         in_parallel(work, count, self._grain)
 
@@ -225,10 +227,10 @@ class Simulator:
         level, budget, age, step, sunlight = (part[: self.count].copy() for part in parts)
         return pack(self.scenario, States(self.covariance.copy(), gain, level, budget, age, step, sunlight))
 
-    def step(self, action: Any, batch: tuple[int, ...]) -> None:
+    def step(self, action: Any, batch: tuple[int, ...], then: Stage | None = None) -> None:
         """Advance by an action with the leading shape `batch`, () or (copies,), or by a Decision.
 
-        A bad one is refused before anything changes.
+        A bad one is refused before anything changes. Each thread ends by calling `then(start, stop)`.
         """
         if self.codec is None or self._actions is None or isinstance(action, Decision):
             self._load_decision(action)
@@ -238,11 +240,24 @@ class Simulator:
             kind = _ACTION
         if kind != self._kind:
             self._prepare(kind)
-        self._run(self._stages)
-        if self._after_expecting:
+        if self._before_expecting is not None:
+            self._run(self._before_expecting)
             self.expected = self._expected_cost()
-            self._run(self._after_expecting)
+        self._run(self._stages, then)
         self.time += 1
+
+    def step_and_copy(self, action: Any, batch: tuple[int, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """`step`, and new arrays of the observation and the info. Each thread copies what it computed."""
+        observation = np.empty_like(self.observation)
+        info = {key: np.empty_like(value) for key, value in self.info.items()}
+
+        def copy_out(start: int, stop: int) -> None:
+            observation[start:stop] = self.observation[start:stop]
+            for key, value in self.info.items():
+                info[key][start:stop] = value[start:stop]
+
+        self.step(action, batch, then=copy_out)
+        return observation, info
 
     def _prepare(self, kind: str) -> None:
         """Line up the stages for an action, or for a Decision of this scheme. Each compiles on first use."""
@@ -254,7 +269,7 @@ class Simulator:
         advance = [*transition.advance(network(self.scenario), copies, scheme), self._observe]
         # The expected reward needs the decision, and P as it is before the step.
         expecting = self.reward_kind == "expected"
-        self._stages, self._after_expecting = (reading, advance) if expecting else (reading + advance, [])
+        self._before_expecting, self._stages = (reading, advance) if expecting else (None, reading + advance)
         if scheme != self.scheme:
             copies.buffer.filled[:] = False
         self._kind, self.scheme = kind, scheme

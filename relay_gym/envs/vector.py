@@ -117,12 +117,12 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         self.seeds.draw_assigned()
         if self._finished is not None:
             return self._step_and_autoreset(actions, self._finished)
-        self.simulator.step(actions, self._batch)
-        observation, reward, truncated = self._observation(), self.simulator.reward(), self._truncated()
+        observation, info = self.simulator.step_and_copy(actions, self._batch)
+        reward, truncated = self.simulator.reward(), self._truncated()
         if self.simulator.time < self.episode_steps:  # no copy has taken more steps than that
-            info = self._info()
+            info = self._masked(info, None)
         elif self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
-            self._finished, info = _if_any(truncated), self._info()
+            self._finished, info = _if_any(truncated), self._masked(info, None)
         else:
             info = self._info(~truncated) | self._final_info(observation, truncated)
             self.simulator.restart(truncated)
@@ -151,14 +151,13 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
     def _truncated(self) -> np.ndarray:
         return self.simulator.steps >= self.episode_steps
 
-    def _info(self, which: np.ndarray | None = None) -> dict[str, Any]:
-        """The last step's info, for all copies or for a mask of them. The others get zeros."""
-        if which is not None and not which.any():
+    def _info(self, which: np.ndarray) -> dict[str, Any]:
+        """The last step's info for a mask of the copies. The others get zeros."""
+        if not which.any():
             return {}
         info = {key: value.copy(order="K") for key, value in self.simulator.info.items()}
-        if which is not None:
-            for value in info.values():
-                value[~which] = 0
+        for value in info.values():
+            value[~which] = 0
         return self._masked(info, which)
 
     def _final_info(self, observation: np.ndarray, finished: np.ndarray) -> dict[str, Any]:
