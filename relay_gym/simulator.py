@@ -234,16 +234,15 @@ class Simulator:
         """
         if self.codec is None or self._actions is None or isinstance(action, Decision):
             self._load_decision(action)
-            kind = action.scheme
+            kind, first = action.scheme, []
         else:
-            self.codec.load(action, batch, self._actions)
-            kind = _ACTION
+            kind, first = _ACTION, self.codec.load(action, batch, self._actions)
         if kind != self._kind:
             self._prepare(kind)
         if self._before_expecting is not None:
-            self._run(self._before_expecting)
-            self.expected = self._expected_cost()
-        self._run(self._stages, then)
+            self._run(first + self._before_expecting)
+            self.expected, first = self._expected_cost(), []
+        self._run(first + self._stages if first else self._stages, then)
         self.time += 1
 
     def step_and_copy(self, action: Any, batch: tuple[int, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:

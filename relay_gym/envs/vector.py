@@ -118,16 +118,17 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         if self._finished is not None:
             return self._step_and_autoreset(actions, self._finished)
         observation, info = self.simulator.step_and_copy(actions, self._batch)
-        reward, truncated = self.simulator.reward(), self._truncated()
+        reward, terminated = self.simulator.reward(), np.zeros(self.num_envs, bool)
         if self.simulator.time < self.episode_steps:  # no copy has taken more steps than that
-            info = self._masked(info, None)
-        elif self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
+            return observation, reward, terminated, terminated.copy(), self._masked(info, None)
+        truncated = self._truncated()
+        if self.autoreset_mode is not AutoresetMode.SAME_STEP or not truncated.any():
             self._finished, info = _if_any(truncated), self._masked(info, None)
         else:
             info = self._info(~truncated) | self._final_info(observation, truncated)
             self.simulator.restart(truncated)
             observation = self._observation()
-        return observation, reward, np.zeros(self.num_envs, bool), truncated, info
+        return observation, reward, terminated, truncated, info
 
     def _step_and_autoreset(self, actions: Any, finished: np.ndarray) -> Step:
         """The finished copies begin a new episode, and the others take a step."""

@@ -64,10 +64,15 @@ def transmit(
     arrived: np.ndarray,
     stream: np.ndarray,
     draw: np.ndarray,
+    snr: np.ndarray,
+    row: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Draw every link's fate, used or not, so that all policies meet the same luck."""
+    """Draw every link's fate, used or not, so that all policies meet the same luck.
+
+    `draw`, `snr` and `row` are room for one link's numbers.
+    """
     lanes = span(start, stop)
     for link in range(len(sender)):
         mean, fade, sent, fate = over.mean[link], over.fade[link], power[sender[link]], arrived[link]
@@ -82,9 +87,10 @@ def transmit(
             continue
         curve, brackets = over.curve[link], over.brackets[over.curve[link]]
         for j in lanes:
-            snr, row = mean * fade[j] * sent[j], np.uint32(np.int32(draw[j] * (_BINS - _MARGIN)))
-            possible, certain = snr > brackets[row, 0], snr >= brackets[row, 1]
-            fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr, draw[j])
+            snr[j], row[j] = mean * fade[j] * sent[j], np.int32(draw[j] * (_BINS - _MARGIN))
+        for j in lanes:
+            possible, certain = snr[j] > brackets[row[j], 0], snr[j] >= brackets[row[j], 1]
+            fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr[j], draw[j])
 
 
 @kernel

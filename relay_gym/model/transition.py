@@ -40,8 +40,9 @@ def advance(net: Network, copies: Copies, scheme: str) -> list[Stage]:
     over = Propagation(net.curves, net.brackets, net.curve, net.fading.mean, copies.fades.history[0])
     filter_model = plant.A, plant.Q, plant.Q_root, plant.outputs
     sender, scratch = net.links.sender, copies.work.scalar
+    room = scratch, copies.work.vector[0], np.zeros(len(stream), np.uint32)
 
-    stages = [stage(transmit, sender, net.links.failure, over, air.power, air.arrived, stream, scratch)]
+    stages = [stage(transmit, sender, net.links.failure, over, air.power, air.arrived, stream, *room)]
     if net.limits.slotted:
         stages.append(stage(need_slots, sender, air.power, air.arrived))
     stages.append(stage(_measure, plant.row_noise, plant.delta, estimate.covariance, seen, stream))

@@ -100,20 +100,24 @@ class ActionCodec:
             stages.append(stage(reading.read_weights, values, weights_at, plan.power))
             if limits.slots < net.transmitters:
                 stages.append(stage(reading.give_slots, limits.slots, plan.power, scratch[0]))
-        stages.append(stage(reading.spend, limits.first, limits.portion, values, spends_at, plan, scratch[0]))
+        stages.append(stage(reading.spend, limits.first, limits.portion, values, spends_at, plan, scratch))
         if np.isfinite(limits.peak).any():
             stages.append(stage(reading.keep_to_peaks, limits, plan.power))
         return stages
 
-    def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> None:
-        """Check an action whose leading shape is `batch`, () or (copies,), and copy it in."""
+    def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> list[Stage]:
+        """Check an action whose leading shape is `batch`, () or (copies,), and copy it in.
+
+        Returns the stages that must run first. A flat batch is large, so each thread copies its own part.
+        """
+        if self.mode == "flat" and batch:
+            checked = _numbers(action, (*batch, self.size), "action")
+            return [functools.partial(_copy_rows, checked, into.values)]
         if self.mode == "flat":
-            # The usual single action is vouched for at once, as the full check takes a tenth of a step.
-            usual = not batch and type(action) is np.ndarray and (action.dtype, action.shape) == self._usual
-            if usual and not math.isnan(sum(action.tolist())):
-                into.values[0] = action
-            else:
-                into.values[...] = _numbers(action, (*batch, self.size), "action")
+            # The usual action is vouched for at once, as the full check takes a tenth of a step.
+            usual = type(action) is np.ndarray and (action.dtype, action.shape) == self._usual
+            sound = usual and not math.isnan(sum(action.tolist()))
+            into.values[0] = action if sound else _numbers(action, (self.size,), "action")
         elif self.discrete:
             index = _indices(action, batch, math.prod(self.counts), "action")
             if self.counts:
@@ -122,6 +126,7 @@ class ActionCodec:
             into.choice.T[...] = _indices(action, (*batch, len(self.counts)), self.counts, "action")
         else:
             self._load_hybrid(action, batch, into)
+        return []
 
     def _load_hybrid(self, action: Any, batch: tuple[int, ...], into: Actions) -> None:
         keys = ["configuration"] * bool(self.counts) + list(self.columns)
@@ -141,10 +146,10 @@ class ActionCodec:
         net, states = network(self.scenario), unpack(self.scenario, state)
         count = len(states.level)
         actions = self.allocate(count)
-        self.load(action, (count,) if states.batched else (), actions)
+        loading = self.load(action, (count,) if states.batched else (), actions)
         configuration, power = np.zeros((net.relays, count), np.int64), np.zeros((net.transmitters, count))
         plan = Plan(states.budget, states.level.T.copy(), configuration, power)
-        for read in self.reading(actions, plan, functools.partial):
+        for read in loading + self.reading(actions, plan, functools.partial):
             read(0, count)
         return states.decision(configuration.T, power.T)
 
@@ -182,6 +187,10 @@ class ActionCodec:
         return (
             np.ravel_multi_index(tuple(choice.T), self.counts) if self.counts else np.zeros(len(power), int)
         )
+
+
+def _copy_rows(source: np.ndarray, target: np.ndarray, start: int, stop: int) -> None:
+    target[start:stop] = source[start:stop]
 
 
 def _as_action(fraction: np.ndarray) -> np.ndarray:

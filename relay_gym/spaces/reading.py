@@ -119,7 +119,7 @@ def spend(
     values: np.ndarray,
     column: int,
     plan: Plan,
-    factor: np.ndarray,
+    scratch: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
@@ -127,8 +127,14 @@ def spend(
 
     Store k spends the fraction of its level in column `column` + k; if `column` is -1, a mean harvest.
     """
-    power, lanes = plan.power, span(start, stop)
+    power, lanes, factor, spent = plan.power, span(start, stop), scratch[0], scratch[1]
     for k in range(len(portion)):
+        if column >= 0:
+            for j in lanes:
+                spent[j] = plan.level[k, j] * _fraction(values[j, column + k])
+        else:
+            for j in lanes:
+                spent[j] = min(plan.level[k, j], plan.budget[j] * portion[k])
         for j in lanes:
             factor[j] = 1e-300
         for t in range(first[k], first[k + 1]):
@@ -138,16 +144,8 @@ def spend(
             factor[j] = 1 / factor[j]
         for t in range(first[k], first[k + 1]):
             for j in lanes:
-                power[t, j] = power[t, j] * factor[j] if power[t, j] * factor[j] > _NEGLIGIBLE else 0.0
-        if column >= 0:
-            for j in lanes:
-                factor[j] = plan.level[k, j] * _fraction(values[j, column + k])
-        else:
-            for j in lanes:
-                factor[j] = min(plan.level[k, j], plan.budget[j] * portion[k])
-        for t in range(first[k], first[k + 1]):
-            for j in lanes:
-                power[t, j] *= factor[j]
+                portion_of_spend = power[t, j] * factor[j]
+                power[t, j] = (portion_of_spend if portion_of_spend > _NEGLIGIBLE else 0.0) * spent[j]
 
 
 @kernel
