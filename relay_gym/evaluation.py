@@ -30,6 +30,7 @@ from relay_gym.state import Policy
 
 MAX_RECORD_BYTES = 2**31
 _KEPT_COSTS = 2**21  # of single steps, to judge the tail by
+_KEPT_STEPS = 300  # of one episode, so that memory does not grow with the horizon
 _OTHER_SEEDS, _OTHER_STEPS = 2**42, 200  # the episodes that give a second opinion on the tail
 _MOST_OTHER_SECONDS = 30.0  # of deciding in those, if they outnumber the evaluation's own
 
@@ -189,7 +190,7 @@ class _Scoring:
     def play(self, decide: Decide, group: range) -> Outcome:
         horizon, warmup = self.scenario.horizon, self.start.warmup
         wanted = min(group.stop, self.episodes) - group.start  # the rest only fill the batch
-        stride = -(-self.episodes * horizon // _KEPT_COSTS)
+        stride = math.ceil(max(self.episodes * horizon / _KEPT_COSTS, horizon / _KEPT_STEPS))
         while math.gcd(stride, whole_days(self.scenario, 1)) > 1:  # or some times of day would never be kept
             stride += 1
         half = _first_half(self.scenario)

@@ -97,7 +97,8 @@ def doubt_about_interval(
     index = tail_index(costs) if unstable else math.inf
     if index < _PLAINLY_HEAVY:
         return HEAVY_TAIL
-    if index >= _PLAINLY_LIGHT and skew_of_mean(costs, episodes, horizon) <= _PLAINLY_EVEN:
+    # Where `costs` is a sample of the steps, counting only those errs towards a second opinion.
+    if index >= _PLAINLY_LIGHT and skew_of_mean(costs, episodes, costs.shape[1]) <= _PLAINLY_EVEN:
         return ""
     if other_costs is None:
         return UNCHECKED
