@@ -88,7 +88,7 @@ SUPPLIES = [
 CHANNELS = [{}, {"fading": "rician", "correlation": 0.8, "knowledge": "delayed"}, {"knowledge": "statistics"}]
 
 
-@pytest.mark.parametrize(("supply", "slots"), itertools.product(SUPPLIES, [None, 1, 3]))
+@pytest.mark.parametrize(("supply", "slots"), list(itertools.product(SUPPLIES, [None, 1, 3])))
 @pytest.mark.parametrize("mode", ["flat", "hybrid", "configuration"])
 def test_every_action_is_allowed_and_every_allowed_decision_has_one(supply, slots, mode):
     rng = np.random.default_rng([len(str(supply)), slots or 0, len(mode)])
