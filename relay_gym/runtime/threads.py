@@ -51,7 +51,11 @@ def in_parallel(work: Callable[[int, int], None], count: int, grain: int) -> Non
     jobs = [_pool(thread_count() - 1).submit(work, start, stop) for start, stop in others]
     try:
         work(*own)
+        for job, part in zip(jobs, others, strict=True):
+            if job.cancel():  # no core was free to begin it
+                work(*part)
     finally:
+        jobs = [job for job in jobs if not job.cancelled()]
         wait(jobs)  # even after an error, no thread goes on writing to the caller's arrays
     for job in jobs:
         job.result()
