@@ -8,14 +8,13 @@ from typing import Any
 
 from agents.cli import stability
 from agents.runs.storage import to_json
+from agents.studies.terminal import WIDTH
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import rounded_count
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
-
-WIDTH = 80
 
 
 def run(args: argparse.Namespace) -> None:
