@@ -25,6 +25,12 @@ ALGORITHMS = {
 }
 ANY_NETWORK = ("graph",)  # the algorithms whose weights fit every scenario
 PRETRAINED = "pretrained"  # as `init`: the shipped weights
+SAMPLED = "-sampled"  # ends the name of a shipped agent that trained on the sampled reward
+
+
+def kind_of(agent: str) -> str:
+    """What an algorithm, or a shipped agent of this name, knows."""
+    return ALGORITHMS[agent.removesuffix(SAMPLED)]
 
 
 @dataclass(frozen=True)

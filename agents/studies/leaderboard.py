@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import baselines
-from agents.learners.settings import ALGORITHMS
+from agents.learners.settings import kind_of
 from agents.runs.loading import shipped
 from agents.runs.storage import to_json, write_csv, write_text
 from agents.runs.weights import Weights
@@ -63,7 +63,7 @@ def measure(preset: str, seed: int, most_episodes: int | None) -> dict[str, Any]
     rows = [comparison.summarise(name, SCHEDULER, results[name], results[best], limit) for name in names]
     for algo, files in agents.items():
         pooled = {
-            name: comparison.summarise_seeds(algo, ALGORITHMS[algo], list(files), runs[algo], result, limit)
+            name: comparison.summarise_seeds(algo, kind_of(algo), list(files), runs[algo], result, limit)
             for name, result in results.items()
         }
         trained = [Weights.read(path) for path in files.values()]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import baselines
 from agents.learners.policies import ObservationPolicy
-from agents.learners.settings import ALGORITHMS
+from agents.learners.settings import kind_of
 from agents.runs.folder import Run
 from agents.runs.loading import load, pretrained
 from agents.studies.sb3_models import load_sb3_model
@@ -37,9 +37,9 @@ def resolve(word: str, scenario: Scenario) -> Contender:
         return Contender(word, SCHEDULER, baselines.make(word, scenario))
     if found := re.fullmatch(r"pretrained:([^:]*)(?::(\d+))?", word):
         policy = pretrained(found[1], scenario, int(found[2] or 0))
-        return Contender(word, ALGORITHMS[found[1]], policy)
+        return Contender(word, kind_of(found[1]), policy)
     if os.path.isdir(word):
-        return Contender(word, ALGORITHMS[Run.open(word).settings.algo], load(word, scenario))
+        return Contender(word, kind_of(Run.open(word).settings.algo), load(word, scenario))
     if word.endswith(".zip") or os.path.isfile(f"{word}.zip"):
         return Contender(word, USER, load_sb3_model(Path(word.removesuffix(".zip") + ".zip"), scenario))
     if re.fullmatch(r".+:\w+", word):
