@@ -88,6 +88,9 @@ def add_training(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="replace tuned settings",
     )
+    parser.add_argument(
+        "--device", default="cpu", help="where the network trains: cpu (default), cuda, cuda:1, mps, auto"
+    )
 
 
 def preset_of(env_id: str) -> str:

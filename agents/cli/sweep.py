@@ -76,16 +76,29 @@ def _report(name: str, error: str | None) -> None:
         options.note(f"  {line}")
 
 
+def _check_device(device: str, *, on_ray: bool) -> None:
+    """Once, and not in every cell. A cluster's GPUs are not this machine's, so `on_ray` looks for those."""
+    if on_ray and device not in ("cpu", "cuda"):
+        raise InputError(f"Ray hands out the GPUs, so with --ray --device is cpu or cuda, not {device!r}")
+    if not on_ray and device != "cpu":
+        with task("loading torch"):
+            from agents.learners.devices import find_device
+
+        find_device(device)
+
+
 def run(args: argparse.Namespace) -> int:
     if args.ray and args.jobs:
         raise InputError("--jobs is for local sweeps; with --ray the cluster's cores set the pace")
+    _check_device(args.device, on_ray=bool(args.ray))
     budgets = [{"power_budget": budget} for budget in args.budgets] if args.budgets else [{}]
     scenarios = [
         Scenario.load(ENVIRONMENTS.get(name, name), **budget) for name in args.scenarios for budget in budgets
     ]
     from agents.studies.sweep import cells, executors
 
-    grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, parse_pairs(args.hyperparams))
+    hyperparams = parse_pairs(args.hyperparams)
+    grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, hyperparams, args.device)
     waiting, failed = [cell for cell in grid if not cell.is_finished(args.out)], 0
     options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
     if waiting:

@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     common = {
         "n_timesteps": args.n_timesteps,
+        "device": args.device,
         "checkpoint_seconds": args.checkpoint_seconds,
         "progress": True,
     }

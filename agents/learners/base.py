@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
+from agents.learners.devices import CPU
 from agents.learners.settings import Settings
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
@@ -18,18 +19,25 @@ from relay_gym.state import Policy
 
 
 class Learner(ABC):
-    """Built from a scenario and settings; a bad setting is refused at once."""
+    """Built from a scenario and settings; a bad setting is refused at once.
+
+    It trains on `self.device`, which is no setting, as a run may go on elsewhere. So a learner
+    - moves its network there, with `.to(self.device)`, before it makes the optimiser;
+    - makes tensors with `device=`, and reads them with `.cpu()`. Its policy does so too, taking the device
+      from the network's weights: it acts during training, and on the CPU once loaded;
+    - restores a checkpoint from any device, with `map_location="cpu"`.
+    """
 
     network: torch.nn.Module  # all that the trained agent needs
     steps: int
 
-    def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        self.scenario, self.settings = scenario, settings
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+        self.scenario, self.settings, self.device = scenario, settings, device
 
     @classmethod
     @abstractmethod
     def build_network(cls, scenario: Scenario, settings: Settings) -> torch.nn.Module:
-        """An untrained `network`, to load weights into."""
+        """An untrained `network` on the CPU, to load weights into."""
 
     @classmethod
     @abstractmethod

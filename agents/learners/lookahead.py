@@ -13,6 +13,7 @@ import torch
 from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
+from agents.learners.devices import CPU
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from agents.learners.values import Afterstate, DenseValue, SeparableValue, Value
@@ -46,8 +47,8 @@ class Lookahead(Planner):
 class LookaheadLearner(Learner):
     network: Value
 
-    def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        super().__init__(scenario, settings)
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+        super().__init__(scenario, settings, device)
         given = settings.hyperparams
         check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", "separable"})
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
@@ -59,7 +60,7 @@ class LookaheadLearner(Learner):
         afterstate_size = net.states**2 + len(net.fading.mean) + net.limits.stores
         check_sizes(given, _COPIES_OF_A_ROLLOUT * afterstate_size)
         torch.manual_seed(settings.seed)
-        self.network, self.steps = self.build_network(scenario, settings), 0
+        self.network, self.steps = self.build_network(scenario, settings).to(device), 0
         self.planner = Lookahead(scenario, self.network)
         self.optimizer = torch.optim.Adam(self.network.parameters())
 
@@ -132,9 +133,10 @@ class LookaheadLearner(Learner):
         self, after: Afterstate, target: np.ndarray, weight: np.ndarray, rng: np.random.Generator
     ) -> float:
         features, terms = (part.flatten(0, 1) for part in self.network.inputs(after))
-        targets, weights = torch.from_numpy(target.ravel()), torch.from_numpy(weight.ravel())
+        targets, weights = (torch.as_tensor(part.ravel(), device=self.device) for part in (target, weight))
         for _ in range(self.n_epochs):
-            for rows in torch.from_numpy(rng.permutation(len(targets))).split(self.batch_size):
+            order = torch.as_tensor(rng.permutation(len(targets)), device=self.device)
+            for rows in order.split(self.batch_size):
                 loss = (
                     weights[rows] * (self.network(features[rows], terms[rows]) - targets[rows]) ** 2
                 ).mean()
@@ -154,7 +156,7 @@ class LookaheadLearner(Learner):
         )
 
     def restore(self, path: Path) -> None:
-        saved = torch.load(path, weights_only=True)
+        saved = torch.load(path, map_location=CPU, weights_only=True)
         self.network.load_state_dict(saved["network"])
         self.optimizer.load_state_dict(saved["optimizer"])
         self.steps = saved["steps"]

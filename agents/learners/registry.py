@@ -1,5 +1,6 @@
 """The learners by name. Importing this imports torch."""
 
+import numpy as np
 import torch
 
 from agents.learners.base import Learner
@@ -17,8 +18,12 @@ LEARNERS: dict[str, type[Learner]] = {
 }
 
 
+def arrays_of(network: torch.nn.Module) -> dict[str, np.ndarray]:
+    return {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+
+
 def fill(network: torch.nn.Module, weights: Weights) -> None:
-    weights.check_arrays({name: tensor.numpy() for name, tensor in network.state_dict().items()})
+    weights.check_arrays(arrays_of(network))
     network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.arrays.items()})
 
 

@@ -18,6 +18,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
+from agents.learners.devices import CPU
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid_networks import layout_of
 from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
@@ -108,8 +109,8 @@ def _argument(parameter: inspect.Parameter, value: Any) -> Any:
 
 
 class SB3Learner(Learner):
-    def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        super().__init__(scenario, settings)
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+        super().__init__(scenario, settings, device)
         algo, given, mode = settings.algo, settings.hyperparams, _action_mode(settings)
         parameters = inspect.signature(CLASSES[algo]).parameters
         accepted = set(parameters) - _RESERVED
@@ -143,7 +144,7 @@ class SB3Learner(Learner):
         algorithm = AdditiveDQN if policy is AdditivePolicy else CLASSES[algo]
         self._adopt(
             algorithm(
-                policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device="cpu", **arguments
+                policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device=device, **arguments
             )
         )
 
@@ -199,10 +200,11 @@ class SB3Learner(Learner):
                 pickle.dump(self.model.replay_buffer, member)
 
     def restore(self, path: Path) -> None:
-        self._adopt(type(self.model).load(path, self.env, device="cpu"))
+        self._adopt(type(self.model).load(path, self.env, device=self.device))
         with zipfile.ZipFile(path) as zipped:
             if _REPLAY in zipped.namelist():
                 self.model.replay_buffer = pickle.loads(zipped.read(_REPLAY))
+                self.model.replay_buffer.device = self.device  # to which it sends its samples
 
 
 class Greedy:

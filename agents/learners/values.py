@@ -63,12 +63,16 @@ class Value(nn.Module, ABC):
         self.register_buffer("links", torch.from_numpy(np.isfinite(net.fading.mean) & telling))
 
     @abstractmethod
+    def _inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]: ...
+
     def inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
-        """The features and the terms, which `forward` takes."""
+        """The features and the terms, which `forward` takes, on the network's device."""
+        features, terms = self._inputs(after)
+        return features.to(self.links.device), terms.to(self.links.device)
 
     @torch.no_grad()
     def value(self, after: Afterstate) -> np.ndarray:
-        return self(*self.inputs(after)).numpy()
+        return self(*self.inputs(after)).cpu().numpy()
 
     def _levels(self, after: Afterstate) -> list[np.ndarray]:
         """Two (..., stores) features of each level over its capacity."""
@@ -83,7 +87,7 @@ class Value(nn.Module, ABC):
         return [self.clock[after.step % len(self.clock)], after.sunlight[..., None] - 1]
 
     def _fades(self, after: Afterstate) -> np.ndarray:
-        return np.where(self.links.numpy(), np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE), 0)
+        return np.where(self.links.cpu().numpy(), np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE), 0)
 
 
 class DenseValue(Value):
@@ -102,7 +106,7 @@ class DenseValue(Value):
         inputs = 2 * net.limits.stores + self.weather_size + (len(self.rows) + len(self.links)) * bool(hidden)
         self.layers = perceptron(inputs, hidden, len(self.rows) + 1, 0.0)
 
-    def inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
+    def _inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
         """The terms are the entries of P for W, and a constant for c."""
         P, diagonal = after.covariance / self.unit.item(), self.rows == self.columns
         entries = P[..., self.rows, self.columns]
@@ -153,13 +157,13 @@ class SeparableValue(Value):
         self.layers = perceptron(3 + self.weather_size + _IDENTITY_SIZE, hidden, shapes + 1, 0.0)
         self.own = nn.Parameter(torch.zeros(net.states * shapes + len(self.pairs[0]) + 1))
 
-    def inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
+    def _inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]:
         """Features are (..., stores, features). Terms are the shapes, the covariances and a constant."""
         fades = self._fades(after)[..., : len(self.to_stores)] @ self.to_stores
         each_store = [part[..., None] for part in (*self._levels(after), fades)]
         features = _side_by_side(each_store + [part[..., None, :] for part in self._weather(after)])
 
-        typical, (a, b) = self.typical.numpy(), self.pairs
+        typical, (a, b) = self.typical.cpu().numpy(), self.pairs
         worth = self.weight * typical
         worth = np.maximum(worth, _LEAST_WORTH * worth.mean())
         size = np.diagonal(after.covariance, axis1=-2, axis2=-1)[..., None] / typical[:, None]

@@ -16,7 +16,8 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.cli.display import showing_progress
 from agents.learners.base import Learner
-from agents.learners.registry import LEARNERS, fill
+from agents.learners.devices import find_device
+from agents.learners.registry import LEARNERS, arrays_of, fill
 from agents.learners.settings import Settings, check_steps
 from agents.runs.folder import AGENT, CHECKPOINT, Run
 from agents.runs.loading import initial_weights
@@ -50,6 +51,7 @@ def train(
     suite: str | Sequence[str] = (),
     init: str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
+    device: str | torch.device = "cpu",
     checkpoint_seconds: float = 60.0,
     progress: bool = False,
 ) -> Path:
@@ -63,6 +65,7 @@ def train(
             on which its curve is measured, is then the first validation network of the last of them.
         init: for "graph", "pretrained" or a run folder whose weights to start from.
         out: the run folder, which must be new or empty; by default, one under runs/.
+        device: where the network trains, by torch's name for it, or "auto" for a GPU if there is one.
         checkpoint_seconds: of wall time between checkpoints.
         progress: whether to show a bar on standard error, and then the last point of the curve.
     """
@@ -72,7 +75,7 @@ def train(
     start = None if init is None else os.fspath(init)
     settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams, suites, start)
     with _one_thread(), _display(wanted=progress):
-        learner = _build(scenario, settings)
+        learner = _build(scenario, settings, find_device(device))
         _initialise(learner)
         run = Run.create(None if out is None else Path(out), scenario, settings)
         _Stretch(run, learner, checkpoint_seconds).finish()
@@ -85,10 +88,14 @@ def resume(
     folder: str | os.PathLike[str],
     *,
     n_timesteps: int | None = None,
+    device: str | torch.device = "cpu",
     checkpoint_seconds: float = 60.0,
     progress: bool = False,
 ) -> Path:
-    """Go on from a run's last checkpoint, to its own number of steps or to `n_timesteps` in all."""
+    """Go on from a run's last checkpoint, to its own number of steps or to `n_timesteps` in all.
+
+    `device` need not be the one that the run began on.
+    """
     run = Run.open(folder)
     n_timesteps = None if n_timesteps is None else check_steps(n_timesteps)
     if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
@@ -97,7 +104,7 @@ def resume(
             run, settings=dataclasses.replace(run.settings, n_timesteps=n_timesteps, command=command)
         )
     with _one_thread(), _display(wanted=progress):
-        learner, path = _build(run.scenario, run.settings), run.folder / CHECKPOINT
+        learner, path = _build(run.scenario, run.settings, find_device(device)), run.folder / CHECKPOINT
         if path.exists():
             try:
                 learner.restore(path)
@@ -117,9 +124,9 @@ def resume(
     return run.folder
 
 
-def _build(scenario: Scenario, settings: Settings) -> Learner:
+def _build(scenario: Scenario, settings: Settings, device: torch.device) -> Learner:
     try:
-        return LEARNERS[settings.algo](scenario, settings)
+        return LEARNERS[settings.algo](scenario, settings, device)
     except InputError:
         raise
     except (TypeError, ValueError, AssertionError) as error:
@@ -240,7 +247,7 @@ class _Stretch:
         run, learner = self.run, self.learner
         with atomic(run.folder / CHECKPOINT) as file:
             learner.save(file)
-        arrays = {name: tensor.numpy() for name, tensor in learner.network.state_dict().items()}
+        arrays = arrays_of(learner.network)
         seconds = round(time.monotonic() - self.started, 1)
         Weights(run.settings, run.scenario.name, shape_of(run.scenario), learner.steps, seconds, arrays).save(
             run.folder / AGENT

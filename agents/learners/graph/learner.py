@@ -16,6 +16,7 @@ import torch
 from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
+from agents.learners.devices import CPU
 from agents.learners.graph.network import FEATURES, OUTPUTS, ROUNDS, GraphNetwork
 from agents.learners.graph.policy import GraphPolicy, take_states
 from agents.learners.graph.rounds import Layout, Outcome, Rounds
@@ -53,8 +54,8 @@ def excess_cost(layout: Layout, states: States, first: Outcome, second: Outcome)
 class GraphLearner(Learner):
     network: GraphNetwork
 
-    def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        super().__init__(scenario, settings)
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+        super().__init__(scenario, settings, device)
         given = settings.hyperparams
         check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "noise_std", "net_arch"})
         batch_size, self.n_envs, self.n_steps = (check_count(given[key], key) for key in _COUNTS)
@@ -64,7 +65,7 @@ class GraphLearner(Learner):
         check_sizes(given, ROUNDS * len(FEATURES))
         check_memory("batch_size", batch_size, _BYTES_OF_A_STATE)
         torch.manual_seed(settings.seed)
-        self.network, self.steps = self.build_network(scenario, settings), 0
+        self.network, self.steps = self.build_network(scenario, settings).to(device), 0
         self.optimizer = torch.optim.Adam(self.network.parameters())
 
     @classmethod
@@ -117,8 +118,10 @@ class GraphLearner(Learner):
         outputs = []
 
         def noisy(turn: int, features: np.ndarray) -> np.ndarray:
-            outputs.append(self.network(turn, torch.tensor(features).flatten(1)).view(either_way[turn].shape))
-            return (outputs[-1].detach().numpy() + either_way[turn]).reshape(OUTPUTS, *features.shape[1:])
+            inputs = torch.tensor(features, device=self.device).flatten(1)
+            outputs.append(self.network(turn, inputs).view(either_way[turn].shape))
+            advice = outputs[-1].detach().cpu().numpy() + either_way[turn]
+            return advice.reshape(OUTPUTS, *features.shape[1:])
 
         twice, hope = np.tile(np.arange(count), 2), rng.choice(layout.hopes, count)
         both = Rounds(layout, take_states(states, twice), hope[twice]).play(noisy)
@@ -127,7 +130,7 @@ class GraphLearner(Learner):
         # As a share of the network's cost, so that its unit does not matter.
         if (cost := layout.net.cost.of(states.covariance).mean()) > 0:
             direction = noise * (excess / cost).astype(np.float32)[:, None]
-            (torch.stack(outputs) * torch.from_numpy(direction)).sum().backward()
+            (torch.stack(outputs) * torch.as_tensor(direction, device=self.device)).sum().backward()
         simulator.step(Decision(first.configuration, first.power), ())
 
     def save(self, file: IO[bytes]) -> None:
@@ -135,7 +138,7 @@ class GraphLearner(Learner):
         torch.save(parts | {"steps": self.steps}, file)
 
     def restore(self, path: Path) -> None:
-        saved = torch.load(path, weights_only=True)
+        saved = torch.load(path, map_location=CPU, weights_only=True)
         self.network.load_state_dict(saved["network"])
         self.optimizer.load_state_dict(saved["optimizer"])
         self.steps = saved["steps"]

@@ -68,6 +68,7 @@ class GraphNetwork(nn.Module):
 
     def advise(self, turn: int, features: np.ndarray) -> np.ndarray:
         """`forward` on (FEATURES, states, transmitters) arrays, without gradients."""
+        device = self.rounds[turn][0].weight.device
         with torch.no_grad():
-            outputs = self(turn, torch.from_numpy(features).flatten(1))
-        return outputs.numpy().reshape(OUTPUTS, *features.shape[1:])
+            outputs = self(turn, torch.as_tensor(features, device=device).flatten(1))
+        return outputs.cpu().numpy().reshape(OUTPUTS, *features.shape[1:])

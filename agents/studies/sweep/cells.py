@@ -25,6 +25,7 @@ class Cell:
     scenario: Scenario
     settings: Settings
     overrides: dict[str, Any]
+    device: str = "cpu"
 
     @property
     def name(self) -> str:
@@ -62,6 +63,7 @@ class Cell:
                     seed=settings.seed,
                     hyperparams=self.overrides,
                     out=scratch,
+                    device=self.device,
                     checkpoint_seconds=float("inf"),
                 )
                 return {
@@ -99,10 +101,12 @@ def grid(
     seeds: Sequence[int],
     n_timesteps: int | None,
     overrides: Mapping[str, Any],
+    device: str = "cpu",
 ) -> list[Cell]:
     cells: dict[str, Cell] = {}
     for seed, scenario, algo in itertools.product(seeds, scenarios, algos):
-        cell = Cell(scenario, Settings.choose(algo, scenario, seed, n_timesteps, overrides), dict(overrides))
+        settings = Settings.choose(algo, scenario, seed, n_timesteps, overrides)
+        cell = Cell(scenario, settings, dict(overrides), device)
         if cells.setdefault(cell.name, cell) != cell:
             raise InputError(f"two different scenarios are called {scenario.name!r}; give each its own name")
     return list(cells.values())

@@ -108,7 +108,10 @@ def on_ray(cells: Sequence[Cell], address: str) -> Outcomes:
     except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
     try:
-        remote = ray.remote(num_cpus=1, max_retries=RETRIES)(_train)
+        gpus = int(any(cell.device == "cuda" for cell in cells))
+        if gpus and not ray.cluster_resources().get("GPU"):  # Ray would wait for one for ever
+            raise InputError(f"the Ray cluster at {address} has no GPU; drop --device")
+        remote = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=RETRIES)(_train)
         running = {remote.remote(cell): cell for cell in cells}
         while running:
             (done,), _ = ray.wait(list(running), num_returns=1)
