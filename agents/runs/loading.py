@@ -72,6 +72,11 @@ def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
     return _rebuild(_shipped_file(algo, preset, seed), scenario, trained_on=Scenario.load(preset))
 
 
+def pretrained_file(algo: str, scenario: Scenario, seed: int) -> Path:
+    """The file that `pretrained` reads."""
+    return _shipped_file(algo, ANY if algo in ANY_NETWORK else _preset_for(scenario), seed)
+
+
 def initial_weights(settings: Settings) -> Weights | None:
     """Those that `settings.init` names, if any."""
     if settings.init is None:

@@ -1,8 +1,6 @@
 """A trained agent as plain arrays and a JSON description, in one .npz file with no pickle."""
 
 import dataclasses
-import io
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from agents.learners.settings import ANY_NETWORK, Settings
-from agents.runs.storage import atomic, from_json, to_json
+from agents.runs.archives import read_archive, write_archive
 from relay_gym.errors import InputError
 from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
-
-_DESCRIPTION = "description.json"
 
 
 def shape_of(scenario: Scenario) -> dict[str, Any]:
@@ -43,13 +39,6 @@ def _in_words(shape: dict[str, Any]) -> str:
     return ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in shape.items())
 
 
-def _read_arrays(content: bytes) -> dict[str, np.ndarray]:
-    """Each member is read whole before its header is believed, so that its checksum is always checked."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
-    return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members.items()}
-
-
 @dataclass(frozen=True)
 class Weights:
     settings: Settings
@@ -63,23 +52,11 @@ class Weights:
     def save(self, path: Path) -> None:
         description = dataclasses.asdict(dataclasses.replace(self, arrays={}))
         del description["arrays"], description["source"]
-        content: dict[str, Any] = self.arrays | {
-            _DESCRIPTION: np.frombuffer(to_json(description).encode(), np.uint8)
-        }
-        with atomic(path) as file:
-            np.savez_compressed(file, **content)
+        write_archive(path, description, self.arrays)
 
     @classmethod
     def read(cls, path: Path) -> "Weights":
-        if not path.is_file():
-            raise InputError(f"{path} is missing")
-        content = path.read_bytes()
-        try:
-            arrays = _read_arrays(content)
-            text = arrays.pop(_DESCRIPTION).tobytes()
-        except Exception:  # the readers of zip files and NPY headers raise a dozen kinds
-            raise InputError(f"{path} is cut short or damaged") from None
-        found = from_json(text, path)
+        found, arrays = read_archive(path)
         try:
             facts = {key: found[key] for key in ("scenario_name", "shape", "steps", "seconds")}
             return cls(Settings(**found["settings"]), **facts, arrays=arrays, source=str(path))
