@@ -4,9 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from relay_gym import registry
+from relay_gym.envs import parallel_env
 from relay_gym.errors import InputError, UnsupportedError
 
 if TYPE_CHECKING:
+    from relay_gym.envs.team import Team
     from relay_gym.evaluation import Result, evaluate
     from relay_gym.expectation import expected_covariance, recovery_probabilities
     from relay_gym.scenario import Scenario
@@ -22,13 +24,16 @@ __all__ = [
     "Result",
     "Scenario",
     "State",
+    "Team",
     "UnsupportedError",
     "evaluate",
     "expected_covariance",
     "generate_scenario",
+    "parallel_env",
     "recovery_probabilities",
     "suite",
 ]
+_MODULES = ("scenario", "scenario.generate", "suites", "state", "expectation", "evaluation", "envs.team")
 
 registry.register()
 
@@ -36,7 +41,7 @@ registry.register()
 def __getattr__(name: str) -> Any:
     # On first use, so that registering the ids or refusing a bad file does not wait for Numba.
     if name in __all__:
-        for module in ("scenario", "scenario.generate", "suites", "state", "expectation", "evaluation"):
+        for module in _MODULES:
             if found := getattr(importlib.import_module(f"relay_gym.{module}"), name, None):
                 globals()[name] = found
                 return found
