@@ -53,7 +53,8 @@ class Simulator:
         with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
         check_memory("the number of copies", count, 2 * with_action)  # each step returns as much again
         self._block = max(1 << (_BLOCK_BYTES // bytes_each).bit_length() >> 1, _SMALLEST_BLOCK)
-        self._grain = math.ceil(_THREAD_BYTES / bytes_each / self._block) * self._block
+        self._lead = math.ceil(_THREAD_BYTES / bytes_each)
+        self._grain = math.ceil(self._lead / self._block) * self._block
 
         width = count + _PADDING * (count >= _SMALLEST_BLOCK)
         self.copies = copies = allocate(net, width)
@@ -118,7 +119,7 @@ class Simulator:
             if then:
                 then(start, stop)
 
-        in_parallel(work, count, self._grain)
+        in_parallel(work, count, self._grain, self._lead)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
         """Set the `power_budget` and the initial `covariance` of the episodes to come.

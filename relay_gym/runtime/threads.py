@@ -37,17 +37,19 @@ def thread_count(useful: int = sys.maxsize) -> int:
     return min(MOST_THREADS, _usable_cores(), useful) if useful > 1 else 1
 
 
-def in_parallel(work: Callable[[int, int], None], count: int, grain: int) -> None:
+def in_parallel(work: Callable[[int, int], None], count: int, grain: int, lead: int = 0) -> None:
     """Call work(start, stop) on parts of range(count), one a thread.
 
     `grain` is the fewest items that are worth waking a thread for; parts are cut at its multiples.
+    The caller then takes `lead` items more than the others, at most a grain, since they have yet to wake
+    and it is slow to wake itself if it has to wait for them.
     """
     grains = count // grain
     parts = thread_count(useful=max(grains, 1))
     if parts == 1:
         return work(0, count)
-    cuts = [grain * (grains * part // parts) for part in range(parts)] + [count]
-    own, *others = itertools.pairwise(cuts)
+    cuts = [grain * (grains * part // parts) + lead * (parts - part) // parts for part in range(1, parts)]
+    own, *others = itertools.pairwise([0, *cuts, count])
     jobs = [_pool(thread_count() - 1).submit(work, start, stop) for start, stop in others]
     try:
         work(*own)

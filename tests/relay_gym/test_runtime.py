@@ -70,6 +70,9 @@ def test_threads_cover_a_range_once_and_pass_errors_on(monkeypatch):
     parts = []
     threads.in_parallel(lambda start, stop: parts.append((start, stop)), 100, grain=16)
     assert sorted(parts) == [(0, 32), (32, 64), (64, 100)]
+    parts.clear()
+    threads.in_parallel(lambda start, stop: parts.append((start, stop)), 96, grain=16, lead=9)
+    assert sorted(parts) == [(0, 38), (38, 67), (67, 96)]
     with pytest.raises(ZeroDivisionError):
         threads.in_parallel(lambda start, stop: 1 / (100 - stop), 100, grain=16)
 
