@@ -123,10 +123,13 @@ def training() -> Iterator[Row]:
 
 
 def start_up() -> Iterator[Row]:
+    """Both start from cached bytecode, as installed packages do."""
+
     def first_step(env_id: str) -> Callable[[], Any]:
         return lambda: subprocess.run([sys.executable, "-c", FIRST_STEP.format(env_id)], check=True)
 
-    ours, theirs = seconds(first_step("relay_gym:RelayKF-v0"), first_step("CartPole-v1"))
+    with mock.patch.dict("os.environ", PYTHONDONTWRITEBYTECODE=""):
+        ours, theirs = seconds(first_step("relay_gym:RelayKF-v0"), first_step("CartPole-v1"))
     yield Row(
         "import, make and first step, beyond CartPole's",
         f"{ours - theirs:.2f} s",
