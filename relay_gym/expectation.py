@@ -216,13 +216,11 @@ def expected_cost(
     net = network(scenario)
     loss = decision_losses(net, certain(scenario, gain), configuration, power)
     if distinct_packets(net) <= ROUTINE_EXACT_PACKETS:
-        cost = (exact_recovery(net, loss, configuration) * next_costs(net, covariance)).sum(axis=1)
-    else:
-        shift = side_uniforms(stream, 0, net.transmitters)
-        uniforms = stratified_uniforms(net.transmitters, REWARD_SAMPLES, 0) + shift[..., None]
-        recovered = sampled_recovery(loss, configuration, uniforms - (uniforms > 1))
-        cost = next_costs(net, covariance, recovered).mean(axis=1)
-    return np.minimum(cost, net.plant.ceiling * np.linalg.norm(net.cost.weight, 2) + net.cost.constant)
+        return (exact_recovery(net, loss, configuration) * next_costs(net, covariance)).sum(axis=1)
+    shift = side_uniforms(stream, 0, net.transmitters)
+    uniforms = stratified_uniforms(net.transmitters, REWARD_SAMPLES, 0) + shift[..., None]
+    recovered = sampled_recovery(loss, configuration, uniforms - (uniforms > 1))
+    return next_costs(net, covariance, recovered).mean(axis=1)
 
 
 def _prepare(

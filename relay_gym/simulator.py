@@ -61,6 +61,7 @@ class Simulator:
         self._actions = self.codec.allocate(count) if self.codec else None
         self._features = np.zeros((observation_size(scenario), width), np.float32)
         self.time, self.scheme, self.expected = 0, "coded", np.zeros(count)
+        self._highest_cost = net.cost.most(net.plant.ceiling)
         self._plain = False  # whether episodes start as the scenario says
         self.configure(None)
 
@@ -285,9 +286,10 @@ class Simulator:
     def _expected_cost(self) -> np.ndarray:
         air, count = self.copies.air, self.count
         configuration, power = air.configuration.T[:count].copy(), air.power.T[:count].copy()
-        return expectation.expected_cost(
+        cost = expectation.expected_cost(
             self.scenario, self.covariance, self.gains(), configuration, power, self.copies.stream[:count]
         )
+        return np.minimum(cost, self._highest_cost)
 
     def reward(self) -> np.ndarray:
         """The (copies,) rewards of the last step."""

@@ -15,6 +15,10 @@ class Cost(NamedTuple):
         """The cost of each of (..., n, n) covariances."""
         return np.einsum("...ab,ab->...", covariance, self.weight) + self.constant
 
+    def most(self, trace: float) -> float:
+        """The highest cost of any covariance with this trace."""
+        return float(trace * np.linalg.norm(self.weight, 2) + self.constant)
+
 
 def build_cost(scenario: Scenario) -> Cost:
     A, Q = np.array(scenario.process.A), scenario.process.covariance("Q")
