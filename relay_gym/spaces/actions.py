@@ -54,7 +54,6 @@ class ActionCodec:
             if size:
                 self.columns[name] = slice(self.size, self.size + size)
                 self.size += size
-        self._usual = np.dtype(np.float32), (self.size,)
         self._holders = limits.slots * (limits.slotted and not continuous)  # slots that the action names
         self.counts = net.operation_counts + [net.transmitters] * self._holders
         self.discrete = not continuous and math.prod(self.counts) <= MAX_DISCRETE
@@ -75,10 +74,8 @@ class ActionCodec:
         return spaces.Dict(parts)
 
     def allocate(self, copies: int) -> Actions:
-        return Actions(
-            values=np.zeros((copies, self.size), np.float32),
-            choice=np.zeros((len(self.counts), copies), np.int64),
-        )
+        values = np.zeros((copies, self.size), np.float32)
+        return Actions(values, np.zeros((len(self.counts), copies), np.int64), values[:1].ravel().data)
 
     def reading(self, actions: Actions, plan: Plan, stage: Callable[..., Stage]) -> list[Stage]:
         """The stages that turn loaded actions into the plan's decisions.
@@ -110,14 +107,20 @@ class ActionCodec:
 
         Returns the stages that must run first. A flat batch is large, so each thread copies its own part.
         """
-        if self.mode == "flat" and batch:
-            checked = _numbers(action, (*batch, self.size), "action")
-            return [functools.partial(_copy_rows, checked, into.values)]
         if self.mode == "flat":
-            # The usual action is vouched for at once, as the full check takes a tenth of a step.
-            usual = type(action) is np.ndarray and (action.dtype, action.shape) == self._usual
-            sound = usual and not math.isnan(sum(action.tolist()))
-            into.values[0] = action if sound else _numbers(action, (self.size,), "action")
+            if batch:
+                checked = _numbers(action, (*batch, self.size), "action")
+                return [functools.partial(_copy_rows, checked, into.values)]
+            # The full check would add a third to a step. A memoryview takes only its own type and shape,
+            # and is unequal to itself if it holds a NaN.
+            first = into.first
+            try:
+                first[:] = action
+                sound = first == first
+            except (TypeError, ValueError):
+                sound = False
+            if not sound:
+                into.values[0] = _numbers(action, (self.size,), "action")
         elif self.discrete:
             index = _indices(action, batch, math.prod(self.counts), "action")
             if self.counts:

@@ -21,6 +21,7 @@ class Actions(NamedTuple):
 
     values: np.ndarray  # (copies, size) float32: any scores, weights and spend levels, in that order
     choice: np.ndarray  # (choices, copies) the index of each relay's operation, then any slot's holder
+    first: memoryview  # of the first copy's values
 
 
 class Plan(NamedTuple):

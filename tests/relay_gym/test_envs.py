@@ -82,7 +82,8 @@ def test_what_a_peak_cuts_off_goes_to_the_others():
 def test_actions_in_any_form_are_accepted_and_clipped():
     clean = np.array([-1, 1, 0, 1, 0.5, -1], np.float32)
     outside = [-1.2, 1.01, 0, np.inf, 0.5, -7]
-    for form in (clean.tolist(), clean.astype(float), outside):
+    strided, swapped = np.repeat(clean, 2)[::2], clean.astype(">f4")
+    for form in (clean.tolist(), clean.astype(float), strided, swapped, outside, np.float32(outside)):
         assert data_equivalence(started().step(form), started().step(clean), exact=True)
     for form in (2, np.int64(2), np.array(2), [2], 2.0):
         assert started(action_mode="configuration").step(form)[4]["configuration"] == [0b11]
@@ -92,6 +93,8 @@ def test_actions_in_any_form_are_accepted_and_clipped():
     ("mode", "action", "message"),
     [
         ("flat", [0, 0, np.nan, 0, 0, 0], r"NaN at index \[2\]"),
+        ("flat", np.float32([0, 0, np.nan, 0, 0, 0]), r"NaN at index \[2\]"),
+        ("flat", np.zeros((2, 3), np.float32), r"shape \(2, 3\).*\(6,\)"),
         ("flat", np.zeros(5), r"shape \(5,\).*\(6,\)"),
         ("flat", "forward", "real numbers"),
         ("flat", None, "real numbers"),
