@@ -19,9 +19,10 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks
 
+# Plays the rows that the official board lacks. To play others again: ARGS="--env ID --rows NAME"
 leaderboard: $(READY)
 	rm -rf results/leaderboard-for-docs
-	$(BIN)/python train.py leaderboard --out results/leaderboard-for-docs
+	$(BIN)/python train.py leaderboard --update agents/official --out results/leaderboard-for-docs $(ARGS)
 	cp $(addprefix results/leaderboard-for-docs/leaderboard.,md json png) docs/
 
 $(READY): pyproject.toml constraints.txt

@@ -3,7 +3,6 @@
 import math
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -21,14 +20,13 @@ from relay_gym.episodes.intervals import (
     other_episodes,
 )
 from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, whole_days
+from relay_gym.episodes.recording import Recorder, check_record
 from relay_gym.episodes.settling import choose_start
-from relay_gym.errors import InputError, check_count
+from relay_gym.errors import check_count
 from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario, Source
-from relay_gym.simulator import Simulator
 from relay_gym.state import Policy
 
-MAX_RECORD_BYTES = 2**31
 _KEPT_COSTS = 2**21  # of single steps, to judge the tail by
 _KEPT_STEPS = 300  # of one episode, so that memory does not grow with the horizon
 _OTHER_SEEDS, _OTHER_STEPS = 2**42, 200  # the episodes that give a second opinion on the tail
@@ -78,8 +76,9 @@ def evaluate(
         seed: of the fading, packet draws and noise.
         warmup: uncounted steps from the scenario's P0. By default a fixed number on each preset, and
             elsewhere as many as the filter needs to settle under this policy. An unsettled run warns.
-        record: keep each key of the environment's `info` in `result.steps`, as an array of shape
-            (episodes, counted steps, ...).
+        record: keep the scored steps in `result.steps`, as arrays of shape (episodes, counted steps, ...):
+            each key of the environment's `info`, each sensor's `age`, and the `level` of a bank or of each
+            battery. All are as the step leaves them. The warm-up is left out.
     """
     start = None if warmup is None else Start(check_count(warmup, "warmup", 0))
     episodes, seed = check_episodes(episodes), check_count(seed, "seed", 0)
@@ -110,7 +109,7 @@ def run_episodes(
     """
     scenario = _counting(scenario, scenario.horizon)
     if record:
-        _check_record(scenario, episodes)
+        check_record(scenario, episodes)
     player = Player(policy, scenario, episodes)
     chosen = start or choose_start(player, scenario)
     with task(name, episodes * (chosen.warmup + scenario.horizon)) as advance:
@@ -131,7 +130,15 @@ def run_episodes(
 
 
 def run_in_time(
-    policy: Policy, scenario: Scenario, episodes: int, seed: int, start: Start, *, seconds: float, name: str
+    policy: Policy,
+    scenario: Scenario,
+    episodes: int,
+    seed: int,
+    start: Start,
+    *,
+    seconds: float,
+    name: str,
+    record: bool = False,
 ) -> Result:
     """The first of those episodes: as many as fit into `seconds`, and at least one."""
     scenario = _counting(scenario, scenario.horizon)
@@ -143,7 +150,7 @@ def run_in_time(
             before, shown = shown, time.monotonic()
             advance(shown - before)
 
-        scoring = _Scoring(scenario, start, seed, episodes, follow_the_clock)
+        scoring = _Scoring(scenario, start, seed, episodes, follow_the_clock, record)
         totals = Player(policy, scenario, episodes).run_for(scoring.play, episodes, seed, seconds)
     return _summarise(scenario, start, totals, other_costs=None)
 
@@ -163,15 +170,6 @@ def _first_half(scenario: Scenario) -> int:
     """The steps in the first half of the horizon, rounded down to whole days."""
     day = whole_days(scenario, 1)
     return scenario.horizon // day // 2 * day
-
-
-def _check_record(scenario: Scenario, episodes: int) -> None:
-    size = episodes * scenario.horizon * sum(part.nbytes for part in Simulator(scenario, 1).info.values())
-    if size > MAX_RECORD_BYTES:
-        raise InputError(
-            f"record=True would keep {size / 2**30:.3g} GB, above the limit of "
-            f"{MAX_RECORD_BYTES // 2**30} GB; ask for fewer episodes"
-        )
 
 
 @dataclass
@@ -195,7 +193,8 @@ class _Scoring:
             stride += 1
         half = _first_half(self.scenario)
         cost, early, error, power = np.zeros((4, len(group)))
-        kept, recorded, seconds = [], defaultdict(list), 0.0
+        kept, seconds = [], 0.0
+        recorder = Recorder(self.scenario, wanted, horizon)
         self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
         for step in play(decide, self.scenario, self.start, self.seed, group, horizon):
             self._advance_by(wanted)
@@ -210,8 +209,7 @@ class _Scoring:
             if step.number % stride == 0:
                 kept.append(cost_of(step.info).copy())
             if self.record:
-                for key, values in step.info.items():
-                    recorded[key].append(values.copy())
+                recorder.add(step)
             if self.watch:
                 self.watch({key: values[:wanted] for key, values in step.info.items()})
         return {
@@ -222,7 +220,7 @@ class _Scoring:
             "power": power,
             "seconds": np.full(len(group), seconds / len(group)),
             "diverged": step.info["diverged"].copy(),
-        } | {f"steps/{key}": np.stack(values, axis=1) for key, values in recorded.items()}
+        } | {f"steps/{key}": values for key, values in recorder.arrays.items()}
 
     def _advance_by(self, steps: int) -> None:
         self.done += steps

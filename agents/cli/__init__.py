@@ -19,7 +19,7 @@ COMMANDS = {
     "stability": "check the paper's stability condition",
     "watch": "save an episode as a GIF",
     "paper": "redraw the paper's figures and check its claims",
-    "leaderboard": "regenerate the results table",
+    "leaderboard": "add a policy of your own to the results table, or measure it anew",
     "sweep": "train algorithms x scenarios x budgets x seeds",
     "report": "write an HTML report, tables and figures for a folder of runs",
 }

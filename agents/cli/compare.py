@@ -2,16 +2,40 @@
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Literal
 
 from agents.cli import options
-from agents.runs.storage import to_json
+from agents.runs.storage import to_json, write_text
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, presets
 from relay_gym.suites import suite
 
 ANY_NETWORK_AGENT = "pretrained:graph"
+POOL_HELP = "NAME=POLICY,POLICY,... or 'NAME=runs/seed*' pools training seeds into one row"
+
+
+def add_trained_on(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trained-on",
+        nargs="+",
+        default=[],
+        metavar="TEXT",
+        help="what the outside policies trained on, such as 'sampled reward': one text, or one for each row",
+    )
+
+
+def add_record(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--record",
+        nargs="?",
+        type=Path,
+        const=True,
+        default=False,
+        metavar="DIR",
+        help="save the per-step arrays of the scored episodes in a new folder (default: under results/)",
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,24 +48,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         action="extend",
         metavar="POLICY",
-        help=f"{options.POLICY_HELP} (default: the main schedulers)",
+        help=f"{options.POLICY_HELP}; {POOL_HELP} (default: the main schedulers)",
     )
+    add_trained_on(parser)
     options.add_episodes(parser, "default: 200, 10 where decisions are slow, or 2 on each network of a suite")
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
+    add_record(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     options.check_suite_alone(args)
+    if args.suite and args.record:
+        raise InputError("--record is for one scenario; drop --suite, and give a network as --scenario FILE")
     if args.suite:
         show_suite(
-            args.suite, args.split or "test", args.policies, args.episodes, args.seed, as_json=args.json
+            args.suite,
+            args.split or "test",
+            args.policies,
+            args.episodes,
+            args.seed,
+            as_json=args.json,
+            stated=args.trained_on,
         )
     elif args.split:
         raise InputError("--split applies only to a suite; add --suite NAME")
     else:
-        scenario = options.chosen_scenario(args, args.policies)
-        show(scenario, args.policies, args.episodes, args.seed, args.json, with_defaults=not args.policies)
+        from agents.studies.pooling import policies_in
+
+        scenario = options.chosen_scenario(args, policies_in(args.policies))
+        show(
+            scenario,
+            args.policies,
+            args.episodes,
+            args.seed,
+            args.json,
+            with_defaults=not args.policies,
+            stated=args.trained_on,
+            record=args.record,
+        )
 
 
 def show_suite(
@@ -52,13 +97,14 @@ def show_suite(
     seed: int,
     *,
     as_json: bool,
+    stated: Sequence[str] = (),
 ) -> str:
     """Run and print a comparison across a suite, and return it as JSON."""
     from agents.studies import across_suite
 
     words, episodes = words or [ANY_NETWORK_AGENT, "per-relay"], episodes or across_suite.DEFAULT_EPISODES
     result = {"suite": name, "split": split} | across_suite.compare_across(
-        suite(name, split), words, episodes, seed
+        suite(name, split), words, episodes, seed, stated=stated
     )
     if as_json:
         print(to_json(result), end="")
@@ -82,26 +128,39 @@ def show(
     seed: int,
     as_json: bool,
     with_defaults: bool,
+    *,
+    stated: Sequence[str] = (),
+    record: Path | bool = False,
 ) -> str:
     """Run and print a comparison, and return it as JSON.
 
-    `with_defaults` adds the main schedulers and, on a user's own scenario, the agent that fits any.
+    Args:
+        with_defaults: adds the main schedulers and, on a user's own scenario, the agent that fits any.
+        stated: what the outside rows trained on.
+        record: a folder for the per-step arrays, or True for a new one under results/.
     """
     from agents.studies import comparison, tables
-    from agents.studies.resolve import resolve
+    from agents.studies.pooling import gather, rows_in
+    from agents.studies.records import RecordFolder
 
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []
         defaults += [ANY_NETWORK_AGENT] * (with_defaults and not _is_preset(scenario))
-        names = list(dict.fromkeys([*words, *defaults]))
-        contenders = [resolve(name, scenario) for name in names]
+        entries = gather(rows_in([*words, *defaults]), scenario, stated)
+    names, records = [entry.name for entry in entries], None
     episodes = episodes or comparison.default_episodes(scenario, names)
     with_fmincon = with_defaults and "fmincon" not in names
-    result = comparison.compare(scenario, contenders, episodes, seed, with_fmincon=with_fmincon)
+    if record:
+        records = RecordFolder(None if record is True else record, scenario, entries, episodes, seed)
+    keep = records.keep if records else None
+    result = comparison.compare(scenario, entries, episodes, seed, with_fmincon=with_fmincon, keep=keep)
     if as_json:
         print(to_json(result), end="")
         for alarm in tables.alarms(result):
             options.note(alarm)
     else:
         tables.print_comparison(result)
+    if records:
+        write_text(records.folder / "comparison.json", to_json(result))
+        options.note(f"recorded the steps in {records.folder}")
     return to_json(result)

@@ -3,7 +3,7 @@
 import argparse
 
 from agents.cli import options
-from agents.cli.compare import show
+from agents.cli.compare import add_record, show
 from agents.runs.folder import Run
 
 
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_episodes(parser)
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
+    add_record(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -26,4 +27,5 @@ def run(args: argparse.Namespace) -> None:
         args.seed,
         args.json,
         with_defaults=True,
+        record=args.record,
     )

@@ -1,31 +1,174 @@
 """train.py leaderboard."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agents.cli import options
+from agents.cli.compare import POOL_HELP, add_trained_on
 from agents.runs.storage import fresh_folder
+from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    from agents.studies.board import Board
+
+ALL = "all"
+_RESULTS = Path("results", "leaderboard")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", nargs="+", default=list(ENVIRONMENTS), metavar="ID", help="default: all")
+    parser.add_argument(
+        "--env", nargs="+", metavar="ID", help="default: all; with --add, a run's own or else RelayKF-v0"
+    )
     options.add_episodes(parser, "at most this many for each policy", least=2)
-    options.add_seed(parser, "of the episodes")
+    parser.add_argument(
+        "--seed", type=options.whole_number(0), help="of the episodes (default: the stored one, or 0)"
+    )
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="a new or empty folder (default: under results/)"
+    )
+    parser.add_argument(
+        "--add",
+        nargs="+",
+        default=[],
+        action="extend",
+        metavar="POLICY",
+        help=f"play these on the official episodes, beside the stored results; {POOL_HELP}",
+    )
+    add_trained_on(parser)
+    parser.add_argument(
+        "--stored",
+        nargs="?",
+        type=Path,
+        const=True,
+        metavar="DIR",
+        help="show the official results, or show or add to those that an earlier command wrote to DIR",
+    )
+    parser.add_argument(
+        "--update", type=Path, metavar="DIR", help="play the rows that DIR lacks, and save each there"
+    )
+    parser.add_argument(
+        "--rows", nargs="+", metavar="NAME", help=f"with --update: play these rows instead, or '{ALL}'"
     )
 
 
 def run(args: argparse.Namespace) -> None:
-    presets = [options.preset_of(env_id) for env_id in args.env]
+    presets = list(dict.fromkeys(options.preset_of(env_id) for env_id in args.env or ()))
+    if args.update and (args.add or args.stored):
+        raise InputError("--update changes a board in place, and --add and --stored never do; use one")
+    if args.rows and not args.update:
+        raise InputError("--rows replaces rows of a stored board; name its folder with --update DIR")
+    if args.trained_on and not args.add:
+        raise InputError("--trained-on describes the policies of --add")
+    if args.add or args.stored:
+        _beside_stored(args, presets)
+    elif args.update:
+        _update(args, presets)
+    else:
+        _measure_anew(args, presets or list(ENVIRONMENTS.values()))
+
+
+def _measure_anew(args: argparse.Namespace, presets: Sequence[str]) -> None:
     from agents.studies import leaderboard
+
+    folder, boards = fresh_folder(args.out, _RESULTS), []
+    options.note(f"saving each row in {folder}; to go on after a stop, add --update {folder} and drop --out")
+    for preset in presets:
+        boards.append(board := leaderboard.begin(preset, args.seed or 0, args.episodes))
+        leaderboard.measure(board, leaderboard.roster(preset), folder)
+        _print(board)
+        leaderboard.write([each.table for each in boards], folder)
+    print(f"wrote the table and its figure to {folder}")
+
+
+def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
+    from agents.studies import leaderboard
+    from agents.studies.board import OFFICIAL
+    from agents.studies.pooling import gather, policies_in, rows_in
+
+    source = args.stored if isinstance(args.stored, Path) else OFFICIAL
+    stored, rows = _read(source), rows_in(args.add)
+    presets = presets or ([_usual_preset(policies_in(args.add))] if rows else list(stored))
+    if missing := [preset for preset in presets if preset not in stored]:
+        raise InputError(f"{source} has no results for {missing[0]}; it has {', '.join(stored)}")
+    boards, entries = [stored[preset] for preset in presets], {}
+    with task("loading policies"):
+        for board in boards if rows else ():
+            _check_episodes(
+                board, args.seed, source, f"`leaderboard --env {board.table['env']}` measures anew"
+            )
+            if taken := [name for name in rows if name in board.rows]:
+                raise InputError(f"{board.table['env']} has a row {taken[0]!r}; add yours as NAME=POLICY")
+            entries[board.preset] = gather(rows, Scenario.load(board.preset), args.trained_on)
+    folder = fresh_folder(args.out, _RESULTS)
+    for done, board in enumerate(boards, 1):
+        for entry in entries.get(board.preset, ()):
+            board.put(entry, leaderboard.play(board, entry, args.episodes))
+            board.save(folder)
+        _print(board)
+        if rows or done == len(boards):
+            leaderboard.write([each.table for each in boards[:done]], folder)
+    print(f"wrote the table and its figure to {folder}")
+
+
+def _usual_preset(policies: Sequence[str]) -> str:
+    """As `compare` chooses with no flags. A run on a scenario of the user's has no official episodes."""
+    no_flags = argparse.Namespace(env=None, scenario=None, power_budget=None)
+    name = options.chosen_scenario(no_flags, policies).name
+    if name not in ENVIRONMENTS.values():
+        raise InputError(f"the leaderboard has no scenario {name!r}; choose an environment with --env")
+    return name
+
+
+def _update(args: argparse.Namespace, presets: Sequence[str]) -> None:
+    from agents.studies import leaderboard
+
+    boards, wanted = _read(args.update), {}
+    named = args.rows if args.rows != [ALL] else None
+    for preset in presets or (list(boards) if named else ENVIRONMENTS.values()):
+        if named and preset not in boards:
+            raise InputError(f"{args.update} has no results for {preset}; drop --rows to measure them")
+        if preset in boards and args.rows != [ALL]:
+            board = boards[preset]
+            _check_episodes(board, args.seed, args.update, f"--rows {ALL} measures anew")
+            if args.episodes and args.episodes < board.episodes:
+                raise InputError(f"{preset} is stored with {board.episodes} episodes; drop --episodes")
+            wanted[preset] = named or leaderboard.outdated(board)
+        else:
+            boards[preset] = leaderboard.renewed(preset, boards.get(preset), args.seed, args.episodes)
+            wanted[preset] = list(leaderboard.roster(preset))
+    known = dict.fromkeys(name for preset in wanted for name in leaderboard.roster(preset))
+    if unknown := [name for name in named or () if name not in known]:
+        raise InputError(f"no official row is called {unknown[0]!r}; choose from {', '.join(known)}")
+    pages = fresh_folder(args.out, _RESULTS) if args.out else args.update
+    for preset, names in wanted.items():
+        leaderboard.measure(boards[preset], names, args.update)
+        _print(boards[preset])
+    leaderboard.write([boards[preset].table for preset in ENVIRONMENTS.values() if preset in boards], pages)
+    print(f"updated {args.update}, and wrote the table and its figure to {pages}")
+
+
+def _read(folder: Path) -> "dict[str, Board]":
+    from agents.studies.board import read_boards
+
+    if not (boards := read_boards(folder)):
+        raise InputError(f"{folder} holds no leaderboard")
+    return boards
+
+
+def _check_episodes(board: "Board", seed: int | None, folder: Path, fix: str) -> None:
+    if reason := board.mismatch(board.seed if seed is None else seed):
+        raise InputError(
+            f"no row can be paired with the results for {board.table['env']} in {folder}: {reason}; {fix}"
+        )
+
+
+def _print(board: "Board") -> None:
     from agents.studies.tables import print_comparison
 
-    folder, boards = fresh_folder(args.out, Path("results", "leaderboard")), []
-    for preset in presets:
-        boards.append(leaderboard.measure(preset, args.seed, args.episodes))
-        print_comparison(boards[-1])
-        print(flush=True)
-        leaderboard.write(boards, folder)
-    print(f"wrote the table and its figure to {folder}")
+    print_comparison(board.table)
+    print(flush=True)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from agents.studies import tables
-from agents.studies.comparison import paired_gap
-from agents.studies.resolve import blaming, resolve
+from agents.studies.comparison import paired_gap, pool, widened
+from agents.studies.pooling import Entry, gather, rows_in
+from agents.studies.resolve import Contender, blaming
 from agents.studies.terminal import print_table, print_text
 from relay_gym.episodes.intervals import mean_interval
 from relay_gym.episodes.playing import WARMUP, Start
 from relay_gym.errors import InputError
-from relay_gym.evaluation import run_episodes
+from relay_gym.evaluation import Result, run_episodes
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
@@ -22,35 +23,44 @@ DEFAULT_EPISODES = 2  # the interval is over networks, which differ by more than
 
 
 def _on_network(
-    scenario: Scenario, words: Sequence[str], episodes: int, seed: int, start: Start
+    scenario: Scenario, entries: Sequence[Entry], episodes: int, seed: int, start: Start
 ) -> dict[str, Any]:
-    """Each policy's figures. The reference is the last word, so that a bad policy is refused at once."""
-    results, kinds = {}, {}
-    for each in [resolve(word, scenario) for word in words]:
+    """Each row's figures. The reference is the last row, so that a bad policy is refused at once."""
+
+    def run(each: Contender) -> Result:
         with blaming(each.name):
-            results[each.name] = run_episodes(
+            return run_episodes(
                 each.policy, scenario, episodes, seed, start, name=each.name, check_tail=False
             )
-        kinds[each.name] = each.kind
-    return {
-        word: {
-            "kind": kinds[word],
-            "mean": result.mean,
-            "gap": math.inf if result.diverged else paired_gap(result, results[REFERENCE])["mean"],
-            "seconds_per_decision": result.seconds_per_decision,
+
+    def gap(result: Result) -> float:
+        return math.inf if result.diverged else paired_gap(result, results[REFERENCE][0])["mean"]
+
+    results, figures = {entry.name: [run(each) for each in entry.contenders] for entry in entries}, {}
+    for entry in entries:
+        pooled = pool(results[entry.name])
+        figures[entry.name] = {
+            "kind": entry.kind,
+            "trained_on": entry.trained_on,
+            "mean": pooled.mean,
+            "gap": gap(pooled),
+            "each_seed": [gap(result) for result in results[entry.name]],
+            "seconds_per_decision": pooled.seconds_per_decision,
         }
-        for word, result in results.items()
-    }
+    return figures
 
 
 def summarise_networks(name: str, networks: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """One policy's row, from its figures on each network. A policy that diverges anywhere has no mean."""
     gaps = np.array([figures["gap"] for figures in networks.values()])
     worst = list(networks)[gaps.argmax()]
+    each_seed = np.mean([figures["each_seed"] for figures in networks.values()], axis=0).tolist()
     return {
         "name": name,
         "kind": networks[worst]["kind"],
-        "gap": {"mean": float(gaps.mean()), "interval": list(mean_interval(gaps))},
+        "trained_on": networks[worst]["trained_on"],
+        "gap": widened({"mean": float(gaps.mean()), "interval": mean_interval(gaps)}, each_seed),
+        "each_seed": each_seed,
         "worst": {"network": worst, "gap": float(gaps.max())},
         "diverged": int(np.isinf(gaps).sum()),
         "seconds_per_decision": float(np.mean([each["seconds_per_decision"] for each in networks.values()])),
@@ -59,27 +69,34 @@ def summarise_networks(name: str, networks: Mapping[str, Mapping[str, Any]]) -> 
 
 
 def compare_across(
-    networks: Sequence[Scenario], words: Sequence[str], episodes: int, seed: int, warmup: int = WARMUP
+    networks: Sequence[Scenario],
+    words: Sequence[str],
+    episodes: int,
+    seed: int,
+    warmup: int = WARMUP,
+    stated: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Run the policies and `REFERENCE` on the same episodes of each network.
 
     Args:
-        words: policies as the command line names them. Each is built anew for each network.
+        words: policies and pools as the command line names them. Each is built anew for each network.
         seed: network number k plays the episodes of the seed `seed * len(networks) + k`, so that the
             networks' luck is independent, as their interval assumes.
         warmup: uncounted steps, the same for all policies and networks.
+        stated: what the outside rows trained on.
     """
-    words, found = [*dict.fromkeys(word for word in words if word != REFERENCE), REFERENCE], {}
+    policies, found = rows_in([*(word for word in words if word != REFERENCE), REFERENCE]), {}
     with task("comparing on each network", len(networks)) as advance:
         for number, scenario in enumerate(networks):
             try:
+                entries = gather(policies, scenario, stated)
                 found[scenario.name] = _on_network(
-                    scenario, words, episodes, seed * len(networks) + number, Start(warmup)
+                    scenario, entries, episodes, seed * len(networks) + number, Start(warmup)
                 )
             except InputError as error:
                 raise type(error)(f"on {scenario.name}: {error}") from error
             advance(1)
-    rows = [summarise_networks(word, {name: each[word] for name, each in found.items()}) for word in words]
+    rows = [summarise_networks(word, {name: each[word] for name, each in found.items()}) for word in policies]
     return {
         "networks": len(networks),
         "episodes": episodes,
@@ -106,10 +123,11 @@ def print_across(comparison: Mapping[str, Any]) -> None:
     print_text(
         "{suite} suite, {networks} {split} networks: paired gaps to {reference}\n"
         "{episodes} episodes of {horizon} steps after {warmup} of warm-up on each, seed {seed}\n"
-        "± is a 95% interval over networks; the worst gap includes the luck of its episodes\n".format_map(
-            comparison
-        )
+        "± is a 95% interval over networks, and over a pool's training seeds too; "
+        "the worst gap includes the luck of its episodes\n".format_map(comparison)
     )
     print_table(
         [["policy", "mean gap", "worst gap", "worst on", "time a step"], *map(_cells, comparison["policies"])]
     )
+    if notes := tables.kinds_in_words(comparison["policies"]):
+        print_text("\n".join(["", *notes]))

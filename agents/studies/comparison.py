@@ -1,13 +1,14 @@
 """Several policies on the same episodes, with their gaps to the best scheduler and to the optimum."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import baselines
+from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER, Contender, blaming
 from baselines.schedulers.registry import NAIVE
 from relay_gym.episodes.intervals import NO_INTERVAL, mean_interval
@@ -22,6 +23,8 @@ OUTSIDE = ("half-bits", "retransmit")  # schedulers that the optimum and the low
 FMINCON_SECONDS = 10.0  # its share of a default comparison
 _FMINCON_SOLVES = 10_000  # the most for one episode: one a configuration and step, of about 2 ms
 _ALARM_LEVEL = 0.999  # at 95%, the optimal policy itself would raise an alarm in one comparison of forty
+
+Keep = Callable[[str, str, Result], None]  # takes a row's name, a policy's, and its result with `steps`
 
 
 def default_schedulers(scenario: Scenario) -> list[str]:
@@ -57,12 +60,14 @@ def judge(
     seed: int,
     start: Start | None = None,
     watch: Watch | None = None,
+    *,
+    record: bool = False,
 ) -> Result:
     """A contender's result, on the part of a split replay that nothing was trained on. An error names it."""
     with blaming(contender.name):
         testing = scenario.for_testing()
         return run_episodes(
-            contender.policy, testing, episodes, seed, start, watch=watch, name=contender.name
+            contender.policy, testing, episodes, seed, start, record=record, watch=watch, name=contender.name
         )
 
 
@@ -137,22 +142,14 @@ def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping
     }
 
 
-def summarise_seeds(
-    name: str,
-    kind: str,
-    seeds: Sequence[int],
-    results: Sequence[Result],
-    best: Result,
-    limit: Mapping[str, Any],
-) -> dict[str, Any]:
-    """One row for an agent's training seeds. Its intervals cover the seeds and the episodes alike."""
-    rows = [summarise(name, kind, result, best, limit) for result in results]
+def pool(results: Sequence[Result]) -> Result:
+    """The average of several training seeds, episode by episode. Its interval is over episodes alone."""
     means = np.mean([result.episode_means for result in results], axis=0)
     averages: dict[str, Any] = {
-        key: float(np.mean([row[key] for row in rows]))
+        key: float(np.mean([getattr(result, key) for result in results]))
         for key in ("mean", "mean_power", "squared_error", "seconds_per_decision")
     }
-    pooled = replace(
+    return replace(
         results[0],
         episode_means=means,
         interval=mean_interval(means) if has_interval(*results) else NO_INTERVAL,
@@ -162,11 +159,38 @@ def summarise_seeds(
         note=next((result.note for result in results if result.note), ""),
         **averages,
     )
-    row = summarise(name, kind, pooled, best, limit)
-    if len(rows) > 1 and has_interval(pooled):
-        _add_spread_of_seeds(row, rows)
-        for key in ("gap_to_best", "gap_to_limit"):
-            _add_spread_of_seeds(row[key], [one[key] for one in rows])
+
+
+def widened(estimate: Mapping[str, Any], each_seed: Sequence[float]) -> dict[str, Any]:
+    """A mean and its interval, with the interval over training seeds added as a root sum of squares."""
+    low, high = estimate["interval"]
+    if len(each_seed) < 2 or not math.isfinite(high - low):
+        return {"mean": estimate["mean"], "interval": [low, high]}
+    half = math.hypot(np.ptp(mean_interval(np.array(each_seed))), high - low) / 2
+    return {"mean": estimate["mean"], "interval": [estimate["mean"] - half, estimate["mean"] + half]}
+
+
+def gap_over_seeds(results: Sequence[Result], references: Sequence[Result]) -> dict[str, Any]:
+    """The paired gap between two rows. Its interval covers the episodes and both rows' training seeds."""
+    mine, theirs = pool(results), pool(references)
+    gap = widened(paired_gap(mine, theirs), [paired_gap(one, theirs)["mean"] for one in results])
+    return widened(gap, [paired_gap(mine, one)["mean"] for one in references])
+
+
+def summarise_seeds(
+    name: str,
+    kind: str,
+    seeds: Sequence[int | None],
+    results: Sequence[Result],
+    best: Result,
+    limit: Mapping[str, Any],
+) -> dict[str, Any]:
+    """One row for an agent's training seeds. Its intervals cover the seeds and the episodes alike."""
+    rows = [summarise(name, kind, result, best, limit) for result in results]
+    row = summarise(name, kind, pool(results), best, limit)
+    row |= widened(row, [one["mean"] for one in rows])
+    for key in ("gap_to_best", "gap_to_limit"):
+        row[key] = widened(row[key], [one[key]["mean"] for one in rows])
     per_seed = [
         {"seed": seed, "mean": one["mean"], "gap_to_best": one["gap_to_best"]}
         for seed, one in zip(seeds, rows, strict=True)
@@ -174,10 +198,18 @@ def summarise_seeds(
     return row | {"seeds": per_seed}
 
 
-def _add_spread_of_seeds(estimate: dict[str, Any], each_seed: Sequence[Mapping[str, Any]]) -> None:
-    between = np.ptp(mean_interval(np.nan_to_num([one["mean"] for one in each_seed])))
-    half = math.hypot(between, estimate["interval"][1] - estimate["interval"][0]) / 2
-    estimate["interval"] = [estimate["mean"] - half, estimate["mean"] + half]
+def summarise_entry(
+    entry: Entry, results: Sequence[Result], best: Sequence[Result], limit: Mapping[str, Any]
+) -> dict[str, Any]:
+    """An entry's row, from the result of each of its policies. `best` has those of the reference row."""
+    if not entry.pooled:
+        row = summarise(entry.name, entry.kind, results[0], pool(best), limit)
+    else:
+        row = summarise_seeds(entry.name, entry.kind, entry.seeds, results, pool(best), limit)
+        for one, word in zip(row["seeds"], entry.words, strict=True):
+            one["policy"] = word
+    gap = paired_gap(pool(best), pool(best)) if results is best else gap_over_seeds(results, best)
+    return row | {"gap_to_best": gap, "trained_on": entry.trained_on}
 
 
 def tabulate(
@@ -208,39 +240,55 @@ def tabulate(
 
 def compare(
     scenario: Scenario,
-    contenders: Sequence[Contender],
+    contenders: Sequence[Contender | Entry],
     episodes: int,
     seed: int,
     *,
     with_fmincon: bool = False,
+    keep: Keep | None = None,
 ) -> dict[str, Any]:
     """Run the contenders on the same episodes. With no scheduler among them, gaps are to the best policy.
 
-    `with_fmincon` adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
+    Args:
+        with_fmincon: adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
+        keep: is handed each policy's per-step arrays, which are then dropped.
     """
-    results, by_name, left_out = {}, {each.name: each for each in contenders}, {}
-    with task("comparing policies", len(contenders) + with_fmincon) as advance:
-        for each in contenders:
-            results[each.name] = judge(each, scenario, episodes, seed)
-            advance(1)
-        schedulers = {name: result for name, result in results.items() if by_name[name].kind == SCHEDULER}
-        best = best_of(schedulers or results)
-        rows_of = [(each.name, each.kind, results[each.name]) for each in contenders]
+    entries = {each.name: each if isinstance(each, Entry) else Entry.of(each) for each in contenders}
+    results: dict[str, list[Result]] = {name: [] for name in entries}
+    left_out, record = {}, keep is not None
+
+    def add(row: str, policy: str, result: Result) -> None:
+        if keep:
+            keep(row, policy, result)
+        results.setdefault(row, []).append(replace(result, steps=None))
+
+    total = sum(len(entry.words) for entry in entries.values()) + with_fmincon
+    with task("comparing policies", total) as advance:
+        for name, entry in entries.items():
+            for each in entry.contenders:
+                add(name, each.name, judge(each, scenario, episodes, seed, record=record))
+                advance(1)
+        schedulers = [name for name, entry in entries.items() if entry.kind == SCHEDULER]
+        best = best_of({name: pool(results[name]) for name in schedulers or entries})
         if with_fmincon:
             # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
-            start = start_for(by_name[best].policy, scenario.for_testing(), episodes)
+            start = start_for(entries[best].contenders[0].policy, scenario.for_testing(), episodes)
             try:
-                rows_of.append(("fmincon", SCHEDULER, _fmincon_in_time(scenario, episodes, seed, start)))
+                fmincon = _fmincon_if_affordable(scenario, start)
             except UnsupportedError as error:
                 left_out["fmincon"] = str(error)
+            else:
+                entries["fmincon"] = Entry.of(fmincon)
+                how: dict[str, Any] = {"seconds": FMINCON_SECONDS, "name": "fmincon", "record": record}
+                result = run_in_time(fmincon.policy, scenario.for_testing(), episodes, seed, start, **how)
+                add("fmincon", "fmincon", result)
     limit = yardstick(scenario)
-    rows = [summarise(name, kind, result, results[best], limit) for name, kind, result in rows_of]
+    rows = [summarise_entry(entry, results[name], results[best], limit) for name, entry in entries.items()]
     return tabulate(scenario, seed, best, limit, rows) | {"left_out": left_out}
 
 
-def _fmincon_in_time(scenario: Scenario, episodes: int, seed: int, start: Start) -> Result:
+def _fmincon_if_affordable(scenario: Scenario, start: Start) -> Contender:
     configurations, _ = baselines.analysis.count_configurations(scenario)
     if configurations * (start.warmup + scenario.horizon) > _FMINCON_SOLVES:
         raise UnsupportedError("a single episode would take too long here")
-    policy, testing = baselines.make("fmincon", scenario), scenario.for_testing()
-    return run_in_time(policy, testing, episodes, seed, start, seconds=FMINCON_SECONDS, name="fmincon")
+    return Contender("fmincon", SCHEDULER, baselines.make("fmincon", scenario))

@@ -1,21 +1,24 @@
 """The results table: every scheduler and every shipped agent on each preset."""
 
+import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import baselines
-from agents.learners.settings import kind_of
-from agents.runs.loading import shipped
+from agents.runs.loading import ANY, shipped
 from agents.runs.storage import to_json, write_csv, write_text
 from agents.runs.weights import Weights
 from agents.studies import comparison, tables
+from agents.studies.board import TABLE, Board
 from agents.studies.plotting import COLOURS, figure
-from agents.studies.resolve import SCHEDULER, resolve
+from agents.studies.pooling import Entry, enter
+from agents.studies.provenance import MEANINGS
+from agents.studies.resolve import SCHEDULER, USER
 from baselines.schedulers.registry import NAIVE
 from relay_gym.evaluation import Result
-from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
@@ -29,7 +32,7 @@ EPISODES = {
     "large": 100,
     "battery": 500,
     "fleet": 60,
-    "solar": 20,
+    "solar": 200,
 }
 FMINCON_EPISODES = 4
 _RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "index")
@@ -38,48 +41,82 @@ _PREFACE = """# Leaderboard
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
 interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
 """
-_IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
-_COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1]}
+_COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1], USER: COLOURS[2]}
 
 
-def measure(preset: str, seed: int, most_episodes: int | None) -> dict[str, Any]:
-    """A preset's comparison, with each agent's gaps to every scheduler and how it was trained."""
-    scenario, episodes = Scenario.load(preset), min(EPISODES[preset], most_episodes or EPISODES[preset])
+def begin(preset: str, seed: int, most_episodes: int | None) -> Board:
+    """An empty board."""
+    return Board.begin(preset, seed, min(EPISODES[preset], most_episodes or EPISODES[preset]))
+
+
+def renewed(preset: str, old: Board | None, seed: int | None, most_episodes: int | None) -> Board:
+    """A board on which all rows are about to be played. If they still hold, the old ones stay till then."""
+    new = begin(preset, seed if seed is not None else old.seed if old else 0, most_episodes)
+    if old and old.episodes == new.episodes and not old.mismatch(new.seed):
+        return replace(old, limit=new.limit)
+    return new
+
+
+def roster(preset: str) -> dict[str, list[str]]:
+    """The official rows and their policies, the schedulers first."""
+    scenario = Scenario.load(preset)
     names = baselines.names(scenario) + ["joint" + NAIVE] * (scenario.channel.knowledge != "current")
-    agents = shipped(preset)
-    with task(f"leaderboard of {preset}", len(names) + sum(map(len, agents.values()))) as advance:
+    return {name: [name] for name in names} | {
+        agent: [f"pretrained:{agent}:{seed}" for seed in files] for agent, files in _agents(preset).items()
+    }
 
-        def judge(word: str) -> Result:
-            count = min(episodes, FMINCON_EPISODES) if word == "fmincon" else episodes
-            result = comparison.judge(resolve(word, scenario), scenario, count, seed)
+
+def _agents(preset: str) -> dict[str, dict[int, Path]]:
+    return shipped(preset) | shipped(ANY)
+
+
+def training_facts(preset: str, name: str) -> dict[str, Any]:
+    """How the shipped agents of a row were made, and checksums that tell when they are replaced."""
+    files = _agents(preset).get(name, {}).values()
+    trained = [Weights.read(path) for path in files]
+    facts = {
+        "commands": [weights.settings.command for weights in trained],
+        "training_seconds": [weights.seconds for weights in trained],
+        "checksums": [hashlib.sha256(path.read_bytes()).hexdigest()[:16] for path in files],
+    }
+    return facts if trained else {}
+
+
+def outdated(board: Board) -> list[str]:
+    """The official rows that a board lacks, or has for other agents than those that are shipped now."""
+    rows, preset = board.rows, board.preset
+    return [
+        name
+        for name in roster(preset)
+        if name not in rows or rows[name].get("checksums") != training_facts(preset, name).get("checksums")
+    ]
+
+
+def play(board: Board, entry: Entry, most_episodes: int | None = None) -> list[Result]:
+    """The result of each of an entry's policies, on the board's episodes or on the first of them."""
+    scenario, results = Scenario.load(board.preset), []
+    most = FMINCON_EPISODES if entry.name == "fmincon" else most_episodes or board.episodes
+    with task(entry.name, len(entry.contenders)) as advance:
+        for each in entry.contenders:
+            results.append(comparison.judge(each, scenario, min(most, board.episodes), board.seed))
             advance(1)
-            return result
+    return results
 
-        results = {name: judge(name) for name in names}
-        runs = {
-            algo: [judge(f"pretrained:{algo}:{each}") for each in files] for algo, files in agents.items()
-        }
-    best, limit = comparison.best_of(results), comparison.yardstick(scenario)
-    rows = [comparison.summarise(name, SCHEDULER, results[name], results[best], limit) for name in names]
-    for algo, files in agents.items():
-        pooled = {
-            name: comparison.summarise_seeds(algo, kind_of(algo), list(files), runs[algo], result, limit)
-            for name, result in results.items()
-        }
-        trained = [Weights.read(path) for path in files.values()]
-        rows.append(
-            pooled[best]
-            | {
-                "gaps": {name: row["gap_to_best"] for name, row in pooled.items()},
-                "commands": [w.settings.command for w in trained],
-                "training_seconds": [w.seconds for w in trained],
-            }
-        )
-    return comparison.tabulate(scenario, seed, best, limit, rows) | {"env": _IDS[preset]}
+
+def measure(board: Board, names: Collection[str], folder: Path) -> None:
+    """Play these official rows, and keep the board's others. It is saved in `folder` after each."""
+    scenario = Scenario.load(board.preset)
+    wanted = {name: words for name, words in roster(board.preset).items() if name in names}
+    with task(f"leaderboard of {board.preset}", len(wanted)) as advance:
+        for name, words in wanted.items():
+            entry = enter(name, words, scenario)
+            board.put(entry, play(board, entry), training_facts(board.preset, name))
+            board.save(folder)
+            advance(1)
 
 
 def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
-    parts = [_PREFACE]
+    parts = [_PREFACE, tables.markdown([["trained on", "which is"], *map(list, MEANINGS.items())])]
     for board in boards:
         about = f"{tables.method_in_words(board)}; {tables.limit_in_words(board['limit'])}."
         parts += [f"## {board['env']}\n", f"{about}\n", tables.markdown(tables.comparison_cells(board))]
@@ -92,32 +129,38 @@ def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
 def _agent_cells(board: Mapping[str, Any]) -> tables.Cells:
     """Each agent's paired gaps to the usual rivals, and how it was trained."""
     agents = [row for row in board["policies"] if row["kind"] != SCHEDULER]
-    rivals = [name for name in _RIVALS if any(row["name"] == name for row in board["policies"])]
+    rivals = [name for name in _RIVALS if any(name in row["gaps"] for row in agents)]
     return [["agent", *(f"gap to {name}" for name in rivals), "longest training", "command for seed 0"]] + [
         [
             row["name"],
-            *(tables.percent(row["gaps"][name]) for name in rivals),
-            f"{max(row['training_seconds']) / 60:.1f} min",
-            f"`{row['commands'][0]}`",
+            *(tables.percent(row["gaps"].get(name, {"mean": None})) for name in rivals),
+            f"{max(row['training_seconds']) / 60:.1f} min" if "training_seconds" in row else "",
+            f"`{row['commands'][0]}`" if "commands" in row else "",
         ]
         for row in agents
     ]
 
 
 def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
-    write_text(folder / "leaderboard.json", to_json({"environments": boards}))
+    write_text(folder / TABLE, to_json({"environments": boards}))
     write_text(folder / "leaderboard.md", as_markdown(boards))
     write_csv(folder / "leaderboard.csv", (row for board in boards for row in tables.flat_rows(board)))
+    _write_figure(boards, folder)
+
+
+def _write_figure(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
     columns = min(3, len(boards))
     rows = -(-len(boards) // columns)
     with figure(folder / "leaderboard", 3.4 * columns, 2.7 * rows + 0.3) as drawn:
         for index, board in enumerate(boards):
             _draw(drawn.add_subplot(rows, columns, index + 1), board)
+        kinds = {row["kind"] for board in boards for row in board["policies"]}
         keys = [
             drawn.axes[0].errorbar([], [], fmt="o", color=colour, label=kind)
             for kind, colour in _COLOURS.items()
+            if kind in kinds
         ]
-        drawn.legend(handles=keys, loc="outside upper center", ncols=3)
+        drawn.legend(handles=keys, loc="outside upper center", ncols=min(len(keys), 2 * columns))
 
 
 def _draw(axes: Any, board: Mapping[str, Any]) -> None:

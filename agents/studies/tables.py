@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agents.studies.comparison import OUTSIDE
+from agents.studies.provenance import UNKNOWN
 from agents.studies.resolve import SCHEDULER
 from agents.studies.terminal import print_table, print_text
 from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNCHECKED, UNSETTLED
@@ -21,6 +22,7 @@ _IN_BRIEF = {
     UNSETTLED: "not settled",
 }
 _LONGEST_NAME_IN_HEADER = 13
+_MOST_SEEDS_LISTED = 5
 
 
 def _half_width(interval: Sequence[float | None]) -> float:
@@ -99,6 +101,13 @@ def _mean_cell(row: Mapping[str, Any]) -> str:
     return with_interval(row["mean"], row["interval"])
 
 
+def _seeds_cell(row: Mapping[str, Any]) -> str:
+    means = [one["mean"] for one in row.get("seeds", [])]
+    if len(means) <= _MOST_SEEDS_LISTED:
+        return " ".join(with_interval(mean, [None]) for mean in means)
+    return f"{len(means)} from {with_interval(min(means), [None])} to {with_interval(max(means), [None])}"
+
+
 def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells:
     rows, best, unit = comparison["policies"], comparison["best"], comparison["power_unit"]
 
@@ -112,6 +121,8 @@ def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells
     columns = {"policy": [name(row) for row in rows]}
     if with_kind:
         columns["kind"] = [row["kind"] for row in rows]
+        if all("trained_on" in row for row in rows):
+            columns["trained on"] = [row["trained_on"] for row in rows]
     columns |= {
         mean_label(comparison): [_mean_cell(row) for row in rows],
         f"gap to {best if len(best) <= _LONGEST_NAME_IN_HEADER else 'the best'}": [
@@ -122,9 +133,7 @@ def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells
         "time a step": [duration(row["seconds_per_decision"]) for row in rows],
     }
     if any("seeds" in row for row in rows):
-        columns["each training seed"] = [
-            " ".join(with_interval(one["mean"], [None]) for one in row.get("seeds", [])) for row in rows
-        ]
+        columns["each training seed"] = [_seeds_cell(row) for row in rows]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -153,18 +162,23 @@ def footnotes(comparison: Comparison) -> list[str]:
     return notes
 
 
+def kinds_in_words(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """What the rows other than schedulers are and trained on, for a table with no room for those columns."""
+    kinds: dict[str, list[str]] = {}
+    for row in rows:
+        if row["kind"] != SCHEDULER:
+            source = "training unknown" if row["trained_on"] == UNKNOWN else f"trained on {row['trained_on']}"
+            kinds.setdefault(f"{row['kind']}, {source}", []).append(row["name"])
+    return [f"{kind}: {', '.join(names)}" for kind, names in kinds.items()]
+
+
 def print_comparison(comparison: Comparison) -> None:
     print_text(
         f"{title(comparison)}: {limit_in_words(comparison['limit'])}\n{method_in_words(comparison)}\n"
         "± is a 95% interval; gaps between policies are paired\n"
     )
     print_table(comparison_cells(comparison, with_kind=False))
-    kinds: dict[str, list[str]] = {}
-    for row in comparison["policies"]:
-        if row["kind"] != SCHEDULER:
-            kinds.setdefault(row["kind"], []).append(row["name"])
-    notes = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items()] + footnotes(comparison)
-    if notes:
+    if notes := kinds_in_words(comparison["policies"]) + footnotes(comparison):
         print_text("\n".join(["", *notes]))
 
 

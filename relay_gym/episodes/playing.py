@@ -41,6 +41,7 @@ class Step:
     seconds: float  # that the decision took
     info: Mapping[str, np.ndarray]  # as the environments give it
     level: np.ndarray  # (episodes, stores) what the next step may spend
+    age: np.ndarray  # (episodes, sensors) steps since each sensor was last recovered; 0 if in this step
 
 
 def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -85,7 +86,11 @@ def play(
         decision = decide(state)
         seconds = time.perf_counter() - began
         simulator.step(decision, ())
-        yield Step(number, decision, seconds, simulator.info, simulator.level)
+        yield Step(number, decision, seconds, simulator.info, simulator.level, age_in(simulator))
+
+
+def age_in(simulator: Simulator) -> np.ndarray:
+    return simulator.copies.outcome.age.T[: simulator.count]
 
 
 def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import solve_discrete_are
 
 import baselines
-from relay_gym import Decision, InputError, evaluate
+from relay_gym import Decision, InputError, Scenario, evaluate
 from relay_gym.episodes.intervals import doubt_about_interval, mean_interval, tail_index
 from tests import reference
 from tests.cases import Always, scalar
@@ -86,11 +86,23 @@ def test_the_record_holds_the_counted_steps_of_the_same_episodes():
     assert plain.steps is None
     assert {key: part.shape for key, part in result.steps.items()} == {
         key: (5, 200, *np.shape(value)) for key, value in info.items()
-    }
+    } | {"age": (5, 200, 2), "level": (5, 200, 1)}
     assert result.steps["trace"].mean(axis=1) == pytest.approx(plain.episode_means)
     assert result.steps["power"].sum(axis=2).mean() == pytest.approx(plain.mean_power)
     with pytest.raises(InputError, match="limit of 2 GB"):
         evaluate(policy, "bank", 10**6, record=True)
+
+
+def test_recorded_ages_and_levels_follow_from_the_steps_and_leave_out_the_warm_up():
+    policy, scenario = baselines.make("per-relay", "bank"), Scenario.load("bank", horizon=30)
+    whole = evaluate(policy, scenario, 4, warmup=0, record=True).steps
+    age = np.zeros((4, 2), int)
+    for step in range(30):
+        age = np.where(whole["recovered"][:, step], 0, age + 1)
+        assert (whole["age"][:, step] == age).all()
+    assert age.any() and (whole["power"][:, 1:].sum(axis=2) <= whole["level"][:, :-1, 0] + 1e-9).all()
+    late = evaluate(policy, Scenario.load(scenario, horizon=20), 4, warmup=10, record=True).steps
+    assert all((late[key] == part[:, 10:]).all() for key, part in whole.items())
 
 
 def test_the_presets_keep_the_episodes_of_the_first_release():

@@ -1,0 +1,38 @@
+"""What a policy trained on, which decides what it can fairly be compared with."""
+
+import os
+import re
+
+from agents.learners.settings import PRETRAINED, Settings, kind_of
+from agents.runs.folder import Run
+from agents.runs.loading import pretrained_file
+from agents.runs.weights import Weights
+from relay_gym.scenario import Scenario
+
+NOTHING, UNKNOWN = "nothing", "unknown"
+MODEL, GENERATED = "the model", "generated networks"
+REWARDS = {"trace": "sampled reward", "log": "log of the sampled reward", "expected": "expected reward"}
+MEANINGS = {
+    REWARDS["trace"]: "The cost that each step happened to have. Nothing of the model is used.",
+    REWARDS["log"]: "The same, through a logarithm.",
+    REWARDS["expected"]: "Each step's mean cost over packet losses, computed from the model.",
+    MODEL: "The plant, the reception law and the links, which it also reads as it decides.",
+    GENERATED: "The models of other networks. This one's it reads only as it decides.",
+    NOTHING: "A scheduler: a fixed rule, or a solution computed from the model.",
+    UNKNOWN: "An outside policy. What `--trained-on` says of one is marked as stated, and is not checked.",
+}
+
+
+def settings_of(word: str, scenario: Scenario) -> Settings | None:
+    """How the agent that a word names was trained; None if it is not a run folder or a shipped agent."""
+    if found := re.fullmatch(r"pretrained:([^:]*)(?::(\d+))?", word):
+        return Weights.read(pretrained_file(found[1], scenario, int(found[2] or 0))).settings
+    return Run.open(word).settings if os.path.isdir(word) else None
+
+
+def trained_on(settings: Settings) -> str:
+    if kind_of(settings.algo) == "model-free":
+        return REWARDS[settings.hyperparams.get("reward", "expected")]
+    latest = GENERATED if settings.suites else MODEL
+    first = GENERATED if settings.init == PRETRAINED else "another run's weights" if settings.init else latest
+    return latest if first == latest else f"{first}, then {latest}"
