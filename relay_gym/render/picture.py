@@ -26,6 +26,8 @@ _PANELS_WITH_LEVELS = (0.66, 0.74, 0.32, 0.18), (0.66, 0.11, 0.32, 0.3), (0.66, 
 _MARGIN = 0.06  # around the network, as a share of its extent
 # In points, on a small network: a node, an operation's label, and how far below its relay that stands.
 _NODE, _LABEL, _LABEL_DROP = 26.0, np.array([52.0, 11.0]), 20.0
+_GAIN_LABEL = np.array([36.0, 11.0])
+_ALONG = (0.4, 0.5, 0.6, 0.3, 0.7)  # where on its link a gain's label may stand, best first
 
 
 def _positions(scenario: Scenario) -> np.ndarray:
@@ -67,6 +69,23 @@ def _labels_fit(at: np.ndarray, relays: np.ndarray, size: float) -> bool:
     on_nodes = (np.abs(labels[:, None] - at) < (_LABEL + _NODE) * size / 2).all(axis=2)
     on_labels = (np.abs(labels[:, None] - labels) < _LABEL * size).all(axis=2)
     return not on_nodes.any() and on_labels.sum() == len(labels)
+
+
+def _gain_places(ends: np.ndarray, at: np.ndarray, labels: np.ndarray, size: float) -> dict[int, np.ndarray]:
+    """By link, a place for its gain that is clear of the nodes and of other labels, if it has one."""
+    taken: list[tuple[np.ndarray, Any]] = [(node, _NODE) for node in at] + [
+        (label, _LABEL) for label in labels
+    ]
+    places = {}
+    for link, (start, end) in enumerate(ends):
+        for place in (start + share * (end - start) for share in _ALONG):
+            if not any(
+                (np.abs(place - other) < (_GAIN_LABEL + box) * size / 2).all() for other, box in taken
+            ):
+                places[link] = place
+                taken.append((place, _GAIN_LABEL))
+                break
+    return places
 
 
 class Picture:
@@ -164,8 +183,9 @@ class Picture:
             "bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.85},
         }
         if len(frame.links) <= 12:
-            for link, (start, end) in zip(frame.links, ends, strict=True):
-                axes.text(*(0.6 * start + 0.4 * end), link.quality, **backed)
+            operations = at[sensors:-1] - [0, _LABEL_DROP * size] if self.labelled else at[:0]
+            for link, place in _gain_places(ends, at, operations, size).items():
+                axes.text(*place, frame.links[link].quality, **backed)
         filled = [BLUE if ok else "white" for ok in frame.recovered]
         rims = [GREY if idle else BLUE for idle in frame.idle[:sensors]]
         axes.scatter(*at[:sensors].T, s=560 * size**2, c=filled, edgecolors=rims, linewidths=1.5, zorder=2)

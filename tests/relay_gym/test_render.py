@@ -3,7 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from relay_gym import Decision
+from relay_gym import Decision, generate_scenario
 from tests.cases import scalar
 
 
@@ -44,19 +44,15 @@ def test_the_window_opens_and_closes():
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("preset", ["paper-two-relay", "mesh", "large"])
-def test_no_label_or_node_hides_a_node(preset):
+@pytest.mark.parametrize("scenario", ["paper-two-relay", generate_scenario(4, 2, listens=2), "mesh", "large"])
+def test_no_label_hides_another(scenario):
     plt.switch_backend("agg")
-    env = gym.make("RelayKF-v0", scenario=preset, render_mode="human")
+    env = gym.make("RelayKF-v0", scenario=scenario, render_mode="human")
     env.reset(seed=0)
     env.step(np.zeros(env.action_space.shape))
     figure = plt.gcf()
     figure.canvas.draw()
-    boxes = [
-        text.get_window_extent()
-        for text in figure.axes[0].texts
-        if not text.get_text().endswith(("dB", "perfect"))
-    ]
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
     env.close()
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
 
