@@ -39,7 +39,8 @@ class RelayKFParallelEnv(ParallelEnv):
         self.scenario, self.render_mode = self._single.scenario, self._single.render_mode
         self._observations = NodeObservations(self.scenario)
         self._actions = NodeActions(self.scenario, action_mode)
-        self.possible_agents, self.agents = list(self._actions.names), []
+        self.possible_agents = list(self._actions.names)
+        self.agents: list[str] = []
         self.observation_spaces, self.action_spaces = self._observations.spaces(), self._actions.spaces()
         self.state_space = self._single.observation_space
         self._whole: np.ndarray | None = None  # the single environment's last observation
