@@ -13,17 +13,12 @@ Every grid rounds in favour of the packets, and so lowers the bound.
 
 import numpy as np
 
-from baselines.bounds.riccati import (
-    lossless_covariance,
-    steady_prediction,
-    total_weight,
-    update,
-    whitened_rows,
-)
+from baselines.bounds.riccati import lossless_covariance, whitened_rows
 from baselines.bounds.terms import Terms
 from baselines.gains import fade_quantiles
 from relay_gym.model.network import network
 from relay_gym.model.reception import loss_on_curve
+from relay_gym.model.riccati import steady_prediction, total_weight, update
 from relay_gym.scenario import Scenario
 
 _FADES = 2048
@@ -73,7 +68,7 @@ def bound(scenario: Scenario, terms: Terms) -> float:
 
     def cost_and_slope(share: np.ndarray) -> tuple[float, np.ndarray]:
         H = np.vstack([np.sqrt(s) * part for s, part in zip(share, rows, strict=True)])
-        P = steady_prediction(A, Q, H)
+        P, _ = steady_prediction(A, Q, H)
         posterior, kept, _ = update(P, H)
         lasting = total_weight(A @ kept, terms.weight)
         effects = [part @ posterior @ A.T for part in rows]

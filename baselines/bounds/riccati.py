@@ -1,61 +1,15 @@
-"""The steady covariance of a filter that gets the same information at every step."""
+"""A scenario's steady covariance when nothing is lost."""
 
 from itertools import pairwise
 
 import numpy as np
 
 from relay_gym.model.network import network
+from relay_gym.model.riccati import steady_prediction
 from relay_gym.scenario import Scenario
 
-_DOUBLINGS, _RESTARTS = 64, 64
-_CONDITION = 1e4  # of a doubling's inverse, at which it starts again from where it has got to
+_ROUNDS = 64
 _LEAST_NOISE = 1e-12  # over the variance that it is added to; it stands in for R = 0
-_SETTLED = 1e-13  # relative change
-_OVERFLOW = 1e60
-
-
-def update(P: np.ndarray, H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Measure H x with unit noise. Returns the new covariance, I - K H, and H' (I + H P H')^-1 H."""
-    weighted = np.linalg.solve(np.eye(len(H)) + H @ P @ H.T, H)
-    K = P @ weighted.T
-    kept = np.eye(len(P)) - K @ H
-    return kept @ P @ kept.T + K @ K.T, kept, H.T @ weighted
-
-
-def steady_prediction(A: np.ndarray, Q: np.ndarray, H: np.ndarray) -> np.ndarray:
-    """The limit of P' = A (P^-1 + H' H)^-1 A' + Q, approached from below.
-
-    Each doubling covers twice as many steps, so the plant may be very slow. What is still to come obeys a
-    Riccati equation of its own, and starting again on that keeps the digits when Q and R are far apart.
-    """
-    H = np.linalg.qr(H).R if len(H) > len(A) else H
-    P, identity = Q, np.eye(len(A))
-    for _ in range(_RESTARTS):
-        posterior, kept, G = update(P, H)
-        F, growth = (A @ kept).T, A @ posterior @ A.T - P + Q
-        spread, axes = np.linalg.eigh(growth)
-        growth = (axes * np.maximum(spread, 0)) @ axes.T
-        for _ in range(_DOUBLINGS):
-            if np.linalg.norm(G @ growth) > _CONDITION:
-                break
-            step = np.linalg.inv(identity + G @ growth)
-            more = F.T @ growth @ step @ F
-            F, G, growth = F @ step @ F, G + F @ step @ G @ F.T, growth + (more + more.T) / 2
-            if not _SETTLED < np.abs(F).max() < _OVERFLOW:
-                return P + growth
-        else:
-            return P + growth
-        P = P + growth
-    return P
-
-
-def total_weight(loop: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The sum over k of loop'^k weight loop^k: what an error costs over all the steps that it lasts."""
-    for _ in range(_DOUBLINGS):
-        if not _SETTLED < np.abs(loop).max() < _OVERFLOW:
-            break
-        weight, loop = weight + loop.T @ weight @ loop, loop @ loop
-    return weight
 
 
 def whitened_rows(scenario: Scenario, P: np.ndarray) -> list[np.ndarray]:
@@ -87,10 +41,8 @@ def lossless_covariance(scenario: Scenario) -> np.ndarray:
     """The steady P when every measurement is recovered. In the long run no policy has a smaller P."""
     plant = network(scenario).plant
     P = plant.Q
-    for _ in range(
-        _RESTARTS if plant.row_noise.innovation else 1
-    ):  # the innovation quantiser's noise grows with P
-        previous, P = P, steady_prediction(plant.A, plant.Q, np.vstack(whitened_rows(scenario, P)))
+    for _ in range(_ROUNDS if plant.row_noise.innovation else 1):  # that quantiser's noise grows with P
+        previous, P = P, steady_prediction(plant.A, plant.Q, np.vstack(whitened_rows(scenario, P)))[0]
         if np.trace(P - previous) <= 1e-10 * np.trace(P) or np.trace(P) > plant.ceiling:
             break
     return P

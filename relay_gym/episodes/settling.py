@@ -16,6 +16,8 @@ from relay_gym.episodes.grouping import Outcome, Player
 from relay_gym.episodes.intervals import drifts
 from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, usual_warmup
 from relay_gym.model.network import network
+from relay_gym.model.plant import square_root
+from relay_gym.model.riccati import steady_prediction
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, presets
 from relay_gym.scenario.sections import covariance_problem
@@ -42,8 +44,8 @@ def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | Non
     plant = network(scenario).plant
     rows = [plant.owner == i for i in range(scenario.num_sensors)]
 
-    def information(P: np.ndarray) -> np.ndarray:
-        total = np.zeros_like(P)
+    def whitened_rows(P: np.ndarray) -> np.ndarray:
+        parts = []
         for sensor, own, rate in zip(scenario.sensors, rows, rates, strict=True):
             seen = sensor.rows @ P @ sensor.rows.T
             quantised = plant.delta * (
@@ -51,33 +53,15 @@ def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | Non
             )
             noise = sensor.noise + np.diag(quantised) + (1 - rate) * seen
             noise += np.diag(np.maximum(1e-10 * np.diag(seen) - np.diag(noise), 0))  # for R = 0
-            total += rate * sensor.rows.T @ np.linalg.pinv(noise, hermitian=True) @ sensor.rows
-        return total
+            parts.append(square_root(rate * np.linalg.pinv(noise, hermitian=True)) @ sensor.rows)
+        return np.vstack(parts)
 
     P = plant.Q
     for _ in range(8):  # the noise depends a little on P
-        solved = _solve_riccati(plant.A, plant.Q, information(P))
-        if solved is None or not 0 < np.trace(solved) < plant.ceiling:
+        P, is_reached = steady_prediction(plant.A, plant.Q, whitened_rows(P))
+        if not (is_reached and 0 < np.trace(P) < plant.ceiling):
             return None
-        P = solved
     return None if covariance_problem(P) else P
-
-
-def _solve_riccati(A: np.ndarray, Q: np.ndarray, information: np.ndarray) -> np.ndarray | None:
-    """P = A (P^-1 + information)^-1 A' + Q, by doubling the number of steps taken from P = 0."""
-    carried, P = A.T, Q
-    with np.errstate(all="ignore"):
-        for _ in range(60):
-            try:
-                step = np.linalg.inv(np.eye(len(A)) + information @ P)
-            except np.linalg.LinAlgError:
-                return None
-            P = P + carried.T @ P @ step @ carried
-            information = information + carried @ step @ information @ carried.T
-            carried = carried @ step @ carried
-            if np.abs(carried).max() < 1e-20 and np.isfinite(P).all():  # nothing is left of the start
-                return (P + P.T) / 2
-    return None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relay_gym.model.riccati import steady_prediction
 from relay_gym.scenario import Scenario, is_stable
 
 DIVERGENCE = 1e12  # Tr P over the plant's own scale
@@ -81,18 +82,10 @@ def stationary_covariance(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def _lossless_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray, noise: np.ndarray) -> float:
-    """Roughly the steady Tr P when every row arrives, by doubling the horizon of the Riccati equation."""
+    """Roughly the steady Tr P when every row arrives."""
     noise = np.maximum(noise, 1e-6 * np.trace(Q) * (C * C).sum(axis=1))  # keeps the inverse well posed
-    information = C.T @ (C / np.where(noise > 0, noise, 1)[:, None])
-    F, P = A.T, Q
-    with np.errstate(all="ignore"):
-        for _ in range(40):
-            step = np.linalg.pinv(np.eye(len(A)) + information @ P, rcond=0)
-            doubled = F @ step @ F, information + F @ step @ information @ F.T, P + F.T @ P @ step @ F
-            if not all(np.abs(part).max() < 1e140 for part in doubled) or np.abs(F).max() < 1e-3:
-                break
-            F, information, P = doubled
-    return float(np.trace(P))
+    H = C / np.sqrt(np.where(noise > 0, noise, 1))[:, None]
+    return float(np.trace(steady_prediction(A, Q, H)[0]))
 
 
 def _outputs(scenario: Scenario) -> Outputs:
