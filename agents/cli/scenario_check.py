@@ -1,32 +1,38 @@
 """train.py scenario check."""
 
 import argparse
+import functools
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from agents.cli import stability
 from agents.runs.storage import to_json
-from agents.studies.terminal import WIDTH
+from agents.studies.terminal import print_text
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import rounded_count
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
+from relay_gym.scenario import Scenario, link_gains, load_with_findings, quantiles, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
+
+say = functools.partial(print_text, hanging=True)
 
 
 def run(args: argparse.Namespace) -> None:
     scenario, findings = load_with_findings(args.file, {})
     notes = findings.notes + reciprocal_note(findings.links)
     warnings = findings.warnings + _budget_warnings(scenario)
-    size, batteries = _size(scenario), _batteries(scenario)
+    size, batteries, law = _size(scenario), _batteries(scenario), _law(scenario)
     if not args.json:  # what was read comes first, as the analysis can take a while
         say(f"{scenario.name} is valid")
         say("size: " + ", ".join(f"{key} {rounded_count(count)}" for key, count in size.items()))
         say(f"cost: {_cost_in_words(scenario)}")
         say(f"power: {_power_in_words(scenario)}")
+        if law:
+            say(f"fading: {_law_in_words(law)}")
         if scenario.slots:
             say(f"slots: {network(scenario).limits.slots}, for {len(scenario.nodes)} nodes")
         if batteries:
@@ -40,24 +46,33 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         read = {"links": [link._asdict() for link in findings.links], "notes": notes, "warnings": warnings}
         terms = {"size": size, "cost": cost_name(scenario), "slots": scenario.slots, "batteries": batteries}
+        found |= {"law": law} if law else {}
         print(to_json(terms | found | {"stability": stability.as_mapping(condition)} | read), end="")
         return
     part = " in the test part" if scenario.channel.split else ""
     say(f"lower bound on mean {cost_name(scenario)}{part}: {found['lower_bound']:.5g} ({found['bound']})")
     say(f"schedulers that can run: {', '.join(found['schedulers'])}")
-    for line in (
-        *(f"  {why}" for why in found["refused"].values()),
-        *stability.in_words(condition, scenario).splitlines(),
-    ):
-        say(line)
+    for why in found["refused"].values():
+        say(f"  {why}")
+    say(stability.in_words(condition, scenario))
 
 
-def say(text: str) -> None:
-    """Print within WIDTH columns. A path stays whole, so that it can be copied."""
-    indent = " " * (len(text) - len(text.lstrip()) + 2)
-    print(
-        textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)
-    )
+def _law(scenario: Scenario) -> dict[str, float] | None:
+    """Of a user's own law: its mean as given, the chance of a gain of 0, and the fade's 1% quantile."""
+    if scenario.channel.quantiles is None:
+        return None
+    table = np.array(scenario.channel.quantiles)
+    mean, off = quantiles.mean_of(table), table[table[:, 1] == 0, 0].max(initial=0).item()
+    return {"mean": mean, "off": off, "deep_fade": quantiles.quantile(table, np.array(0.01)).item() / mean}
+
+
+def _law_in_words(law: dict[str, float]) -> str:
+    words = [f"your own law of the power gain, whose mean of {law['mean']:.4g} is scaled to each link's gain"]
+    if law["off"]:
+        words.append(f"a link is off with probability {law['off']:.3g}")
+    if law["deep_fade"]:
+        words.append(f"the lowest 1% of fades are at {units.decibels(law['deep_fade']):.1f} dB or below")
+    return "; ".join(words)
 
 
 def _cost_in_words(scenario: Scenario) -> str:

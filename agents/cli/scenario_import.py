@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     reading = parser.add_argument_group("how to read the log")
-    reading.add_argument("--unit", help="dBm, dB or linear (default: as the log suggests)")
+    reading.add_argument("--unit", help="dBm, dB, linear or amplitude (default: as the log suggests)")
     reading.add_argument("--measured-at", metavar="POWER", help=f'the power sent (default: "{DEFAULT_SENT}")')
     reading.add_argument("--step", metavar="SECONDS", help="default: the usual time between a link's samples")
     reading.add_argument("--channel", metavar="N", help="one radio channel; short for --where channel=N")

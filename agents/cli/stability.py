@@ -3,12 +3,11 @@
 import argparse
 import contextlib
 import dataclasses
-import textwrap
 from typing import Any
 
 from agents.cli import options
 from agents.runs.storage import to_json
-from agents.studies.terminal import WIDTH
+from agents.studies.terminal import print_text
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -45,7 +44,10 @@ def run(args: argparse.Namespace) -> None:
             scenario = Scenario.load(scenario, power_budget=sum(args.power))
     with task("checking stability"), blaming(args.policy) if args.policy else contextlib.nullcontext():
         result = baselines.stability(scenario, policy, samples=args.samples, seed=args.seed)
-    print(to_json(as_mapping(result)) if args.json else in_words(result, scenario), end="")
+    if args.json:
+        print(to_json(as_mapping(result)), end="")
+    else:
+        print_text(in_words(result, scenario), hanging=True)
 
 
 def as_mapping(result: Any) -> dict[str, Any]:
@@ -62,11 +64,10 @@ def in_words(result: Any, scenario: Scenario) -> str:
     if result.least_budget is not None:
         least = _budget(float(f"{result.least_budget:.4g}"), scenario)
     note = f" ({result.note})" if result.note else ""
-    verdict = f"stability at budget {_budget(scenario.power_budget, scenario)}: {result.verdict}{note}"
     return (
-        f"{textwrap.fill(verdict, WIDTH, break_on_hyphens=False)}\n"
+        f"stability at budget {_budget(scenario.power_budget, scenario)}: {result.verdict}{note}\n"
         f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"
         f"  condition, to be below 1    {result.condition:.4f} with ||A|| = {result.norm:.5g}\n"
         f"  largest ||A|| it allows     {result.max_norm:.5g}\n"
-        f"  least budget that meets it  {least}\n"
+        f"  least budget that meets it  {least}"
     )

@@ -35,8 +35,11 @@ def _printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def _wrap(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, max(width, 1), break_long_words=False, break_on_hyphens=False) or [""]
+def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    whole_words = textwrap.TextWrapper(
+        max(width, 1), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+    return whole_words.wrap(text) or [""]
 
 
 def _width(*texts: str) -> int:
@@ -45,10 +48,11 @@ def _width(*texts: str) -> int:
     return max(map(cell_len, texts), default=0)
 
 
-def print_text(text: str) -> None:
-    """Print each line of `text`, wrapped between words."""
+def print_text(text: str, *, hanging: bool = False) -> None:
+    """Print each line of `text`, wrapped between words. With `hanging`, what runs over is indented."""
     for line in _printable(text).split("\n"):
-        print("\n".join(_wrap(line, WIDTH)))
+        indent = " " * (len(line) - len(line.lstrip()) + 2) if hanging else ""
+        print("\n".join(_wrap(line, WIDTH, indent)))
 
 
 def print_table(cells: Sequence[Sequence[str]], left: int = 1) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.gains import is_independent, known_gains
+from baselines.gains import is_independent, known_gains, unseen_chance
 from baselines.optimiser.selection import Group
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
@@ -83,7 +83,7 @@ class _Integrand:
                 for r in range(_REPLICATES)
             ]
         )
-        self.known = belief(scenario, self.gain)
+        self.known, self.unseen = belief(scenario, self.gain), unseen_chance(scenario, self.gain)
         searchable = (
             self.exact
             and math.prod(net.operation_counts) <= 1000
@@ -147,6 +147,7 @@ class _Integrand:
             costs = _set_costs(self.scenario, sets)[where.reshape(len(loss), -1)].mean(axis=1)
         means = costs.reshape(_REPLICATES, -1, 2).mean(axis=1)
         error = np.array([np.ptp(mean_interval(column)) / 2 for column in means.T])
+        error = np.maximum(error, self.unseen)
         # An event that no sample met may still have this probability: the rule of three.
         return means.mean(axis=0), error if self.exact else np.maximum(error, 3 / uniforms[:, 0].size)
 

@@ -140,5 +140,5 @@ def bound(scenario: Scenario, terms: Terms) -> float | None:
         return None
     points = min(_MOST_GAINS, _WORK // (len(histories.cost) * count_starts(net)))
     if is_independent(scenario):
-        return _independent(histories, known_gains(scenario, points // 4, seed=0))
+        return _independent(histories, known_gains(scenario, points // 4, seed=0, with_peaks=True))
     return _dependent(histories, known_gains(scenario, points, seed=0))

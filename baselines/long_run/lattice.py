@@ -70,7 +70,7 @@ class Lattice:
         power = np.array(list(itertools.product(*spends)))
         self._numbers = np.arange(len(power)).reshape([len(own) for own in spends])
         self._allowed = np.count_nonzero(power, axis=1) <= net.limits.slots
-        gain = known_gains(scenario, _GAINS, seed=cells)
+        gain = known_gains(scenario, _GAINS, seed=cells, with_peaks=True)
         self._chances = [_chances(scenario, run, power) for run in np.split(gain, min(_RUNS, len(gain)))]
 
     def _ahead(self, relative: np.ndarray) -> np.ndarray:

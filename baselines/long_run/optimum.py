@@ -134,7 +134,8 @@ class _Solver:
         """Each band gets points of its own for the gains, so that their errors average out."""
         menus = []
         for index, (least, table) in enumerate(bands):
-            gain = known_gains(self.scenario, size.gains, seed=size.gains + index)
+            seed = size.gains + index
+            gain = known_gains(self.scenario, size.gains, seed, with_peaks=True, with_troughs=True)
             outcomes = functools.partial(
                 best_outcomes, self.net, belief(self.scenario, gain), table, peak=self.peak
             )

@@ -1,9 +1,11 @@
 """What the single and the vector environment share: construction, the length of an episode, and encoding."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
 
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from relay_gym.envs.time_limit import Horizon
@@ -44,6 +46,16 @@ class SimulatorView:
         if max_episode_steps not in (None, NO_LIMIT):
             limits.append(check_count(max_episode_steps, "max_episode_steps"))
         self.episode_steps = min(limits, default=math.inf)
+
+    def _own_spec(self, spec: EnvSpec | None) -> EnvSpec | None:
+        """A copy, with a user's fading law as its numbers and not as the object that gave them."""
+        spec = copy.copy(spec)
+        if spec is not None and self.scenario.channel.quantiles:
+            channel = {"channel": self.scenario.channel.model_dump()}
+            spec.kwargs = spec.kwargs | (channel if "channel" in spec.kwargs else {})
+            if isinstance(source := spec.kwargs.get("scenario"), Mapping) and "channel" in source:
+                spec.kwargs["scenario"] = {**source, **channel}
+        return spec
 
     def _require_reset(self) -> None:
         if not self._started:

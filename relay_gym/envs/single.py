@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-import copy
 import inspect
 from typing import Any
 
@@ -85,7 +84,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
         if limit is not None:
             self._limit_episodes(limit)
             self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
-        self._spec, self._reports_horizon = copy.copy(spec), limit is None
+        self._spec, self._reports_horizon = self._own_spec(spec), limit is None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

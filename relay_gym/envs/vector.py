@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -32,6 +33,8 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         autoreset_mode: "next-step", whose reset step has reward 0 and no info; "same-step"; or
             "disabled", for use with the reset option `reset_mask`.
     """
+
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -68,6 +71,14 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         self.seeds = Seeds(self.simulator)
         self._drawn_from: np.random.Generator | None = None  # the `np_random` that the streams go with
         self._finished: np.ndarray | None = None  # a mask of the copies that await a reset, if any do
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = self._own_spec(spec)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None

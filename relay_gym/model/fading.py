@@ -11,9 +11,17 @@ import numpy as np
 from relay_gym.model.draws import exponential, gamma, normal, uniform
 from relay_gym.runtime.jit import Stage, kernel, span, stage
 from relay_gym.scenario import Scenario, link_gains, replayed_gains
+from relay_gym.scenario.quantiles import with_mean_one
 
-RAYLEIGH, RICIAN, NAKAGAMI, CONSTANT, REPLAY = range(5)
-LAWS = {"rayleigh": RAYLEIGH, "rician": RICIAN, "nakagami": NAKAGAMI, "constant": CONSTANT, "replay": REPLAY}
+RAYLEIGH, RICIAN, NAKAGAMI, CONSTANT, REPLAY, CUSTOM = range(6)
+LAWS = {
+    "rayleigh": RAYLEIGH,
+    "rician": RICIAN,
+    "nakagami": NAKAGAMI,
+    "constant": CONSTANT,
+    "replay": REPLAY,
+    "custom": CUSTOM,
+}
 
 
 class Fading(NamedTuple):
@@ -22,6 +30,7 @@ class Fading(NamedTuple):
     correlation: float
     mean: np.ndarray  # (links,) power gain; inf for a perfect link
     recording: np.ndarray  # (steps, links) fades to replay
+    quantiles: np.ndarray  # (rows, 2) probabilities and fades of a user's own law
 
 
 class Fades(NamedTuple):
@@ -39,7 +48,8 @@ def build_fading(scenario: Scenario) -> Fading:
         recording = np.ones((len(gains), len(mean)))
         recording[:, fades] = gains / np.where(mean[fades] > 0, mean[fades], 1)
     shape = {"rician": channel.k_factor, "nakagami": channel.m}.get(channel.fading, 0.0)
-    return Fading(LAWS[channel.fading], shape, channel.correlation, mean, recording)
+    quantiles = with_mean_one(np.array(channel.quantiles)) if channel.quantiles else np.ones((0, 2))
+    return Fading(LAWS[channel.fading], shape, channel.correlation, mean, recording, quantiles)
 
 
 @kernel
@@ -83,6 +93,24 @@ def _nakagami(
 
 
 @kernel
+def _custom(
+    quantiles: np.ndarray, links: np.ndarray, fade: np.ndarray, stream: np.ndarray, start: int, stop: int
+) -> None:
+    """The quantile at a uniform draw. It uses the draws as `_rayleigh` does, so the two stay paired."""
+    for link in links:
+        for j in span(start, stop):
+            level = 1 - uniform(stream, j)
+            row, candidates = np.uint64(0), np.uint64(len(quantiles) - 1)
+            while candidates > 1:  # bisect for the last row at or below the level
+                half = candidates >> np.uint64(1)
+                row += half * np.uint64(quantiles[row + half, 0] <= level)
+                candidates -= half
+            above = row + np.uint64(1)
+            share = (level - quantiles[row, 0]) / (quantiles[above, 0] - quantiles[row, 0])
+            fade[link, j] = quantiles[row, 1] + share * (quantiles[above, 1] - quantiles[row, 1])
+
+
+@kernel
 def _replay(
     recording: np.ndarray, cursor: np.ndarray, links: np.ndarray, fade: np.ndarray, start: int, stop: int
 ) -> None:
@@ -115,6 +143,8 @@ def _draw(fading: Fading, rho: float, fades: Fades, stream: np.ndarray) -> list[
         return [stage(_rician, fading.shape, rho, fades.scatter, links, now, stream)]
     if fading.law == NAKAGAMI:
         return [stage(_nakagami, fading.shape, rho, links, now, stream)]
+    if fading.law == CUSTOM:
+        return [stage(_custom, fading.quantiles, links, now, stream)]
     if fading.law == REPLAY:
         return [stage(_replay, fading.recording, fades.cursor, links, now)]
     return []

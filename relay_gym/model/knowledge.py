@@ -14,11 +14,14 @@ from relay_gym.model.network import network
 from relay_gym.model.reception import Curves, fit_curves, link_loss, loss_on_curve, reception_curve
 from relay_gym.runtime.jit import entry
 from relay_gym.scenario import Scenario
+from relay_gym.scenario.quantiles import quantile, with_mean_one
 from relay_gym.scenario.sections import Channel, Link
 
 # Quadrature nodes for sqrt(fade), dense near zero, where a strong link loses its packets.
 _ROOTS = (np.arange(2000) + 0.5) / 2000
 AMPLITUDES = 7 * _ROOTS**2
+# Probabilities that cut up a table of quantiles, dense in both tails.
+_LEVELS = np.sin(np.linspace(0, math.pi / 2, 3001)) ** 4
 # The late sqrt(fade) that each curve is conditioned on, dense near zero, where the curves differ most.
 _KNOWN = 5 * np.linspace(0, 1, 257) ** 2
 _CELLS = 256
@@ -95,12 +98,26 @@ def amplitude_weights(channel: Channel, rho: float = 0.0) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _average(link: Link, lengths: tuple[int, ...], weights: np.ndarray) -> Curves:
-    """The law, averaged over AMPLITUDES: for each length of packet, a curve for each row of the weights."""
+def _quadrature(channel: Channel, rho: float) -> tuple[np.ndarray, np.ndarray]:
+    """Values of sqrt(fade), and rows of weights on them as from `amplitude_weights`.
+
+    A law with no density gets values of its own: each atom is one, and they reach as far as its tails.
+    """
+    if channel.quantiles is None:
+        return AMPLITUDES, amplitude_weights(channel, rho)
+    table = with_mean_one(np.array(channel.quantiles))
+    edges = np.union1d(table[:, 0], _LEVELS)
+    middles = np.minimum((edges[:-1] + edges[1:]) / 2, np.nextafter(1, 0))
+    fades, cell_fade = np.unique(quantile(table, middles), return_inverse=True)
+    return np.sqrt(fades), np.bincount(cell_fade, np.diff(edges))[None]
+
+
+def _average(link: Link, lengths: tuple[int, ...], amplitudes: np.ndarray, weights: np.ndarray) -> Curves:
+    """The law, averaged over amplitudes: for each length of packet, a curve for each row of the weights."""
     law = reception_curve(link, lengths)
 
     def averages(x: np.ndarray) -> np.ndarray:
-        received = np.outer(AMPLITUDES, x)
+        received = np.outer(amplitudes, x)
         return np.vstack([weights @ loss_on_curve(law, received, curve) for curve in range(len(lengths))])
 
     return fit_curves(averages, law.knee, _CELLS, _TOLERANCE)
@@ -113,7 +130,7 @@ def _law_curves(link: Link, lengths: tuple[int, ...], channel: Channel, rho: flo
     Each is drawn in units of its `_typical_amplitude`. That puts the waterfalls of neighbours in the same
     place, so that a blend of two is accurate even when they are steep.
     """
-    return _average(link, lengths, amplitude_weights(channel, rho))
+    return _average(link, lengths, *_quadrature(channel, rho))
 
 
 def _empirical_weights(amplitude: np.ndarray) -> np.ndarray:
@@ -141,7 +158,7 @@ def _replay_curves(scenario: Scenario, delay: int) -> tuple[Curves, np.ndarray]:
         for rows in np.array_split(np.argsort(late[:, k]), min(_REPLAY_BINS, len(late)) if delay else 1):
             weights.append(_empirical_weights(amplitude[rows, k]))
             centres.append(late[rows, k].mean())
-    curves = _average(scenario.link, net.packet_lengths, np.array(weights))
+    curves = _average(scenario.link, net.packet_lengths, AMPLITUDES, np.array(weights))
     return curves, np.reshape(centres, (amplitude.shape[1], -1))
 
 

@@ -10,6 +10,7 @@ from relay_gym.errors import InputError
 from relay_gym.scenario import units
 from relay_gym.scenario.files import read_mapping
 from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
+from relay_gym.scenario.measured.laws import is_custom
 from relay_gym.scenario.measured.plants import is_system
 from relay_gym.scenario.objective import Control, Cost
 from relay_gym.scenario.schema import Section
@@ -76,7 +77,7 @@ def merged(content: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     content = _with_power_unit(content)  # first, so that an override cannot change what a bare number means
     for key, value in overrides.items():
         if isinstance(value, dict) and isinstance(table := content.get(key), dict):
-            outdated = _outdated_by(key, value)
+            outdated = _outdated_by(key, value) | _outdated_law(table, value)
             value = {name: each for name, each in table.items() if name not in outdated} | value
         content = content | {key: value}
     return _with_power_unit(content)
@@ -88,6 +89,16 @@ def _outdated_by(table: str, override: dict[str, Any]) -> set[str]:
         return set()
     is_another_file = isinstance(override[FILE_KEYS[table]], Path)
     return {"A"} | (set() if is_another_file else set(READING_KEYS[table].model_fields))
+
+
+def _outdated_law(table: dict[str, Any], override: dict[str, Any]) -> set[str]:
+    """The keys that give a fading law of the user's own, if an override gives another law."""
+    if not is_custom(table.get("fading")):
+        return set()
+    fading = override.get("fading", "custom")
+    if not (isinstance(fading, str) and is_custom(fading)) or "quantiles" in override:
+        return {"file", "quantiles", *READING_KEYS["channel"].model_fields}
+    return {"quantiles"} if "file" in override else set()
 
 
 def _with_power_unit(content: dict[str, Any]) -> dict[str, Any]:

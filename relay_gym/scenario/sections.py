@@ -11,6 +11,7 @@ from pydantic import (
 )
 
 from relay_gym.scenario import units, values
+from relay_gym.scenario.quantiles import table_problem
 from relay_gym.scenario.schema import Choice, Gain, Matrix, NodeName, Number, Position, Section, Unit, Whole
 from relay_gym.scenario.units import Power
 from relay_gym.scenario.values import MAX_MAGNITUDE
@@ -19,6 +20,8 @@ MAX_STATES = 64
 MAX_K_FACTOR = 1e4
 NAKAGAMI_RANGE = (0.5, 100.0)
 MAX_OUTPUTS = 64  # of one sensor
+
+FadingName = Literal["rayleigh", "rician", "nakagami", "constant", "replay", "custom"]
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
@@ -120,7 +123,7 @@ class Channel(Section):
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
-    fading: Annotated[Literal["rayleigh", "rician", "nakagami", "constant", "replay"], Choice] = "rayleigh"
+    fading: Annotated[FadingName, Choice] = "rayleigh"
     k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=MAX_K_FACTOR)] = 1.0
     m: Annotated[Number, Field(ge=NAKAGAMI_RANGE[0], le=NAKAGAMI_RANGE[1])] = 1.0
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.0
@@ -130,6 +133,7 @@ class Channel(Section):
     part: Annotated[Literal["training", "testing"], Choice] = "training"
     knowledge: Annotated[Literal["current", "delayed", "statistics"], Choice] = "current"
     delay: Annotated[Whole, Field(ge=1, le=64)] = 1
+    quantiles: Matrix | None = Field(default=None, repr=False)
 
     def recorded(self, part: str) -> np.ndarray:
         """The (steps, fading links) gains of one part of a replay: all of them if it is not split."""
@@ -146,7 +150,10 @@ class Channel(Section):
         self._only_with(
             "fading", k_factor="rician", m="nakagami", file="replay", unit="replay", split="replay"
         )
+        self._only_with("fading", quantiles="custom")
         self._only_with("knowledge", delay="delayed")
+        if self.fading == "custom":
+            self._check_custom()
         if self.fading == "replay" and self.file is None:
             raise ValueError('fading = "replay" needs file = "gains.csv"')
         if self.fading in ("constant", "replay") and self.correlation:
@@ -156,6 +163,17 @@ class Channel(Section):
         if self.split is not None:
             self._check_split()
         return self
+
+    def _check_custom(self) -> None:
+        if self.quantiles is None:
+            raise ValueError('fading = "custom" needs file = "samples.csv", or quantiles')
+        if problem := table_problem(np.array(self.quantiles)):
+            raise ValueError(f"the law in quantiles {problem}")
+        if self.correlation:
+            raise ValueError(
+                "a law of your own is independent in time, as it does not say how one fade follows another; "
+                'set correlation = 0, or replay a correlated series with fading = "replay"'
+            )
 
     def _check_split(self) -> None:
         training, testing = self.recorded("training"), self.recorded("testing")

@@ -107,7 +107,7 @@ def test_the_theorem_needs_the_whole_state_in_one_step():
     )
     result = baselines.stability(scenario, samples=64)
     assert result.guaranteed and result.least_budget == 0
-    assert in_words(result, scenario).endswith("least budget that meets it  0\n")
+    assert in_words(result, scenario).endswith("least budget that meets it  0")
 
 
 def test_a_battery_guarantees_only_a_constant_harvest_that_it_can_hold():

@@ -83,7 +83,7 @@ class _Market:
         return Prices(float(each[0]), each[self.good])
 
     def senders(self, billing: Billing, size: Resolution, *, round_down: bool) -> list[Sender]:
-        known = belief(self.scenario, known_gains(self.scenario, size.gains, seed=0))
+        known = belief(self.scenario, known_gains(self.scenario, size.gains, seed=0, with_peaks=True))
         powers = size.powers * (4 if len(known.scale) == 1 else 1)
         return [
             Sender(self.net, self.terms, billing, known, i, powers, round_down=round_down)

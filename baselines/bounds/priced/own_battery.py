@@ -134,7 +134,8 @@ def _least_mean(programme: _Programme, sender: Sender, terms: Terms, prices: Pri
 
 def battery_losses(scenario: Scenario, terms: Terms, priced: PricedPlants) -> float:
     """What the sensors' own batteries add to `priced.bound`; 0 where the grids would be too coarse."""
-    net, known = network(scenario), belief(scenario, known_gains(scenario, FINAL.gains, seed=0))
+    net = network(scenario)
+    known = belief(scenario, known_gains(scenario, FINAL.gains, seed=0, with_peaks=True))
     if not terms.batteries or landmarks(known.curves).steep:
         return 0.0
     total = 0.0

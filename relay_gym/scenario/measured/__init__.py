@@ -3,6 +3,7 @@
     binary, layout, text, sources    any file or array as a `Table`
     names, times, traces, matching   the links in a table, and which is which
     recordings, reception, plants    what each becomes in a scenario
+    laws                             a distribution or samples as a fading law
     survey, drafts, fitting          `scenario import`: all links, a scenario for some, a fading law
 
 pandas and SciPy are imported only when a file needs them.
@@ -16,6 +17,7 @@ from typing import Any
 from relay_gym.errors import InputError
 from relay_gym.scenario import units
 from relay_gym.scenario.links import Hop, fading_hops
+from relay_gym.scenario.measured import laws
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys, ReplayKeys, TableKeys
 from relay_gym.scenario.measured.plants import Plant
@@ -54,8 +56,11 @@ def with_measurements(content: dict[str, Any], power_unit: str | None, findings:
             content["control"] = control | {"B": plant.input_matrix(control.get("B"))}
     if isinstance(content.get("link"), dict):
         content["link"] = _with_reception(content["link"], findings)
-    if isinstance(content.get("channel"), dict):
-        content["channel"] = _with_recording(content, power_unit, findings)
+    if isinstance(channel := content.get("channel"), dict):
+        if laws.is_custom(channel.get("fading")):
+            content["channel"] = _with_law(channel, findings)
+        else:
+            content["channel"] = _with_recording(content, power_unit, findings)
     return content
 
 
@@ -84,6 +89,26 @@ def _with_reception(table: dict[str, Any], findings: Findings) -> dict[str, Any]
         return link
     bits = validated(Link, {"bits": link["bits"]} if "bits" in link else {}, "link").bits
     return link | {"table": read_reception(source, keys, bits, findings)}
+
+
+def _with_law(table: dict[str, Any], findings: Findings) -> dict[str, Any]:
+    channel, keys = _take_keys(ReplayKeys, table, "channel")
+    given = [key for key in ("fading", "file", "quantiles") if not isinstance(channel.get(key), str | None)]
+    if len(given) > 1:
+        raise InputError(f"channel: {given[0]} and {given[1]} each give a law; remove one")
+    if given in ([], ["quantiles"]):
+        _refuse_unused(keys, "channel", *["unit"] * (keys.unit == "linear"))
+        return channel
+    source = channel.pop(given[0])
+    is_distribution = given == ["fading"] and laws.is_distribution(source)
+    if unused := sorted(keys.model_fields_set - set(["unit"] if is_distribution else laws.SAMPLE_KEYS)):
+        kind = "a distribution" if is_distribution else "samples of a law"
+        raise InputError(f"channel.{unused[0]}: does not apply to {kind}; remove it")
+    if is_distribution:
+        quantiles = laws.distribution_table(source, keys.unit)
+    else:
+        quantiles = laws.sample_table(source, f"channel.{given[0]}", keys, findings)
+    return channel | {"fading": "custom", "quantiles": quantiles}
 
 
 def _with_recording(content: dict[str, Any], power_unit: str | None, findings: Findings) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class TableKeys(Section):
 class ReplayKeys(TableKeys):
     """Of [channel]."""
 
-    unit: Annotated[Literal["linear", "db", "dbm"], Choice] | None = None
+    unit: Annotated[Literal["linear", "db", "dbm", "amplitude"], Choice] | None = None
     measured_at: Annotated[float, BeforeValidator(_milliwatts), Field(gt=0)] | None = None
     step: Annotated[Number, Field(gt=0)] | None = None
     time_format: str | None = None

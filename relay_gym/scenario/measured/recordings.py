@@ -78,12 +78,17 @@ def without_gaps(trace: Trace, hops: list[Hop], gains: np.ndarray) -> np.ndarray
     return gains
 
 
+def as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
+    """Values in a `unit` as linear powers. A negative amplitude stays negative, to be refused."""
+    with np.errstate(over="ignore"):
+        if unit in UNIT_NAMES:
+            return 10 ** (values / 10)
+        return values * np.abs(values) if unit == "amplitude" else values
+
+
 def linear_values(trace: Trace, series: Series) -> np.ndarray:
     """A link's values as ratios, or in mW if they are in dBm; NaN for a gap."""
-    values = trace.values(series)
-    if trace.keys.unit in UNIT_NAMES:
-        with np.errstate(over="ignore"):
-            values = 10 ** (values / 10)
+    values = as_power(trace.values(series), trace.keys.unit)
     if (wrong := (values < 0) | (values > MAX_MAGNITUDE)).any():
         index = int(wrong.argmax())
         fix = f"gains run from 0 to {MAX_MAGNITUDE:g}"
@@ -106,13 +111,17 @@ def stated_unit(trace: Trace, series: Sequence[Series]) -> str | None:
     return "dBm" if any("dbm" in text.lower() for text in texts) else "dB"
 
 
-def _check_unit(trace: Trace, series: list[Series]) -> None:
-    stated, source = stated_unit(trace, series), trace.table.source
-    if stated and trace.keys.unit is None:
+def check_unit_is_given(trace: Trace, series: Sequence[Series]) -> None:
+    if trace.keys.unit is None and (stated := stated_unit(trace, series)):
         raise InputError(
-            f'{source}: the header mentions {stated}; set channel.unit = "{stated}" (or "linear")'
+            f'{trace.table.source}: the header mentions {stated}; set channel.unit = "{stated}" (or "linear")'
         )
-    if stated == "dBm" and trace.keys.unit == "db":
+
+
+def _check_unit(trace: Trace, series: list[Series]) -> None:
+    check_unit_is_given(trace, series)
+    source = trace.table.source
+    if trace.keys.unit == "db" and stated_unit(trace, series) == "dBm":
         trace.table.notes.append(f'{source}: the header mentions dBm; unit = "dB" takes it as sent at 0 dBm')
     if trace.keys.unit == "dbm" and trace.keys.measured_at is None and "measured_at" not in trace.roles:
         raise InputError(

@@ -30,11 +30,18 @@ class Series(NamedTuple):
 class Trace:
     """A file of measured links. `links` is how many the scenario needs, and `nodes` their ends' names."""
 
-    def __init__(self, source: Any, keys: ReplayKeys, links: int = 0, nodes: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        source: Any,
+        keys: ReplayKeys,
+        links: int = 0,
+        nodes: tuple[str, ...] = (),
+        key: str = "channel.file",
+    ) -> None:
         self.keys, self._given = keys, keys.roles("channel", *_USER_ROLES)
         row_per_link = None if "value" in self._given else links
         expected = Expected(keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns)
-        table = read_table(source, "channel.file", expected, keys.variable)
+        table = read_table(source, key, expected, keys.variable)
         self.table = table.filtered(keys.where, "channel.where")
         self.roles = self._find_roles(links)
         self.is_log = "from" in self.roles
