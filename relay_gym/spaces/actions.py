@@ -109,7 +109,7 @@ class ActionCodec:
         """
         if self.mode == "flat":
             if batch:
-                checked = _numbers(action, (*batch, self.size), "action")
+                checked = checked_numbers(action, (*batch, self.size), "action")
                 return [functools.partial(_copy_rows, checked, into.values)]
             # The full check would add a third to a step. A memoryview takes only its own type and shape,
             # and is unequal to itself if it holds a NaN.
@@ -120,13 +120,13 @@ class ActionCodec:
             except (TypeError, ValueError):
                 sound = False
             if not sound:
-                into.values[0] = _numbers(action, (self.size,), "action")
+                into.values[0] = checked_numbers(action, (self.size,), "action")
         elif self.discrete:
-            index = _indices(action, batch, math.prod(self.counts), "action")
+            index = checked_indices(action, batch, math.prod(self.counts), "action")
             if self.counts:
                 into.choice[...] = np.unravel_index(index.reshape(-1), self.counts)
         elif self.mode == "configuration":
-            into.choice.T[...] = _indices(action, (*batch, len(self.counts)), self.counts, "action")
+            into.choice.T[...] = checked_indices(action, (*batch, len(self.counts)), self.counts, "action")
         else:
             self._load_hybrid(action, batch, into)
         return []
@@ -137,10 +137,10 @@ class ActionCodec:
             raise InputError(f"a hybrid action is a dict with the keys {', '.join(keys)}; got {action!r:.60}")
         for name, part in self.columns.items():
             shape = (*batch, part.stop - part.start)
-            into.values[:, part] = _numbers(action[name], shape, f"action[{name!r}]")
+            into.values[:, part] = checked_numbers(action[name], shape, f"action[{name!r}]")
         if self.counts:
             shape = (*batch, len(self.counts))
-            into.choice.T[...] = _indices(
+            into.choice.T[...] = checked_indices(
                 action["configuration"], shape, self.counts, "action['configuration']"
             )
 
@@ -175,7 +175,7 @@ class ActionCodec:
             fractions["scores"] = np.hstack(
                 [choice[:, [r]] == np.arange(n) for r, n in enumerate(self.counts)]
             )
-        parts = {name: _as_action(fractions[name])[pick] for name in self.columns}
+        parts = {name: as_action(fractions[name])[pick] for name in self.columns}
         if self.mode == "flat":
             return np.concatenate(list(parts.values()), axis=-1)
         return ({"configuration": choice[pick]} if self.counts else {}) | parts
@@ -196,12 +196,12 @@ def _copy_rows(source: np.ndarray, target: np.ndarray, start: int, stop: int) ->
     target[start:stop] = source[start:stop]
 
 
-def _as_action(fraction: np.ndarray) -> np.ndarray:
+def as_action(fraction: np.ndarray) -> np.ndarray:
     """A fraction above 0 stays above 0, since the least power holds a slot."""
     return (2.0 * np.where(fraction > 0, np.maximum(fraction, _LEAST_FRACTION), 0) - 1).astype(np.float32)
 
 
-def _numbers(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def checked_numbers(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -219,8 +219,8 @@ def _numbers(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     return array
 
 
-def _indices(value: Any, shape: tuple[int, ...], counts: Any, name: str) -> np.ndarray:
-    array = _numbers(value, shape, name)
+def checked_indices(value: Any, shape: tuple[int, ...], counts: Any, name: str) -> np.ndarray:
+    array = checked_numbers(value, shape, name)
     if ((array < 0) | (array >= counts) | (array != np.floor(array))).any():
         raise InputError(f"{name} must hold whole numbers from 0 to below {counts}, got {value!r:.60}")
     return array.astype(np.int64)

@@ -15,7 +15,7 @@ from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.network import network
 from relay_gym.model.spending import Allowance
 from relay_gym.scenario import Scenario
-from relay_gym.spaces.actions import MAX_SCORED_SENSORS, _as_action, _indices, _numbers
+from relay_gym.spaces.actions import MAX_SCORED_SENSORS, as_action, checked_indices, checked_numbers
 from relay_gym.spaces.node_observations import node_names
 from relay_gym.state import Decision, unpack_decision
 
@@ -94,15 +94,21 @@ class NodeActions:
     def _read_flat(self, action: Any, batch: tuple[int, ...], options: int, name: str) -> tuple[Any, Any]:
         """A node's (amounts, *batch) numbers and, of a relay, the (*batch) index of its option."""
         count = len(self._amounts)
-        values = _numbers(action, (*batch, count + options), name).T
+        values = checked_numbers(action, (*batch, count + options), name).T
         return values[:count], values[count:].clip(-1.0, 1.0).argmax(axis=0) if options else None
 
     def _read_hybrid(self, action: Any, batch: tuple[int, ...], options: int, name: str) -> tuple[Any, Any]:
         keys = self._amounts + ["operation"] * bool(options)
         if not isinstance(action, Mapping) or set(action) != set(keys):
             raise InputError(f"{name} must be a dict with the keys {', '.join(keys)}; got {action!r:.60}")
-        amounts = [_numbers(action[key], (*batch, 1), f"{key!r} in {name}")[..., 0] for key in self._amounts]
-        option = _indices(action["operation"], batch, options, f"'operation' in {name}") if options else None
+        amounts = [
+            checked_numbers(action[key], (*batch, 1), f"{key!r} in {name}")[..., 0] for key in self._amounts
+        ]
+        option = (
+            checked_indices(action["operation"], batch, options, f"'operation' in {name}")
+            if options
+            else None
+        )
         return amounts, option
 
     def encode(self, decision: Decision, level: np.ndarray) -> dict[str, Any]:
@@ -117,10 +123,10 @@ class NodeActions:
         choices = [0] * net.sensors + net.operation_indices(configuration)[0].tolist()  # -1 is the last
         actions: dict[str, Any] = {}
         for node, (name, options) in enumerate(zip(self.names, self._options, strict=True)):
-            parts = {key: _as_action(fractions[key][:, node]) for key in self._amounts}
+            parts = {key: as_action(fractions[key][:, node]) for key in self._amounts}
             option = choices[node] % max(options, 1)
             if self.mode == "flat":
-                actions[name] = np.concatenate([*parts.values(), _as_action(np.arange(options) == option)])
+                actions[name] = np.concatenate([*parts.values(), as_action(np.arange(options) == option)])
             else:
                 actions[name] = parts | ({"operation": option} if options else {})
         return actions
