@@ -7,6 +7,7 @@ from typing import Literal
 
 from agents.cli import options
 from agents.runs.storage import to_json, write_text
+from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, presets
@@ -86,6 +87,7 @@ def run(args: argparse.Namespace) -> None:
             with_defaults=not args.policies,
             stated=args.trained_on,
             record=args.record,
+            env=options.own_env(args),
         )
 
 
@@ -131,6 +133,7 @@ def show(
     *,
     stated: Sequence[str] = (),
     record: Path | bool = False,
+    env: UserEnv | None = None,
 ) -> str:
     """Run and print a comparison, and return it as JSON.
 
@@ -138,6 +141,7 @@ def show(
         with_defaults: adds the main schedulers and, on a user's own scenario, the agent that fits any.
         stated: what the outside rows trained on.
         record: a folder for the per-step arrays, or True for a new one under results/.
+        env: the user's environment, in which the zips and functions among the policies act.
     """
     from agents.studies import comparison, tables
     from agents.studies.pooling import gather, rows_in
@@ -146,7 +150,7 @@ def show(
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []
         defaults += [ANY_NETWORK_AGENT] * (with_defaults and not _is_preset(scenario))
-        entries = gather(rows_in([*words, *defaults]), scenario, stated)
+        entries = gather(rows_in([*words, *defaults]), scenario, stated, env)
     names, records = [entry.name for entry in entries], None
     episodes = episodes or comparison.default_episodes(scenario, names)
     with_fmincon = with_defaults and "fmincon" not in names

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.runs.folder import Run
+from agents.wrapped import user_env
 from relay_gym.episodes import check_episodes
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
@@ -16,6 +17,7 @@ from relay_gym.suites import SUITES
 
 POLICY_HELP = (
     "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, or module:ClassOrFunction"
+    "; a zip or function acts in --env, or as POLICY@ENV in another"
 )
 
 
@@ -35,9 +37,13 @@ def whole_number(least: int) -> Callable[[str], int]:
 
 
 def add_scenario(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", metavar="ID", help=f"one of {', '.join(ENVIRONMENTS)}; the first by default")
     parser.add_argument(
-        "--scenario", metavar="NAME_OR_FILE", help="a preset, or a TOML or JSON file; replaces --env"
+        "--env",
+        metavar="ID",
+        help=f"one of {', '.join(ENVIRONMENTS)}, the first by default; or MODULE:ID, yours that wraps one",
+    )
+    parser.add_argument(
+        "--scenario", metavar="NAME_OR_FILE", help="a preset, or a TOML or JSON file; replaces that of --env"
     )
     parser.add_argument("--power-budget", metavar="U", help="replace the scenario's budget")
 
@@ -94,14 +100,20 @@ def add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def preset_of(env_id: str) -> str:
-    if (name := env_id.removeprefix("relay_gym:")) not in ENVIRONMENTS:
+    if not (preset := user_env.preset_behind(env_id)):
         raise InputError(f"unknown environment {env_id!r}; choose from {', '.join(ENVIRONMENTS)}")
-    return ENVIRONMENTS[name]
+    return preset
+
+
+def own_env(args: argparse.Namespace) -> user_env.UserEnv | None:
+    """The environment of --env, if it is the user's."""
+    return user_env.own_env(args.env)
 
 
 def chosen_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:
-    """What the flags name; failing that, the scenario of the first run folder among the policies."""
-    source: str | Scenario = preset_of(args.env or "RelayKF-v0")
+    """What the flags name; failing that, the scenario of the first run folder, or POLICY@ENV."""
+    named = [env for _, env in map(user_env.split_env, policies) if env]
+    source: str | Scenario = user_env.scenario_of(args.env or next(iter(named), None))
     runs = [word for word in policies if Path(word, "run.json").is_file()]
     if args.scenario:
         source = args.scenario

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     from agents.studies.resolve import blaming, resolve
     from baselines.schedulers.equal_power import Fixed
 
-    policy: Any = resolve(args.policy, scenario).policy if args.policy else None
+    policy: Any = resolve(args.policy, scenario, options.own_env(args)).policy if args.policy else None
     if args.configuration is not None:
         policy = Fixed(scenario, args.configuration, args.power)
         if args.power and args.power_budget is None:

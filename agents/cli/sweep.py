@@ -2,17 +2,18 @@
 
 import argparse
 import contextlib
+import os
 import signal
-import textwrap
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 from agents.cli import options
 from agents.learners.settings import ALGORITHMS, parse_pairs
-from agents.studies.terminal import WIDTH, print_text
+from agents.studies.terminal import print_text
+from agents.wrapped.user_env import UserEnv, own_env, preset_behind
 from relay_gym.errors import InputError
-from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
@@ -35,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["paper-one-relay"],
         metavar="SCENARIO",
-        help="presets, files or environment ids",
+        help="presets, files, environment ids, or MODULE:ID for an environment of yours",
     )
     parser.add_argument(
         "--budgets", "--power-budget", nargs="+", metavar="U", help="default: each scenario's own"
@@ -71,9 +72,16 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
 
 
 def _report(name: str, error: str | None) -> None:
-    options.note(f"{name}: {'FAILED:' if error else 'finished'}")
-    for line in textwrap.wrap(error or "", WIDTH - 2, break_long_words=False, break_on_hyphens=False):
-        options.note(f"  {line}")
+    with contextlib.redirect_stdout(sys.stderr):
+        print_text(f"{name}: FAILED:\n{error}" if error else f"{name}: finished")
+
+
+def _problem(word: str) -> tuple[Scenario, UserEnv | None]:
+    """A preset, a file or one of our ids; or, as MODULE:ID, the user's environment."""
+    is_file = os.path.exists(word) or word.endswith((".toml", ".json"))
+    if ":" in word and not is_file and (env := own_env(word)):
+        return env.scenario(), env
+    return Scenario.load(preset_behind(word) or word), None
 
 
 def _check_device(device: str, *, on_ray: bool) -> None:
@@ -93,7 +101,9 @@ def run(args: argparse.Namespace) -> int:
     _check_device(args.device, on_ray=bool(args.ray))
     budgets = [{"power_budget": budget} for budget in args.budgets] if args.budgets else [{}]
     scenarios = [
-        Scenario.load(ENVIRONMENTS.get(name, name), **budget) for name in args.scenarios for budget in budgets
+        (Scenario.load(scenario, **budget), env)
+        for scenario, env in map(_problem, args.scenarios)
+        for budget in budgets
     ]
     from agents.studies.sweep import cells, executors
 

@@ -64,16 +64,18 @@ def run(args: argparse.Namespace) -> None:
         options.check_suite_alone(args)
         scenario, hyperparams = options.chosen_scenario(args), parse_pairs(args.hyperparams)
         algo, suites = args.algo or ("graph" if args.suite or args.init else "ppo"), args.suite or []
+        env = options.own_env(args)
         settings = Settings.choose(
-            algo, scenario, args.seed or 0, args.n_timesteps, hyperparams, suites, args.init
+            algo, scenario, args.seed or 0, args.n_timesteps, hyperparams, suites, args.init, env
         )
-        options.note(f"training {settings.algo} on {' and '.join(suites) or scenario.name}")
+        options.note(f"training {settings.algo} on {' and '.join(suites) or settings.env or scenario.name}")
         with task("loading torch"):
             from agents.runs.training import train
 
         folder = train(
             settings.algo,
             scenario,
+            env=settings.env,
             seed=settings.seed,
             hyperparams=hyperparams,
             suite=suites,

@@ -6,6 +6,7 @@ from typing import Any
 
 from agents.cli import options
 from agents.runs.storage import atomic
+from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -30,20 +31,21 @@ def run(args: argparse.Namespace) -> None:
     scenario = options.chosen_scenario(args, [args.policy])
     if args.out.exists():
         raise InputError(f"{args.out} already exists and is never overwritten; choose another --out")
-    first, *rest = _film(args.policy, scenario, args.steps, args.seed)
+    first, *rest = _film(args.policy, scenario, args.steps, args.seed, options.own_env(args))
     args.out.parent.mkdir(parents=True, exist_ok=True)
     with task("saving the GIF"), atomic(args.out) as file:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=500, loop=0)
     print(f"wrote {args.out}")
 
 
-def _film(word: str, scenario: Scenario, steps: int, seed: int) -> list[Any]:
+def _film(word: str, scenario: Scenario, steps: int, seed: int, user_env: UserEnv | None) -> list[Any]:
     """A picture of each step. The policy is prepared and asked as in an evaluation."""
     import numpy as np
     from PIL import Image
 
     from agents.studies.resolve import blaming, resolve
     from relay_gym.envs.single import RelayKFEnv
+    from relay_gym.episodes.deciding import show_simulator
     from relay_gym.episodes.grouping import Outcome, Player
     from relay_gym.episodes.playing import Decide
 
@@ -51,6 +53,7 @@ def _film(word: str, scenario: Scenario, steps: int, seed: int) -> list[Any]:
 
     def play(decide: Decide, _: range) -> Outcome:
         env.reset(seed=seed)
+        show_simulator(decide, env.simulator)
         for _step in range(steps):
             env.step(decide(env.state[np.newaxis]))
             frames.append(Image.fromarray(env.render()).quantize(128))
@@ -61,7 +64,7 @@ def _film(word: str, scenario: Scenario, steps: int, seed: int) -> list[Any]:
         task("drawing the episode", steps) as advance,
         RelayKFEnv(scenario.for_testing(), action_mode="configuration", render_mode="rgb_array") as env,
     ):
-        policy = resolve(word, scenario).policy
+        policy = resolve(word, scenario, user_env).policy
         with blaming(word):
             Player(policy, scenario, episodes=1).run(play, 1, seed)
     return frames

@@ -6,13 +6,13 @@ import torch
 from agents.learners.base import Learner
 from agents.learners.graph.learner import GraphLearner
 from agents.learners.lookahead import LookaheadLearner
-from agents.learners.sb3 import CLASSES, SB3Learner
+from agents.learners.sb3 import NAMES, SB3Learner
 from agents.runs.weights import Weights
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
 
 LEARNERS: dict[str, type[Learner]] = {
-    **dict.fromkeys(CLASSES, SB3Learner),
+    **dict.fromkeys(NAMES, SB3Learner),
     "lookahead": LookaheadLearner,
     "graph": GraphLearner,
 }

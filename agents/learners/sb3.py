@@ -10,12 +10,14 @@ from typing import IO, Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from agents.learners.actors import Actor, sb3_contrib
 from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.devices import CPU
@@ -25,17 +27,24 @@ from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from agents.learners.training_env import StandardRewards, TrainingEnv
+from agents.wrapped.scoring import WrappedPolicy
+from agents.wrapped.training_env import UserVecEnv
+from agents.wrapped.trial import try_out
 from relay_gym.errors import InputError, check_count
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import ActionCodec
-from relay_gym.spaces.observation import observation_size, observation_space, observe
+from relay_gym.spaces.observation import observation_space, observe
 from relay_gym.state import Decision, Policy, State, pack, unpack
 
-CLASSES: dict[str, Any] = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
+CLASSES = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
+_RECURRENT = "recurrent-ppo"  # its class is in an optional package
+NAMES = (*CLASSES, _RECURRENT)
+_LSTM_KEYS = {"lstm_hidden_size", "n_lstm_layers"}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
 _POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "max_concentration"}
 _EXTRA_KEYS = {
     "ppo": {"log_std_init", "activation"},
+    _RECURRENT: {"log_std_init", "activation", *_LSTM_KEYS},
     "a2c": {"log_std_init", "activation"},
     "td3": {"noise_std"},
     "hybrid-ppo": {"share_weights", "max_concentration"},
@@ -72,26 +81,56 @@ def _action_mode(settings: Settings) -> str:
     return settings.hyperparams.get("action_mode", "flat")
 
 
-def _policy(scenario: Scenario, settings: Settings) -> tuple[Any, dict[str, Any]]:
+def _algorithm(algo: str) -> Any:
+    return sb3_contrib(algo).RecurrentPPO if algo == _RECURRENT else CLASSES[algo]
+
+
+def _spaces(scenario: Scenario, settings: Settings) -> tuple[spaces.Space, spaces.Space]:
+    """Of the observations and the actions."""
+    if env := settings.user_env():
+        trial = try_out(env.on(scenario))
+        return trial.observation_space, trial.action_space
+    return observation_space(scenario), ActionCodec(scenario, _action_mode(settings)).space()
+
+
+def _training_env(scenario: Scenario, settings: Settings, gamma: float) -> Any:
+    given = settings.hyperparams
+    if env := settings.user_env():
+        return UserVecEnv(env.on(scenario), given["n_envs"], settings.seed, gamma)
+    copies = TrainingEnv(
+        n_envs=given["n_envs"],
+        scenario=scenario,
+        action_mode=_action_mode(settings),
+        reward=given.get("reward", "expected"),
+    )
+    return StandardRewards(copies, settings.seed)
+
+
+def _policy(
+    scenario: Scenario, settings: Settings, observations: spaces.Space, actions: spaces.Space
+) -> tuple[Any, dict[str, Any]]:
     """The policy's class and keyword arguments."""
     given = settings.hyperparams
     arguments = {key: value for key, value in given.items() if key in _POLICY_KEYS}
+    arguments |= {key: check_count(value, key) for key, value in given.items() if key in _LSTM_KEYS}
     if "activation" in given:
         if given["activation"] not in _ACTIVATIONS:
             raise InputError(
                 f"activation must be one of {', '.join(_ACTIVATIONS)}, not {given['activation']!r}"
             )
         arguments["activation_fn"] = _ACTIVATIONS[given["activation"]]
-    if CLASSES[settings.algo] is PPO:
+    if settings.algo.endswith("ppo"):
         arguments["optimizer_kwargs"] = dict(_FUSED_ADAM)
     if not settings.sees_budget:
         arguments["features_extractor_class"] = HiddenBudget
         arguments["features_extractor_kwargs"] = {"column": budget_column(scenario)}
     if settings.algo == "hybrid-ppo":
         return HybridPolicy, arguments | {"layout": layout_of(scenario)}
-    if settings.algo == "dqn" and not ActionCodec(scenario, "configuration").discrete:
+    if settings.algo == "dqn" and isinstance(actions, spaces.MultiDiscrete):
         return AdditivePolicy, arguments | {"relays": scenario.num_relays}
-    return CLASSES[settings.algo].policy_aliases["MlpPolicy"], arguments
+    inputs = "MultiInput" if isinstance(observations, spaces.Dict) else "Mlp"
+    alias = f"{inputs}LstmPolicy" if settings.algo == _RECURRENT else f"{inputs}Policy"
+    return _algorithm(settings.algo).policy_aliases[alias], arguments
 
 
 def _argument(parameter: inspect.Parameter, value: Any) -> Any:
@@ -112,36 +151,31 @@ class SB3Learner(Learner):
     def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
         super().__init__(scenario, settings, device)
         algo, given, mode = settings.algo, settings.hyperparams, _action_mode(settings)
-        parameters = inspect.signature(CLASSES[algo]).parameters
+        parameters = inspect.signature(_algorithm(algo)).parameters
         accepted = set(parameters) - _RESERVED
         check_keys(algo, given, accepted | _OWN_KEYS | _EXTRA_KEYS.get(algo, set()))
         modes = {
             "ppo": ["flat", "configuration"],
+            _RECURRENT: ["flat", "configuration"],
             "a2c": ["flat", "configuration"],
             "dqn": ["configuration"],
         }.get(algo, ["flat"])
-        if mode not in modes:
+        if mode not in modes and not settings.env:  # a user's action space has been checked
             raise InputError(f"{algo} takes action_mode {' or '.join(modes)}, not {mode!r}")
-        codec = ActionCodec(scenario, mode)
-        check_sizes(given, observation_size(scenario) + (codec.size or sum(codec.counts)))
-        copies = TrainingEnv(
-            n_envs=given["n_envs"],
-            scenario=scenario,
-            action_mode=mode,
-            reward=given.get("reward", "expected"),
-        )
-        self.env = StandardRewards(copies, settings.seed)
+        observations, actions = _spaces(scenario, settings)
+        check_sizes(given, spaces.flatdim(observations) + spaces.flatdim(actions))
         arguments = {
             key: _argument(parameters[key], value) for key, value in given.items() if key in accepted
         }
+        self.env = _training_env(scenario, settings, arguments.get("gamma", parameters["gamma"].default))
         if "noise_std" in given:
             zeros = np.zeros(self.env.action_space.shape or ())
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + given["noise_std"])
         if algo == "hybrid-ppo":
             arguments["rollout_buffer_class"] = RelativeBuffer
             arguments["rollout_buffer_kwargs"] = {"states": scenario.num_states}
-        policy, policy_kwargs = _policy(scenario, settings)
-        algorithm = AdditiveDQN if policy is AdditivePolicy else CLASSES[algo]
+        policy, policy_kwargs = _policy(scenario, settings, observations, actions)
+        algorithm = AdditiveDQN if policy is AdditivePolicy else _algorithm(algo)
         self._adopt(
             algorithm(
                 policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device=device, **arguments
@@ -153,16 +187,14 @@ class SB3Learner(Learner):
 
     @classmethod
     def build_network(cls, scenario: Scenario, settings: Settings) -> torch.nn.Module:
-        policy, arguments = _policy(scenario, settings)
-        return policy(
-            observation_space(scenario),
-            ActionCodec(scenario, _action_mode(settings)).space(),
-            Schedule(0),
-            **arguments,
-        )
+        observations, actions = _spaces(scenario, settings)
+        policy, arguments = _policy(scenario, settings, observations, actions)
+        return policy(observations, actions, Schedule(0), **arguments)
 
     @classmethod
     def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
+        if env := settings.user_env():
+            return WrappedPolicy(Actor(network), env, scenario)
         return Greedy(network, scenario, _action_mode(settings), power_ratio(scenario, trained_on))
 
     def learn(self, logger: Logger, between_updates: Callable[[], None]) -> None:
@@ -214,12 +246,15 @@ class Greedy:
 
     def __init__(self, network: Any, scenario: Scenario, action_mode: str, power_ratio: float) -> None:
         self.network, self.scenario, self._power_ratio = network, scenario, power_ratio
-        self._codec = ActionCodec(scenario, action_mode)
+        self._codec, self._actor = ActionCodec(scenario, action_mode), Actor(network)
+
+    def reset(self) -> None:
+        """A recurrent network forgets its episodes."""
+        self._actor.reset()
 
     def decide(self, state: State) -> Decision:
         shown = state
         if self._power_ratio != 1:
             states = unpack(self.scenario, state)
             shown = pack(self.scenario, states._replace(budget=states.budget * self._power_ratio))
-        action, _ = self.network.predict(observe(self.scenario, shown), deterministic=True)
-        return self._codec.decode(action, state)
+        return self._codec.decode(self._actor(observe(self.scenario, shown)), state)

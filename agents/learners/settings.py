@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError, check_count
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario, is_stable
@@ -16,6 +17,7 @@ from relay_gym.scenario import Scenario, is_stable
 ALGORITHMS = {
     "ppo": "model-free",
     "hybrid-ppo": "model-free",
+    "recurrent-ppo": "model-free",
     "sac": "model-free",
     "td3": "model-free",
     "a2c": "model-free",
@@ -24,6 +26,8 @@ ALGORITHMS = {
     "graph": "model-based",
 }
 ANY_NETWORK = ("graph",)  # the algorithms whose weights fit every scenario
+ENV_KEYS = ("reward", "action_mode")  # the hyperparameters that are arguments of the environment
+_LSTM_UNITS = 64  # recurrent-ppo has ppo's settings, and this
 PRETRAINED = "pretrained"  # as `init`: the shipped weights
 SAMPLED = "-sampled"  # ends the name of a shipped agent that trained on the sampled reward
 
@@ -43,6 +47,13 @@ class Settings:
     sees_budget: bool = True  # as in stored runs that do not say; see power_unit.py
     suites: list[str] = field(default_factory=list)  # trained across, instead of on the run's scenario
     init: str | None = None  # PRETRAINED or a run folder, whose weights training began with
+    env: str | None = None  # the user's environment that it trains on; None for ours
+    env_folder: str | None = None  # where that one's module was
+    env_signature: list[float] | None = None  # from a trial of it, to notice a later change
+
+    def user_env(self) -> UserEnv | None:
+        arguments = {key: self.hyperparams[key] for key in ENV_KEYS if key in self.hyperparams}
+        return UserEnv(self.env, self.env_folder, arguments) if self.env else None
 
     @classmethod
     def choose(
@@ -54,6 +65,7 @@ class Settings:
         hyperparams: Mapping[str, Any] | None = None,
         suites: Sequence[str] = (),
         init: str | None = None,
+        env: UserEnv | None = None,
     ) -> "Settings":
         """The tuned settings for the scenario, with the user's on top."""
         if algo not in ALGORITHMS:
@@ -63,8 +75,11 @@ class Settings:
         if (suites or init) and algo not in ANY_NETWORK:
             flag = "--suite" if suites else "--init"
             raise InputError(f"{algo} fits one network only; {flag} needs --algo {' or '.join(ANY_NETWORK)}")
-        tables = tomllib.loads(Path(__file__).with_name("hyperparams.toml").read_text(encoding="utf-8"))[algo]
-        values = tables["default"] | tables.get("suite" if suites else closest_preset(scenario), {})
+        values, signature = _tuned(algo, "suite" if suites else closest_preset(scenario)), None
+        if env:
+            from agents.wrapped.suitability import settle
+
+            values, signature = settle(algo, env, scenario, values, hyperparams or {})
         values |= dict(hyperparams or {})
         if n_timesteps is not None:
             values["n_timesteps"] = n_timesteps
@@ -74,7 +89,7 @@ class Settings:
             "train.py",
             "--algo",
             algo,
-            *(["--suite", *suites] if suites else _scenario_flags(scenario)),
+            *(["--suite", *suites] if suites else _scenario_flags(scenario, env)),
             *(["--init", init] if init else []),
             "-n",
             str(steps),
@@ -87,7 +102,26 @@ class Settings:
                 *(f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in hyperparams.items()),
             ]
         command = shlex.join(words)
-        return cls(algo, int(seed), steps, values, command, sees_budget=False, suites=list(suites), init=init)
+        return cls(
+            algo,
+            int(seed),
+            steps,
+            values,
+            command,
+            sees_budget=env is not None,  # there is no telling where it stands in their observation
+            suites=list(suites),
+            init=init,
+            env=env and env.name,
+            env_folder=env and env.folder,
+            env_signature=signature,
+        )
+
+
+def _tuned(algo: str, table: str) -> dict[str, Any]:
+    if algo == "recurrent-ppo":
+        return _tuned("ppo", table) | {"lstm_hidden_size": _LSTM_UNITS}
+    tables = tomllib.loads(Path(__file__).with_name("hyperparams.toml").read_text(encoding="utf-8"))[algo]
+    return tables["default"] | tables.get(table, {})
 
 
 def check_steps(steps: Any) -> int:
@@ -97,7 +131,9 @@ def check_steps(steps: Any) -> int:
     )
 
 
-def _scenario_flags(scenario: Scenario) -> list[str]:
+def _scenario_flags(scenario: Scenario, env: UserEnv | None) -> list[str]:
+    if env:
+        return ["--env", env.name, *["--scenario", "scenario.toml"] * (env.scenario() != scenario)]
     for env_id, preset in ENVIRONMENTS.items():
         if scenario.name == preset and scenario == Scenario.load(preset):
             return ["--env", env_id]

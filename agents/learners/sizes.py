@@ -12,6 +12,8 @@ _PER_WEIGHT = 8  # numbers: in an actor and a critic, the weight, its gradient a
 _PER_UNIT = 4  # numbers for each sample of a batch: in an actor and a critic, the output and its gradient
 _PER_SAMPLE = 8  # numbers beside an observation and an action: reward, value, advantage and the like
 _SHARED_LAYERS = 4  # in an actor or a critic, about; all have the first width of net_arch
+_LSTM_KEYS = ("lstm_hidden_size", "n_lstm_layers")
+_LSTM_GATES, _LSTM_STATES = 4, 4  # the states are a hidden and a cell one, in an actor and a critic
 _COPIES = 2  # of a buffer, while it is shuffled or saved
 
 
@@ -38,6 +40,11 @@ def check_sizes(hyperparams: Mapping[str, Any], sample_size: int) -> None:
     widths = [sample_size, *hidden]
 
     weights = sum(a * b for a, b in itertools.pairwise([*widths, sample_size]))
+    if "lstm_hidden_size" in hyperparams:
+        units, layers = (check_count(hyperparams.get(key, 1), key) for key in _LSTM_KEYS)
+        gates = _LSTM_GATES * units * (sample_size + 2 * units * layers)
+        check_memory("the number of weights in the LSTM", gates, _FLOAT * _PER_WEIGHT)
+        sample_size += _LSTM_STATES * units * layers
     check_memory("the number of weights in net_arch", weights, _FLOAT * _PER_WEIGHT)
     check_memory(kept_by, kept, _FLOAT * _COPIES * (sample_size + _PER_SAMPLE))
     check_memory("batch_size", batch, _FLOAT * _PER_UNIT * sum(widths))

@@ -57,7 +57,8 @@ class Run:
         """Begin a run. After a kill it can be begun again until run.json is there, and then resumed."""
         files = _scenario_files(scenario)
         if out is None or not _is_false_start(out, files):
-            out = fresh_folder(out, Path("runs", f"{settings.algo}-{file_name(scenario.name)}"))
+            problem = settings.env.rpartition(":")[2] if settings.env else scenario.name
+            out = fresh_folder(out, Path("runs", f"{settings.algo}-{file_name(problem)}"))
         for name, content in files.items():
             with atomic(out / name) as file:
                 file.write(content)
@@ -68,6 +69,8 @@ class Run:
     def describe(self) -> None:
         versions = {"relay-gym": relay_gym.__version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
+        if self.settings.algo == "recurrent-ppo":
+            versions["sb3-contrib"] = importlib.metadata.version("sb3-contrib")
         # A scenario file that has lost its last lines can still be valid, so its length is kept.
         lines = len((self.folder / SCENARIO).read_bytes().splitlines())
         content = {

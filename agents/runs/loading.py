@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
-from agents.runs.folder import AGENT, Run
+from agents.runs.folder import AGENT, RUN, Run
 from agents.runs.weights import Weights, shape_of
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
@@ -23,10 +23,27 @@ def _rebuild(path: Path, scenario: Scenario, trained_on: Scenario) -> Policy:
 
 
 def load(run_folder: str | os.PathLike[str], scenario: Source | None = None) -> Policy:
-    """A run's agent, acting on its own scenario or another of the same shape. No pickle is read."""
+    """A run's agent, acting on its own scenario or another of the same shape. No pickle is read.
+
+    A run that trained on an environment of the user's imports that one's module.
+    """
     run = Run.open(run_folder)
+    check_env(run)
     acts_on = run.scenario if scenario is None else Scenario.load(scenario)
     return _rebuild(run.folder / AGENT, acts_on, trained_on=run.scenario)
+
+
+def check_env(run: Run) -> None:
+    """An agent is of no use behind other wrappers than those that it trained with."""
+    if (env := run.settings.user_env()) and (signature := run.settings.env_signature):
+        from agents.wrapped.trial import try_out
+
+        if not try_out(env.on(run.scenario)).has_signature(signature):
+            raise InputError(
+                f"{env.name} treats observations or actions otherwise than when {run.folder} was trained. "
+                "Put it back, and give the new version an id of its own; or, to go on regardless, "
+                f"delete env_signature from {RUN}"
+            )
 
 
 def shipped(preset: str) -> dict[str, dict[int, Path]]:

@@ -20,12 +20,14 @@ from agents.learners.devices import find_device
 from agents.learners.registry import LEARNERS, arrays_of, fill
 from agents.learners.settings import Settings, check_steps
 from agents.runs.folder import AGENT, CHECKPOINT, Run
-from agents.runs.loading import initial_weights
+from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import atomic
 from agents.runs.weights import Weights, shape_of
 from agents.studies.comparison import curve_point
+from agents.wrapped.user_env import UserEnv, own_env, scenario_of
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
+from relay_gym.evaluation import Result
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.scenario import Scenario, Source
 from relay_gym.suites import suite as suite_networks
@@ -43,8 +45,9 @@ class Interrupted(KeyboardInterrupt):
 
 def train(
     algo: str = "ppo",
-    scenario: Source = "paper-one-relay",
+    scenario: Source | None = None,
     *,
+    env: str | UserEnv | None = None,
     n_timesteps: int | None = None,
     seed: int = 0,
     hyperparams: Mapping[str, Any] | None = None,
@@ -59,6 +62,9 @@ def train(
 
     Args:
         algo: one of `ALGORITHMS`.
+        scenario: a preset's name, a file, a mapping or a `Scenario`; by default, that of `env`.
+        env: "MODULE:ID", your own environment around one of ours (docs/your-own-environment.md); or one
+            of our ids, by default "RelayKF-v0".
         n_timesteps: environment steps, rounded up to whole rollouts; by default, as tuned.
         hyperparams: replacements for the settings in hyperparams.toml.
         suite: for "graph", one or more suites to train across instead of `scenario`. The run's scenario,
@@ -71,12 +77,16 @@ def train(
     """
     suites = [suite] if isinstance(suite, str) else list(suite)
     watched = [suite_networks(name, "validation")[0] for name in suites]
-    scenario = watched[-1] if suites else Scenario.load(scenario)
+    if suites:
+        scenario = watched[-1]
+    scenario = scenario_of(env) if scenario is None else Scenario.load(scenario)
     start = None if init is None else os.fspath(init)
-    settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams, suites, start)
+    settings = Settings.choose(algo, scenario, seed, n_timesteps, hyperparams, suites, start, own_env(env))
     with _one_thread(), _display(wanted=progress):
         learner = _build(scenario, settings, find_device(device))
         _initialise(learner)
+        if settings.env:  # so that one that cannot be scored is refused before a folder is made
+            _curve_point(learner)
         run = Run.create(None if out is None else Path(out), scenario, settings)
         _Stretch(run, learner, checkpoint_seconds).finish()
     if progress:
@@ -97,6 +107,7 @@ def resume(
     `device` need not be the one that the run began on.
     """
     run = Run.open(folder)
+    check_env(run)
     n_timesteps = None if n_timesteps is None else check_steps(n_timesteps)
     if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
         command = f"{run.settings.command} && python train.py --resume RUN -n {n_timesteps}"
@@ -139,6 +150,13 @@ def _initialise(learner: Learner) -> None:
         if (widths := weights.settings.hyperparams["net_arch"]) != learner.settings.hyperparams["net_arch"]:
             raise InputError(f"the weights of --init need net_arch={widths}")
         fill(learner.network, weights)
+
+
+def _curve_point(learner: Learner) -> Result:
+    scenario, env = learner.scenario, learner.settings.user_env()
+    policy = learner.as_policy(learner.network, scenario, learner.settings, trained_on=scenario)
+    with env.blamed() if env else contextlib.nullcontext():
+        return curve_point(policy, scenario)
 
 
 def _display(*, wanted: bool) -> contextlib.AbstractContextManager[None]:
@@ -230,9 +248,7 @@ class _Stretch:
         return self.learner.steps * CURVE_POINTS // total > last * CURVE_POINTS // total
 
     def _measure(self) -> None:
-        run, learner = self.run, self.learner
-        policy = learner.as_policy(learner.network, run.scenario, run.settings, trained_on=run.scenario)
-        result = curve_point(policy, run.scenario)
+        learner, result = self.learner, _curve_point(self.learner)
         # The stored column keeps its name whatever the scenario's cost is.
         measured = {"mean_trace": result.mean, "mean_power": result.mean_power}
         self.curve.append(

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 from agents.studies.provenance import NOTHING, UNKNOWN, settings_of, trained_on
 from agents.studies.resolve import SCHEDULER, Contender, resolve
+from agents.wrapped.scoring import WrappedPolicy
+from agents.wrapped.user_env import UserEnv, split_env
 from baselines.schedulers.registry import lookup
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
@@ -58,9 +60,11 @@ def policies_in(words: Sequence[str]) -> list[str]:
 
 
 def _split(word: str) -> tuple[str, str]:
-    """A word's path, and the `:Name` after it if that is a Python file."""
-    found = re.fullmatch(r"(.+\.py)(:\w+)", word)
-    return (found[1], found[2]) if found else (word, "")
+    """A word's path, and the `:Name` after it if that is a Python file, with any `@ENV`."""
+    policy, _ = split_env(word)
+    found = re.fullmatch(r"(.+\.py):\w+", policy)
+    path = found[1] if found else policy
+    return path, word.removeprefix(path)
 
 
 def _is_on_disk(word: str) -> bool:
@@ -77,18 +81,22 @@ def _matches(word: str) -> list[str]:
     return [each + attribute for each in paths]
 
 
-def enter(name: str, words: Sequence[str], scenario: Scenario) -> Entry:
+def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | None = None) -> Entry:
     """Load a row's policies. Those that cannot be seeds of one algorithm are refused."""
     singles, algorithms = [], set()
     for word in words:
-        single = Entry.of(resolve(word, scenario))
+        single = Entry.of(resolve(word, scenario, env))
         if single.kind == SCHEDULER and word != name:
             raise InputError(f"{name}: {word} is a scheduler, and has no training seeds to pool")
         if single.kind != SCHEDULER and (settings := settings_of(word, scenario)):
             single = replace(single, trained_on=trained_on(settings), seeds=[settings.seed])
             algorithms.add(settings.algo)
         singles.append(single)
-    for differing in (algorithms, {f"trained on {each.trained_on}" for each in singles}):
+    for differing in (
+        algorithms,
+        set(map(_acts_in, singles)),
+        {f"trained on {each.trained_on}" for each in singles},
+    ):
         if len(differing) > 1:
             found = "; ".join(sorted(differing))
             raise InputError(f"{name}: a pool is for the seeds of one algorithm, but this mixes: {found}")
@@ -97,20 +105,32 @@ def enter(name: str, words: Sequence[str], scenario: Scenario) -> Entry:
     return replace(singles[0], name=name, words=list(words), seeds=seeds, contenders=contenders)
 
 
+def _acts_in(single: Entry) -> str:
+    policy = single.contenders[0].policy
+    if not isinstance(policy, WrappedPolicy):
+        return "in our environment"
+    return f"in {policy.env.name}" + f" from {policy.env.folder}" * bool(policy.env.folder)
+
+
 def _check_independent(name: str, singles: Sequence[Entry]) -> None:
     """A seed that is counted twice would narrow the interval."""
     seen: dict[int | str, str] = {}
     for each in singles:
-        seed, place = each.seeds[0], os.path.realpath(each.name).removesuffix(".zip")
+        seed, place = each.seeds[0], os.path.realpath(split_env(each.name)[0]).removesuffix(".zip")
         if (key := place if seed is None else seed) in seen:
             alike = "are the same policy" if seed is None else f"both have the training seed {seed}"
             raise InputError(f"{name}: {seen[key]} and {each.name} {alike}; a pool needs independent seeds")
         seen[key] = each.name
 
 
-def gather(rows: Mapping[str, Sequence[str]], scenario: Scenario, stated: Sequence[str] = ()) -> list[Entry]:
+def gather(
+    rows: Mapping[str, Sequence[str]],
+    scenario: Scenario,
+    stated: Sequence[str] = (),
+    env: UserEnv | None = None,
+) -> list[Entry]:
     """Load all rows. `stated` says what the outside ones trained on: one text for all, or one for each."""
-    entries = [enter(name, words, scenario) for name, words in rows.items()]
+    entries = [enter(name, words, scenario, env) for name, words in rows.items()]
     outside = [index for index, entry in enumerate(entries) if entry.trained_on == UNKNOWN]
     if stated and not outside:
         raise InputError("--trained-on is for outside policies; schedulers and agents say so themselves")

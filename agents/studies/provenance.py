@@ -31,6 +31,8 @@ def settings_of(word: str, scenario: Scenario) -> Settings | None:
 
 
 def trained_on(settings: Settings) -> str:
+    if settings.env:
+        return f"the reward of {settings.env}"
     if kind_of(settings.algo) == "model-free":
         return REWARDS[settings.hyperparams.get("reward", "expected")]
     latest = GENERATED if settings.suites else MODEL

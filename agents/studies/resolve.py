@@ -1,11 +1,8 @@
 """From a word on the command line to a policy."""
 
-import contextlib
 import inspect
 import os
 import re
-import traceback
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +11,11 @@ from agents.learners.policies import ObservationPolicy
 from agents.learners.settings import kind_of
 from agents.runs.folder import Run
 from agents.runs.loading import load, pretrained
-from agents.studies.sb3_models import load_sb3_model
-from agents.studies.user_modules import import_user_module
+from agents.studies.sb3_models import sb3_policy
+from agents.studies.user_modules import blaming, import_user_module
+from agents.wrapped.scoring import WrappedPolicy
+from agents.wrapped.user_env import UserEnv, own_env, split_env
 from baselines.schedulers.registry import lookup
-from relay_gym.episodes.memory import is_library
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
@@ -31,8 +29,21 @@ class Contender(NamedTuple):
     policy: Policy
 
 
-def resolve(word: str, scenario: Scenario) -> Contender:
-    """A scheduler's name, pretrained:ALGO[:SEED], a run folder, an SB3 .zip, or module:attribute."""
+def resolve(word: str, scenario: Scenario, env: UserEnv | None = None) -> Contender:
+    """A scheduler's name, pretrained:ALGO[:SEED], a run folder, an SB3 .zip, or module:attribute.
+
+    A zip or a function acts in `env`, or in the one after an @ in the word. The others know their own.
+    """
+    policy, named = split_env(word)
+    if named is None:
+        return _resolve(word, scenario, env)
+    found = _resolve(policy, scenario, own_env(named))
+    if found.kind != USER or not isinstance(found.policy, ObservationPolicy):
+        raise InputError(f"{word}: only an SB3 .zip or a function takes an environment after @")
+    return found._replace(name=word)
+
+
+def _resolve(word: str, scenario: Scenario, env: UserEnv | None) -> Contender:
     if lookup(word):
         return Contender(word, SCHEDULER, baselines.make(word, scenario))
     if found := re.fullmatch(r"pretrained:([^:]*)(?::(\d+))?", word):
@@ -41,35 +52,16 @@ def resolve(word: str, scenario: Scenario) -> Contender:
     if os.path.isdir(word):
         return Contender(word, kind_of(Run.open(word).settings.algo), load(word, scenario))
     if word.endswith(".zip") or os.path.isfile(f"{word}.zip"):
-        return Contender(word, USER, load_sb3_model(Path(word.removesuffix(".zip") + ".zip"), scenario))
+        return Contender(word, USER, sb3_policy(Path(word.removesuffix(".zip") + ".zip"), scenario, env))
     if re.fullmatch(r".+:\w+", word):
         with blaming(word):
-            return Contender(word, USER, _user_policy(word, scenario))
+            return Contender(word, USER, _user_policy(word, scenario, env))
     if os.sep in word or "/" in word or os.path.exists(word):
         raise InputError(f"{word}: no such run folder")
     return Contender(word, SCHEDULER, baselines.make(word, scenario))  # refuses, naming the closest
 
 
-@contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Put a policy's name on any error. A fault in the user's own code becomes a message with its line."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{name}: {error}") from error
-    except Exception as error:
-        places = [
-            f" ({frame.f_code.co_filename}, line {line})"
-            for frame, line in traceback.walk_tb(error.__traceback__)
-            if not is_library(frame.f_globals.get("__name__", "builtins"))
-        ]
-        if places or isinstance(error, SyntaxError):
-            raise InputError(f"{name}: {type(error).__name__}: {error}{''.join(places[-1:])}") from error
-        error.add_note(f"while running the policy {name}")
-        raise
-
-
-def _user_policy(word: str, scenario: Scenario) -> Policy:
+def _user_policy(word: str, scenario: Scenario, env: UserEnv | None) -> Policy:
     module, _, attribute = word.rpartition(":")
     found: Any = getattr(import_user_module(module), attribute, None)
     if isinstance(found, type):
@@ -81,4 +73,6 @@ def _user_policy(word: str, scenario: Scenario) -> Policy:
             f"{module} needs {attribute} to be a class with decide(state), "
             "or a function from observation to action"
         )
+    if env:
+        return WrappedPolicy(found, env, scenario)
     return ObservationPolicy(found, scenario, getattr(found, "action_mode", "flat"))

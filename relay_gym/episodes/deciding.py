@@ -1,11 +1,14 @@
 """Ways to get the decisions for a batch of states out of a policy."""
 
 import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
 
 from relay_gym.errors import InputError
+from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, Policy, State
 
 _FIRST_CHECKS = 32  # states of the first batch whose answers are checked
@@ -13,6 +16,33 @@ _FIRST_CHECKS = 32  # states of the first batch whose answers are checked
 
 class NotInBatchesError(Exception):
     """A policy's answer to a batch is not its answers to the single states."""
+
+
+class Follower(ABC):
+    """Decides for one group of episodes, and needs more of them than their states."""
+
+    @abstractmethod
+    def follow(self, simulator: Simulator) -> None:
+        """Called when the episodes have begun, and again after any change to them other than a step."""
+
+    @abstractmethod
+    def __call__(self, state: State) -> Decision: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class FollowingPolicy(ABC):
+    """A policy that is evaluated through a new `Follower` for each group, and not through `decide`."""
+
+    @abstractmethod
+    def follower(self) -> Follower: ...
+
+
+def show_simulator(decide: object, simulator: Simulator) -> None:
+    """Whatever plays episodes calls this when `Follower.follow` is due."""
+    if isinstance(decide, Follower):
+        decide.follow(simulator)
 
 
 def check_policy(policy: Policy) -> None:
@@ -27,8 +57,11 @@ def one_by_one(policy: Policy, state: State) -> Decision:
     each = [policy.decide(state[row]) for row in range(len(state.covariance))]
     if not all(isinstance(decision, Decision) for decision in each):
         raise InputError("decide() must return a relay_gym.Decision")
-    if len(each) == 1:
-        return each[0]
+    return each[0] if len(each) == 1 else stacked(each)
+
+
+def stacked(each: Sequence[Decision]) -> Decision:
+    """Single decisions as a batch."""
     if len({(one.configuration.shape, one.power.shape, one.scheme) for one in each}) > 1:
         raise InputError("decide() must return decisions of one shape and one scheme")
     masks = np.array([decision.configuration.view(np.int64) for decision in each])

@@ -10,11 +10,13 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from relay_gym.episodes.deciding import (
     CheckedBatches,
+    FollowingPolicy,
     NotInBatchesError,
     answers,
     check_policy,
@@ -31,6 +33,7 @@ Play = Callable[[Decide, range], Outcome]  # runs the episodes of these numbers
 
 _GROUP = 2048  # episodes
 _RANDOM_GROUP = 200  # for a policy that draws for a whole batch at once, so that each row's draws are fixed
+_FOLLOWED_GROUP = 256  # a follower may keep a whole environment for each episode
 _WORTH_A_BATCH = 16  # with no more episodes than this, checking a batch costs what it saves
 
 
@@ -65,6 +68,8 @@ class Player:
 
     def run(self, play: Play, episodes: int, seed: int) -> Outcome:
         """The outcomes of episodes 0 to `episodes` - 1. `play` may be asked for an episode again."""
+        if isinstance(self._policy, FollowingPolicy):
+            return _joined(self._followed(play, episodes, seed), episodes)
         parts = None if self._takes_batches else self._on_single_states(play, episodes, seed)
         parts = parts or self._in_batches(play, episodes, seed)
         return _joined(parts, episodes)
@@ -89,6 +94,15 @@ class Player:
         if callable(reset := getattr(policy, "reset", None)) and _needs_no_arguments(reset):
             reset()
         return policy
+
+    def _followed(self, play: Play, episodes: int, seed: int) -> list[Outcome]:
+        parts = []
+        for group in _groups(episodes, _FOLLOWED_GROUP if self._takes_batches else 1):
+            with contextlib.closing(
+                cast(FollowingPolicy, self._ready(seed, group.start)).follower()
+            ) as decide:
+                parts.append(play(decide, group))
+        return parts
 
     def _in_batches(self, play: Play, episodes: int, seed: int) -> list[Outcome]:
         parts, done = [], 0
@@ -178,7 +192,7 @@ class Player:
                     raise _RemembersError
                 return decision
 
-            parts = [play(decide, group) for group in _groups(episodes)]
+            parts = [play(decide, group) for group in _groups(episodes, _GROUP)]
             if not np.allclose(parts[0]["cost"][0], first["cost"][0], rtol=1e-9, atol=0):
                 raise _RemembersError  # somewhere that cannot be seen into
             return parts
@@ -206,5 +220,5 @@ def _joined(parts: list[Outcome], episodes: int) -> Outcome:
     return {key: np.concatenate([part[key] for part in parts])[:episodes] for key in parts[0]}
 
 
-def _groups(episodes: int) -> list[range]:
-    return [range(first, min(first + _GROUP, episodes)) for first in range(0, episodes, _GROUP)]
+def _groups(episodes: int, size: int) -> list[range]:
+    return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relay_gym.episodes.deciding import show_simulator
 from relay_gym.model.draws import streams
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -79,9 +80,11 @@ def play(
         simulator.configure({"covariance": start.covariance})
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
+    show_simulator(decide, simulator)
     for number in range(-start.warmup, counted):
         if start.lead_in and number == -usual_warmup(scenario):
             _end_lead_in(simulator, usual)
+            show_simulator(decide, simulator)
         state, began = simulator.state(), time.perf_counter()
         decision = decide(state)
         seconds = time.perf_counter() - began

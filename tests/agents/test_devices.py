@@ -26,6 +26,7 @@ TINY = {
     "td3": OFF_POLICY,
     "dqn": OFF_POLICY,
     "hybrid-ppo": ON_POLICY | {"batch_size": 8, "n_epochs": 1},
+    "recurrent-ppo": ON_POLICY | {"batch_size": 8, "n_epochs": 1, "lstm_hidden_size": 2},
     "lookahead": ON_POLICY | {"batch_size": 8, "n_epochs": 1},
     "graph": ON_POLICY | {"batch_size": 8},
 }
@@ -51,6 +52,13 @@ class LikeAGpu(TorchFunctionMode):
             self.gradients_on.add(args[0].device.type)
         if name == "_sample_dirichlet":  # which CUDA has, and the meta device has not
             return torch.empty_like(args[0])
+        if (
+            name == "__getitem__"
+            and torch.is_tensor(args[1])
+            and args[1].is_meta
+            and args[1].dtype == torch.bool
+        ):
+            return args[0]  # a mask of made-up ones
         leaves = name in self.READS or (name == "to" and kwargs.get("device") == CPU)
         if leaves and args[0].is_meta:
             return func(torch.ones(args[0].shape, dtype=args[0].dtype), **kwargs)

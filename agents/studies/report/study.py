@@ -12,10 +12,11 @@ import numpy as np
 
 from agents.learners.settings import ALGORITHMS
 from agents.runs.folder import AGENT, RUN, Run
+from agents.runs.loading import check_env
 from agents.runs.weights import Weights
 from agents.studies import comparison
 from agents.studies.report.behaviour import Behaviour
-from agents.studies.resolve import SCHEDULER, resolve
+from agents.studies.resolve import SCHEDULER, blaming, resolve
 from agents.studies.tables import Cells, with_interval
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, mean_interval
@@ -62,6 +63,7 @@ def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
             run = Run.open(path.parent)
             Weights.read(run.folder / AGENT)
             run.progress()
+            _check_env(run)
             found[run.scenario].append(run)
         except InputError as error:
             skipped.append(str(error))
@@ -70,6 +72,11 @@ def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
             skipped[0] if skipped else f"{folder}: no run folders found; train into it with --out"
         )
     return dict(sorted(found.items(), key=lambda item: (item[0].name, item[0].power_budget))), skipped
+
+
+def _check_env(run: Run) -> None:
+    with blaming(str(run.folder)):
+        check_env(run)
 
 
 def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
@@ -95,19 +102,23 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
     return {"iqm": centre, "iqm_low": centre - half, "iqm_high": centre + half}
 
 
+def _label(run: Run) -> str:
+    return f"{run.settings.algo} on {run.settings.env}" if run.settings.env else run.settings.algo
+
+
 def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """Runs that differ only in their seed, named by algorithm and the settings that set them apart."""
+    """Runs that differ only in their seed, named by algorithm, environment and what sets them apart."""
     groups = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.settings.algo, run.settings.seed)):
         mine, *peers = (
-            other.settings.hyperparams | {"n": other.settings.n_timesteps}
+            other.settings.hyperparams | {"n": other.settings.n_timesteps, "from": other.settings.env_folder}
             for other in (run, *runs)
-            if other.settings.algo == run.settings.algo
+            if _label(other) == _label(run)
         )
         apart = [
             f"{key}={value}" for key, value in mine.items() if any(peer.get(key) != value for peer in peers)
         ]
-        groups[" ".join([run.settings.algo, *apart])].append(run)
+        groups[" ".join([_label(run), *apart])].append(run)
     return dict(groups)
 
 

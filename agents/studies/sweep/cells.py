@@ -11,8 +11,10 @@ from typing import Any
 
 from agents.learners.settings import Settings
 from agents.runs.folder import AGENT, Run, file_name
+from agents.runs.loading import check_env
 from agents.runs.storage import atomic, partial_path, write_text
 from agents.runs.weights import Weights
+from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.units import decibels
@@ -33,6 +35,9 @@ class Cell:
         unit = scenario.power_unit or ""
         budget = decibels(scenario.power_budget) if unit == "dBm" else scenario.power_budget
         problem = f"{file_name(scenario.name)}-budget{budget:.12g}{unit}"
+        if settings.env:
+            source, _, env_id = settings.env.rpartition(":")
+            problem = f"{file_name(Path(source).name.removesuffix('.py'))}-{file_name(env_id)}-{problem}"
         return f"{settings.algo}-{problem}-seed{settings.seed}"
 
     def is_finished(self, out: Path) -> bool:
@@ -42,10 +47,12 @@ class Cell:
         run, mine = Run.open(out / self.name), self.settings
         # The same command counts as the same run, though the tuned settings may have changed since.
         same_settings = run.settings.command == mine.command or run.settings.hyperparams == mine.hyperparams
+        same_settings &= run.settings.env == mine.env
         if not same_settings or (run.scenario, run.settings.n_timesteps) != (self.scenario, mine.n_timesteps):
             raise InputError(
                 f"{run.folder} holds a run with other settings and is never overwritten; choose another --out"
             )
+        check_env(run)
         if Weights.read(run.folder / AGENT).steps < mine.n_timesteps:
             raise InputError(f"{run.folder} is unfinished; go on with --resume, or move it away")
         return True
@@ -59,6 +66,7 @@ class Cell:
                 folder = train(
                     settings.algo,
                     self.scenario,
+                    env=settings.env and UserEnv(settings.env, settings.env_folder),
                     n_timesteps=settings.n_timesteps,
                     seed=settings.seed,
                     hyperparams=self.overrides,
@@ -97,16 +105,20 @@ class Cell:
 
 def grid(
     algos: Sequence[str],
-    scenarios: Sequence[Scenario],
+    scenarios: Sequence[Scenario | tuple[Scenario, UserEnv | None]],
     seeds: Sequence[int],
     n_timesteps: int | None,
     overrides: Mapping[str, Any],
     device: str = "cpu",
 ) -> list[Cell]:
+    """Each of `scenarios` may come with the user's environment to train on."""
     cells: dict[str, Cell] = {}
-    for seed, scenario, algo in itertools.product(seeds, scenarios, algos):
-        settings = Settings.choose(algo, scenario, seed, n_timesteps, overrides)
+    for seed, problem, algo in itertools.product(seeds, scenarios, algos):
+        scenario, env = problem if isinstance(problem, tuple) else (problem, None)
+        settings = Settings.choose(algo, scenario, seed, n_timesteps, overrides, env=env)
         cell = Cell(scenario, settings, dict(overrides), device)
         if cells.setdefault(cell.name, cell) != cell:
+            if env:
+                raise InputError(f"two different environments would share the folder {cell.name}; rename one")
             raise InputError(f"two different scenarios are called {scenario.name!r}; give each its own name")
     return list(cells.values())

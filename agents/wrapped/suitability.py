@@ -1,0 +1,61 @@
+"""Which algorithms can train on a user's environment, and with which of their tuned settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium import spaces
+
+from agents.learners.settings import ALGORITHMS, ENV_KEYS
+from agents.wrapped.trial import Trial, try_out
+from agents.wrapped.user_env import UserEnv
+from relay_gym.errors import InputError
+from relay_gym.scenario import Scenario
+from relay_gym.spaces.actions import ActionCodec
+
+_SIMPLE = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+def settle(
+    algo: str, env: UserEnv, scenario: Scenario, tuned: Mapping[str, Any], chosen: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[float]]:
+    """The tuned settings that still apply, and the environment's signature.
+
+    Its reward and actions stay as the user made them, unless the `chosen` hyperparameters say otherwise,
+    or dqn needs discrete actions and it passes ours on.
+    """
+    if ALGORITHMS[algo] != "model-free":
+        others = ", ".join(name for name, kind in ALGORITHMS.items() if kind == "model-free")
+        raise InputError(
+            f"{algo} learns from the scenario's model, and would never see the rewards or observations "
+            f"of {env.name}; train it with --scenario, or use one of {others}"
+        )
+    values = {key: value for key, value in tuned.items() if key not in ENV_KEYS}
+    env = env.given(**{key: chosen[key] for key in ENV_KEYS if key in chosen}).on(scenario)
+    trial = try_out(env)
+    if "action_mode" in tuned.keys() - chosen.keys() and trial.acts_as_ours and trial.action_mode == "flat":
+        values["action_mode"] = tuned["action_mode"]
+        trial = try_out(env.given(action_mode=tuned["action_mode"]))
+    if needs := _what_is_missing(algo, trial, scenario):
+        raise InputError(f"{algo} cannot train on {env.name}: it needs {needs}")
+    return values, trial.signature
+
+
+def _what_is_missing(algo: str, trial: Trial, scenario: Scenario) -> str | None:
+    observations, actions = trial.observation_space, trial.action_space
+    parts = observations.values() if isinstance(observations, spaces.Dict) else [observations]
+    if not all(isinstance(part, _SIMPLE) for part in parts):
+        return "an array or a flat Dict as its observation; add gymnasium.wrappers.FlattenObservation"
+    if algo == "hybrid-ppo" and not (trial.sees_ours and trial.acts_as_ours and trial.action_mode == "flat"):
+        return "our own observations and flat actions, whose layout is built into it; use ppo"
+    if algo == "dqn":
+        ours = trial.acts_as_ours and actions == ActionCodec(scenario, "configuration").space()
+        fits, kind = ours or isinstance(actions, spaces.Discrete), "a Discrete"
+    elif algo in ("sac", "td3"):
+        fits, kind = isinstance(actions, spaces.Box), "a Box"
+    else:
+        fits, kind = isinstance(actions, _SIMPLE), "a Box, Discrete, MultiDiscrete or MultiBinary"
+    if not fits:
+        return f"{kind} action space, not a {type(actions).__name__}"
+    if isinstance(actions, spaces.Box) and not actions.is_bounded():
+        return "finite bounds on its actions"
+    return None
