@@ -10,13 +10,9 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from agents.learners.hybrid_distribution import JointDistribution
-from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork, register_constants
+from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork, error_size, register_constants
+from agents.learners.hybrid_nodes import SeparableNetwork
 from relay_gym.errors import InputError
-
-
-def error_size(observation: Tensor, states: int) -> Tensor:
-    """About 1 while P is near Q, and in proportion to P beyond; shaped (..., 1)."""
-    return 0.8 + 0.2 * observation[..., :states].exp().mean(dim=-1, keepdim=True)
 
 
 class RelativeBuffer(RolloutBuffer):
@@ -59,18 +55,20 @@ class HybridPolicy(ActorCriticPolicy):
         *args: Any,
         layout: Layout,
         share_weights: bool = False,
+        separable: bool = False,
         max_concentration: Sequence[float] = (np.inf, np.inf),
         **kwargs: Any,
     ) -> None:
         self.max_concentration = _checked_limits(max_concentration)
         self.layout, self.share_weights = Layout(*layout), share_weights  # SB3 loads it as a list
+        self.separable = separable
         super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
         counts = torch.tensor(self.layout.operation_counts, dtype=torch.long)
         offered = torch.arange(max(self.layout.operation_counts, default=1)) < counts[:, None]
         register_constants(self, offered=offered, log_limits=torch.tensor(self.max_concentration).log())
-        network: Any = SharedNetwork if self.share_weights else DenseNetwork
+        network: Any = SeparableNetwork if self.separable else SharedNetwork if self.share_weights else DenseNetwork
         self.mlp_extractor, self.value_net = network(self.layout, self.net_arch), nn.Identity()  # type: ignore[assignment]
         sharing = self.layout.slots or self.layout.transmitters
         self.log_concentration = nn.Parameter(torch.tensor([3.0 * sharing, 20.0]).log())
@@ -91,5 +89,6 @@ class HybridPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | {
             "layout": self.layout,
             "share_weights": self.share_weights,
+            "separable": self.separable,
             "max_concentration": self.max_concentration,
         }

@@ -52,6 +52,21 @@ class Layout(NamedTuple):
             "slot": self.transmitters if self.slots else 0,
         }
 
+    def served_states(self) -> Tensor:
+        """(transmitters, states) averages over the states that each node measures or hears."""
+        serves = torch.zeros(self.transmitters, self.states)
+        for node, sensors in enumerate([[i] for i in range(self.sensors)] + self.heard):
+            serves[node, [state for i in sensors for state in self.reads[i]]] = 1
+        return serves / serves.sum(dim=1, keepdim=True).clamp_min(1)
+
+    def operation_links(self) -> Tensor:
+        """(operations, listening links) 1 where an operation uses a link."""
+        blocks = [
+            (torch.arange(1, 2 ** len(heard))[:, None] >> torch.arange(len(heard)) & 1).float()
+            for heard in self.heard
+        ]
+        return torch.block_diag(*blocks) if blocks else torch.zeros(0, 0)
+
 
 def layout_of(scenario: Scenario) -> Layout:
     net = network(scenario)
@@ -68,6 +83,11 @@ def layout_of(scenario: Scenario) -> Layout:
         batteries=scenario.battery is not None,
         reads=[np.flatnonzero(sensor.rows.any(axis=0)).tolist() for sensor in scenario.sensors],
     )
+
+
+def error_size(observation: Tensor, states: int) -> Tensor:
+    """About 1 while P is near Q, and in proportion to P beyond; shaped (..., 1)."""
+    return 0.8 + 0.2 * observation[..., :states].exp().mean(dim=-1, keepdim=True)
 
 
 def register_constants(module: nn.Module, **tensors: Tensor) -> None:
@@ -115,10 +135,7 @@ class OwnState(nn.Module):
 
     def __init__(self, layout: Layout, width: int, budget_column: int) -> None:
         super().__init__()
-        serves = torch.zeros(layout.transmitters, layout.states)
-        for node, sensors in enumerate([[i] for i in range(layout.sensors)] + layout.heard):
-            serves[node, [state for i in sensors for state in layout.reads[i]]] = 1
-        register_constants(self, to_nodes=serves / serves.sum(dim=1, keepdim=True).clamp_min(1))
+        register_constants(self, to_nodes=layout.served_states())
         self.levels = slice(budget_column + 1, budget_column + 1 + layout.transmitters * layout.batteries)
         self.own = nn.Linear(1 + layout.batteries, width, bias=False)
         self.common = nn.Linear(1 + layout.features - self.levels.stop, width, bias=False)
@@ -159,17 +176,13 @@ class SharedNetwork(nn.Module):
         )
         speaker = [i for heard in layout.heard for i in heard]
         listener = [r for r, heard in enumerate(layout.heard) for _ in heard]
-        blocks = [
-            (torch.arange(1, 2 ** len(heard))[:, None] >> torch.arange(len(heard)) & 1).float()
-            for heard in layout.heard
-        ]
         register_constants(
             self,
             perfect=torch.tensor(np.isinf(mean), dtype=torch.float32)[:, None],
             to_links=torch.eye(len(mean))[:, fading],
             to_sensors=torch.eye(layout.sensors)[:, speaker],
             to_relays=torch.eye(len(layout.heard))[:, listener],
-            to_operations=torch.block_diag(*blocks) if blocks else torch.zeros(0, 0),
+            to_operations=layout.operation_links(),
         )
 
         others = layout.features - len(fading)

@@ -41,13 +41,13 @@ _RECURRENT = "recurrent-ppo"  # its class is in an optional package
 NAMES = (*CLASSES, _RECURRENT)
 _LSTM_KEYS = {"lstm_hidden_size", "n_lstm_layers"}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
-_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "max_concentration"}
+_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "separable", "max_concentration"}
 _EXTRA_KEYS = {
     "ppo": {"log_std_init", "activation"},
     _RECURRENT: {"log_std_init", "activation", *_LSTM_KEYS},
     "a2c": {"log_std_init", "activation"},
     "td3": {"noise_std"},
-    "hybrid-ppo": {"share_weights", "max_concentration"},
+    "hybrid-ppo": {"share_weights", "separable", "max_concentration"},
 }
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
 _FUSED_ADAM = {"eps": 1e-5, "fused": True}  # SB3's own for PPO, in one call for all the weights
