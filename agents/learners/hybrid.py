@@ -10,7 +10,13 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from agents.learners.hybrid_distribution import JointDistribution
-from agents.learners.hybrid_networks import DenseNetwork, Layout, SharedNetwork, error_size, register_constants
+from agents.learners.hybrid_networks import (
+    DenseNetwork,
+    Layout,
+    SharedNetwork,
+    error_size,
+    register_constants,
+)
 from agents.learners.hybrid_nodes import SeparableNetwork
 from relay_gym.errors import InputError
 
@@ -68,7 +74,9 @@ class HybridPolicy(ActorCriticPolicy):
         counts = torch.tensor(self.layout.operation_counts, dtype=torch.long)
         offered = torch.arange(max(self.layout.operation_counts, default=1)) < counts[:, None]
         register_constants(self, offered=offered, log_limits=torch.tensor(self.max_concentration).log())
-        network: Any = SeparableNetwork if self.separable else SharedNetwork if self.share_weights else DenseNetwork
+        network: Any = DenseNetwork
+        if self.share_weights:
+            network = SeparableNetwork if self.separable else SharedNetwork
         self.mlp_extractor, self.value_net = network(self.layout, self.net_arch), nn.Identity()  # type: ignore[assignment]
         sharing = self.layout.slots or self.layout.transmitters
         self.log_concentration = nn.Parameter(torch.tensor([3.0 * sharing, 20.0]).log())

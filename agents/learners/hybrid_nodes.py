@@ -79,7 +79,7 @@ class SeparableNetwork(nn.Module):
         self.actor = EachNode(nodes, own + common, width, 2)
         self.critic = EachNode(nodes, own + common, width, 2)
         self.link = nn.Parameter(torch.zeros(len(pairs), 4, 2 * own + 2))
-        self.bank = nn.Linear(common, 0 if layout.batteries else layout.spends) if layout.spends == 1 else None
+        self.bank = nn.Linear(common, 1) if layout.spends and not layout.batteries else None
 
     def _inputs(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each node's own features, those that are common to all, and the listening links' fades."""
@@ -90,7 +90,11 @@ class SeparableNetwork(nn.Module):
         if self.layout.batteries:
             level = columns[self.levels]
             own += [2 * level, (level + 1.1).log(), self.partners @ level]
-        common = [torch.ones_like(variance[:1]), variance.mean(dim=0, keepdim=True), columns[self.levels.stop :]]
+        common = [
+            torch.ones_like(variance[:1]),
+            variance.mean(dim=0, keepdim=True),
+            columns[self.levels.stop :],
+        ]
         return torch.stack(own, dim=1), torch.cat(common), fades[len(variance) :]
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,6 @@
-"""A model-based agent: it learns the value of what a step leaves, and plans one step against it.
+"""A model-based agent: it learns the value of what a step leaves, and plans one step against it."""
 
-Learning is relative value iteration with TD(lambda) targets. The optimiser's expected cost stands in
-for the sampled one, which takes the packets' luck out of the targets.
-"""
-
+import copy
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -14,9 +11,12 @@ from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.devices import CPU
+from agents.learners.lessons import Lesson, Step, lesson_in_slopes, lesson_in_values
+from agents.learners.marginal import MarginalValue
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from agents.learners.values import Afterstate, DenseValue, SeparableValue, Value
+from agents.learners.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
+from baselines.optimiser.problem import Solution
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import InputError, check_count
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
@@ -28,29 +28,34 @@ from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, Policy, States, unpack
 
 _COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs")
-_COPIES_OF_A_ROLLOUT = 4  # it is held in double precision, as afterstates and as the network's inputs
+_SWITCHES = ("separable", "marginal")
+_COPIES_OF_A_ROLLOUT = 8  # it is held in double precision, as states, afterstates and the network's inputs
 
 
 class Lookahead(Planner):
+    _ahead: CostToCome | None = None  # of the states being planned for, which a search asks about many times
+
     def __init__(self, scenario: Scenario, value: Value) -> None:
         super().__init__(scenario)
         self.network = value
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        known = self.net.fade(states.gain), states.step, states.sunlight
-        after = Afterstate(
-            covariance[:, None], leftover[:, :, None], *(part[:, None, None] for part in known)
-        )
-        return self.net.cost.of(after.covariance) + self.network.value(after)
+        ahead = self._ahead or self.network.ahead(states)
+        return self.net.cost.of(covariance[:, None]) + ahead(covariance, leftover)
+
+    def plan(self, states: States) -> Solution:
+        planning = copy.copy(self)
+        planning._ahead = self.network.ahead(states)
+        return Planner.plan(planning, states)
 
 
 class LookaheadLearner(Learner):
-    network: Value
+    network: Any  # a SumOfTerms or a MarginalValue
 
     def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
         super().__init__(scenario, settings, device)
         given = settings.hyperparams
-        check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", "separable"})
+        check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", *_SWITCHES})
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
             check_count(given[key], key) for key in _COUNTS
         )
@@ -66,10 +71,13 @@ class LookaheadLearner(Learner):
 
     @classmethod
     def build_network(cls, scenario: Scenario, settings: Settings) -> Value:
-        separable = settings.hyperparams.get("separable", False)
-        if not isinstance(separable, bool):
-            raise InputError(f"separable must be true or false, not {separable!r}")
-        return (SeparableValue if separable else DenseValue)(scenario, settings.hyperparams["net_arch"])
+        given = settings.hyperparams
+        for key in _SWITCHES:
+            if not isinstance(given.get(key, False), bool):
+                raise InputError(f"{key} must be true or false, not {given[key]!r}")
+        if not given.get("separable"):
+            return DenseValue(scenario, given["net_arch"])
+        return (MarginalValue if given.get("marginal") else SeparableValue)(scenario, given["net_arch"])
 
     @classmethod
     def as_policy(cls, network: Any, scenario: Scenario, settings: Settings, trained_on: Scenario) -> Policy:
@@ -82,11 +90,17 @@ class LookaheadLearner(Learner):
             self.optimizer.param_groups[0]["lr"] = self.learning_rate(
                 1 - self.steps / self.settings.n_timesteps
             )
-            logger.record("train/value_loss", self._fit(*self._targets(*self._roll_out(rng)), rng))
+            logger.record("train/value_loss", self._fit(self._lesson(rng), rng))
             self.steps += self.n_envs * self.n_steps
 
-    def _roll_out(self, rng: np.random.Generator) -> tuple[Afterstate, np.ndarray]:
-        """(steps, copies) afterstates, and the planner's expected cost of the step after each.
+    def _lesson(self, rng: np.random.Generator) -> Lesson:
+        steps = self._roll_out(rng)
+        if isinstance(self.network, MarginalValue):
+            return lesson_in_slopes(self.network, self.scenario, steps, self.td_lambda)
+        return lesson_in_values(self.network, steps, self.td_lambda)
+
+    def _roll_out(self, rng: np.random.Generator) -> list[Step]:
+        """The planner's steps in a batch of new episodes.
 
         Episodes start from scattered covariances, levels and times of day, so rare states get values too.
         """
@@ -102,10 +116,10 @@ class LookaheadLearner(Learner):
             simulator.place(level=net.limits.capacity * rng.random((count, net.limits.stores)) ** 2)
         if net.harvest.day > 1:
             simulator.place(step=rng.integers(net.harvest.day, size=count))
-        history, costs = [], []
+        steps = []
         for _ in range(self.n_steps + 1):
             states = unpack(scenario, simulator.state())
-            configuration, power, cost = self.planner.plan(states)
+            configuration, power, _ = plan = self.planner.plan(states)
             simulator.step(Decision(configuration, power), ())
             # Under late knowledge a loss also betrays a bad channel, which no decision can mend. Redrawing
             # the packets apart from the true gains keeps that out of the value of a recovered measurement.
@@ -114,32 +128,16 @@ class LookaheadLearner(Learner):
             covariance = next_covariances(net, states.covariance, recovered)[:, 0]
             simulator.place(covariance=covariance)
             leftover = states.level - net.limits.drawn(power)
-            history.append((covariance, leftover, net.fade(states.gain), states.step, states.sunlight))
-            costs.append(cost[:, 0])
-        return Afterstate(*map(np.array, zip(*history[:-1], strict=True))), np.array(costs[1:])
+            after = Afterstate(covariance, leftover, net.fade(states.gain), states.step, states.sunlight)
+            steps.append(Step(states, plan, recovered, after))
+        return steps
 
-    def _targets(self, after: Afterstate, cost: np.ndarray) -> tuple[Afterstate, np.ndarray, np.ndarray]:
-        """Targets, and weights that even out their noise, which grows with P."""
-        priced = self.planner.net.cost
-        value, size = self.network.value(after), priced.of(after.covariance) - priced.constant
-        weight = 1 / (size + 2 * np.median(size) + 1e-100) ** 2
-        surprise = cost - value
-        surprise -= np.average(surprise, weights=weight)  # the mean cost of a step
-        for t in reversed(range(len(surprise) - 1)):
-            surprise[t] += self.td_lambda * surprise[t + 1]
-        return after, value + surprise, weight
-
-    def _fit(
-        self, after: Afterstate, target: np.ndarray, weight: np.ndarray, rng: np.random.Generator
-    ) -> float:
-        features, terms = (part.flatten(0, 1) for part in self.network.inputs(after))
-        targets, weights = (torch.as_tensor(part.ravel(), device=self.device) for part in (target, weight))
+    def _fit(self, lesson: Lesson, rng: np.random.Generator) -> float:
+        data = [torch.as_tensor(part, device=self.device).flatten(0, 1) for part in lesson.data]
         for _ in range(self.n_epochs):
-            order = torch.as_tensor(rng.permutation(len(targets)), device=self.device)
+            order = torch.as_tensor(rng.permutation(len(data[0])), device=self.device)
             for rows in order.split(self.batch_size):
-                loss = (
-                    weights[rows] * (self.network(features[rows], terms[rows]) - targets[rows]) ** 2
-                ).mean()
+                loss = lesson.loss(*(part[rows] for part in data))
                 self.optimizer.zero_grad()
                 loss.backward()
                 self.optimizer.step()

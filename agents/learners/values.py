@@ -1,6 +1,7 @@
 """The value networks of `lookahead`: from what a step leaves to the cost to come."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 from agents.learners.hybrid_networks import perceptron, register_constants
 from baselines.gains import is_independent
 from relay_gym.episodes.settling import steady_covariance
-from relay_gym.model.network import network
+from relay_gym.model.network import Network, network
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.observation import fade_feature, observation_layout
+from relay_gym.state import States
 
 # These bring the networks' inputs to order one. Stored weights depend on them, so they cannot be retuned.
 _FULLNESS_SLOPE, _FULLNESS_OFFSET = 4.0, 1.0  # a store's level as a share of its capacity
@@ -37,6 +39,36 @@ class Afterstate(NamedTuple):
     step: np.ndarray  # (...) of the episode, which gives the time of day
     sunlight: np.ndarray  # (...) the cloud factor
 
+    @classmethod
+    def at(cls, net: Network, states: States) -> "Afterstate":
+        """The states as they are before a decision, with an axis of one after the batch's."""
+        parts = states.covariance, states.level, net.fade(states.gain), states.step, states.sunlight
+        return cls(*(part[:, None] for part in parts))
+
+
+# From (states, outcomes, n, n) covariances and (states, spends, stores) leftovers to costs, as in a Planner.
+CostToCome = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def typical_variances(scenario: Scenario) -> np.ndarray:
+    """(n,) each state's variance, if the sensors take turns in the slots."""
+    net = network(scenario)
+    steady = steady_covariance(scenario, np.full(net.sensors, net.limits.slots / net.transmitters))
+    variance = np.diag(net.plant.Q if steady is None else steady)
+    return np.where(variance > 0, variance, variance.max() or 1.0)
+
+
+def worth_of(net: Network, variances: np.ndarray) -> np.ndarray:
+    """(n,) what each state costs at these variances, but not much less than the others."""
+    worth = np.diag(net.cost.weight) * variances
+    return np.maximum(worth, _LEAST_WORTH * worth.mean())
+
+
+def served_states(scenario: Scenario) -> np.ndarray:
+    """(transmitters, n) whether a node measures or relays a state."""
+    measured = np.array([sensor.rows.any(axis=0) for sensor in scenario.sensors])
+    return np.vstack([measured, *(measured[heard].any(axis=0) for heard in network(scenario).heard)])
+
 
 def _side_by_side(parts: list[np.ndarray]) -> Tensor:
     """(..., features) from parts whose leading axes broadcast."""
@@ -46,21 +78,39 @@ def _side_by_side(parts: list[np.ndarray]) -> Tensor:
 
 
 class Value(nn.Module, ABC):
-    """The cost to come: a sum of terms in P, with coefficients that a network computes from features.
-
-    It starts at zero, which is the paper's scheduler, and is linear in a large P, as the true value is.
-    """
+    """The cost to come after a step. It is linear in a large P, as the true value is."""
 
     links: Tensor  # (links,) whether a link's fade says something of the next step
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
-        net = network(scenario)
+        self.net = net = network(scenario)
         self.capacity, self.clock = net.limits.capacity, observation_layout(scenario).clock.T
         self.weather_size = self.clock.shape[1] + 1 if self.clock.size else 0
         # Gains say something of the next step only if they have memory and the gateway sees them.
         telling = not is_independent(scenario) and scenario.channel.knowledge != "statistics"
         self.register_buffer("links", torch.from_numpy(np.isfinite(net.fading.mean) & telling))
+
+    @abstractmethod
+    def ahead(self, states: States) -> CostToCome:
+        """The costs of what decisions in these states may leave."""
+
+    def _weather(self, after: Afterstate) -> list[np.ndarray]:
+        """The time of day and the clouds, as the observation shows them; nothing without a solar harvest."""
+        if not self.weather_size:
+            return []
+        return [self.clock[after.step % len(self.clock)], after.sunlight[..., None] - 1]
+
+    def _fades(self, after: Afterstate) -> np.ndarray:
+        return np.where(self.links.cpu().numpy(), np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE), 0)
+
+
+class SumOfTerms(Value):
+    """Terms in P, whose coefficients a network computes. It starts at zero, the paper's scheduler."""
+
+    def ahead(self, states: States) -> CostToCome:
+        known = [part[:, None] for part in Afterstate.at(self.net, states)[2:]]
+        return lambda P, leftover: self.value(Afterstate(P[:, None], leftover[:, :, None], *known))
 
     @abstractmethod
     def _inputs(self, after: Afterstate) -> tuple[Tensor, Tensor]: ...
@@ -80,17 +130,8 @@ class Value(nn.Module, ABC):
         root = np.sqrt(np.maximum(share, 0) + _ROOT_FLOOR)
         return [_FULLNESS_SLOPE * share - _FULLNESS_OFFSET, _ROOT_SLOPE * root - _ROOT_OFFSET]
 
-    def _weather(self, after: Afterstate) -> list[np.ndarray]:
-        """The time of day and the clouds, as the observation shows them; nothing without a solar harvest."""
-        if not self.weather_size:
-            return []
-        return [self.clock[after.step % len(self.clock)], after.sunlight[..., None] - 1]
 
-    def _fades(self, after: Afterstate) -> np.ndarray:
-        return np.where(self.links.cpu().numpy(), np.minimum(fade_feature(after.fade), _MOST_FADE_FEATURE), 0)
-
-
-class DenseValue(Value):
+class DenseValue(SumOfTerms):
     """Tr(W P) + c. W and c depend on the whole afterstate; with no hidden layers, only on the stores."""
 
     unit: Tensor  # of variance: the mean process noise
@@ -125,7 +166,7 @@ class DenseValue(Value):
         return self.unit * self.mean_weight * (self.layers(features) * terms).sum(dim=-1)
 
 
-class SeparableValue(Value):
+class SeparableValue(SumOfTerms):
     """For many plants or batteries: a curve for each state's own variance, and one for each store's level.
 
     One small network serves all stores. From a store's level, the weather and its nodes' fades it gives the
@@ -139,15 +180,8 @@ class SeparableValue(Value):
     def __init__(self, scenario: Scenario, hidden: list[int]) -> None:
         super().__init__(scenario)
         net = network(scenario)
-        steady = steady_covariance(scenario, np.full(net.sensors, net.limits.slots / net.transmitters))
-        variance = np.diag(net.plant.Q if steady is None else steady)
-        self.register_buffer(
-            "typical", torch.from_numpy(np.where(variance > 0, variance, variance.max() or 1.0))
-        )
-        self.weight, self.pairs = np.diag(net.cost.weight), np.triu_indices(net.states, 1)
-
-        measured = np.array([sensor.rows.any(axis=0) for sensor in scenario.sensors])
-        served = np.vstack([measured, *(measured[heard].any(axis=0) for heard in net.heard)])
+        self.register_buffer("typical", torch.from_numpy(typical_variances(scenario)))
+        self.pairs, served = np.triu_indices(net.states, 1), served_states(scenario)
         feeds = np.eye(net.limits.stores)[net.limits.store]  # (transmitters, stores)
         self.to_stores = feeds / feeds.sum(axis=0)
         register_constants(self, serves=torch.tensor(feeds.T @ served > 0, dtype=torch.float32))
@@ -164,8 +198,7 @@ class SeparableValue(Value):
         features = _side_by_side(each_store + [part[..., None, :] for part in self._weather(after)])
 
         typical, (a, b) = self.typical.cpu().numpy(), self.pairs
-        worth = self.weight * typical
-        worth = np.maximum(worth, _LEAST_WORTH * worth.mean())
+        worth = worth_of(self.net, typical)
         size = np.diagonal(after.covariance, axis1=-2, axis2=-1)[..., None] / typical[:, None]
         shapes = np.concatenate([size - 1, _KNEES * np.log((_KNEES + size) / (_KNEES + 1))], axis=-1)
         scale, leading = np.sqrt(worth / typical), after.covariance.shape[:-2]
