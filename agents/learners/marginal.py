@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
 
 from agents.learners.hybrid_networks import perceptron, register_constants
 from agents.learners.values import Afterstate, Value, served_states, typical_variances, worth_of
-from relay_gym.errors import InputError
 from relay_gym.expectation import next_covariances
 from relay_gym.model.network import as_masks
 from relay_gym.scenario import Scenario
@@ -92,8 +90,6 @@ class MarginalValue(Value):
 
     def __init__(self, scenario: Scenario, hidden: list[int]) -> None:
         super().__init__(scenario)
-        if not hidden:
-            raise InputError("marginal needs a width in net_arch, such as [24, 24]")
         net, limits = self.net, self.net.limits
         self.stores = limits.stores * limits.keeps
         feeds, served = np.eye(limits.stores)[limits.store, : self.stores], served_states(scenario)
@@ -113,10 +109,11 @@ class MarginalValue(Value):
         self.register_buffer("typical", torch.from_numpy(typical))
         self.register_buffer("scale", torch.from_numpy(np.append(worth, full_store)))
 
-        curves, inputs, (width, *others) = len(self.scale), _FEATURES + self.weather_size, hidden
+        curves, inputs, (width, *others) = len(self.scale), _FEATURES + self.weather_size, hidden or [1]
         self.shared = nn.Parameter(torch.randn(2, inputs, width) / inputs**0.5)
         self.own = nn.Parameter(torch.zeros(curves, inputs, width))
         self.identity = nn.Parameter(0.3 * torch.randn(curves, 1, width))
+        self.activation = nn.SiLU() if hidden else nn.Identity()
         self.layers = perceptron(width, others, 1, 0.1)
         self.offset = nn.Parameter(torch.zeros(curves, 1))
         register_constants(self, kinds=(torch.arange(curves) >= net.states).long())
@@ -156,7 +153,7 @@ class MarginalValue(Value):
     def forward(self, features: Tensor) -> Tensor:
         """(..., curves) logarithms of the slopes."""
         by_curve = features.flatten(0, -3).transpose(0, 1)
-        hidden = silu(torch.baddbmm(self.identity, by_curve, self.shared[self.kinds] + self.own))
+        hidden = self.activation(torch.baddbmm(self.identity, by_curve, self.shared[self.kinds] + self.own))
         logarithm = self.layers(hidden)[..., 0] + self.offset
         return logarithm.T.reshape(features.shape[:-1]).clamp_max(_MOST_LOG_SLOPE)
 

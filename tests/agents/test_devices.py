@@ -119,8 +119,9 @@ def test_an_unknown_or_absent_device_is_refused_before_a_folder_is_made(cli, com
     assert not list(Path().iterdir())
 
 
-def test_a_separable_value_learns_on_another_device(tmp_path):
-    given = TINY["lookahead"] | {"separable": True}
+@pytest.mark.parametrize("marginal", [False, True])
+def test_a_separable_value_learns_on_another_device(tmp_path, marginal):
+    given = TINY["lookahead"] | {"separable": True, "marginal": marginal}
     with LikeAGpu() as gpu:
         agents.train("lookahead", SCENARIO, n_timesteps=8, hyperparams=given, out=tmp_path, device="meta")
     assert gpu.gradients_on == {"meta"}

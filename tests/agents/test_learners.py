@@ -8,15 +8,17 @@ from stable_baselines3 import PPO
 import agents
 import baselines
 from agents.learners.registry import LEARNERS
-from agents.learners.settings import ALGORITHMS, Settings
+from agents.learners.settings import ALGORITHMS, SAMPLED, Settings
 from agents.runs.folder import Run
 from agents.runs.loading import SHIPPED, shipped
 from agents.runs.weights import Weights
+from agents.studies.resolve import resolve
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.registry import ENVIRONMENTS
 from tests.cases import both_needed, random_states, scalar
 
 ON_POLICY, OFF_POLICY = {"n_envs": 64, "batch_size": 256}, {"n_envs": 16, "learning_starts": 256}
+NETWORKS = [{"share_weights": False}, {"share_weights": True}, {"share_weights": True, "separable": True}]
 
 
 @pytest.mark.parametrize(
@@ -82,12 +84,12 @@ def test_an_absurd_size_is_refused_with_the_limit(tmp_path, algo, key, value):
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("share_weights", [False, True])
+@pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(("preset", "slots"), [("bank", None), ("bank", 2), ("battery", 2)])
-def test_a_hybrid_policy_moves_whole_to_another_device(preset, slots, share_weights):
+def test_a_hybrid_policy_moves_whole_to_another_device(preset, slots, network):
     relays = [{"listens": [0, 1], "listen_gain": [2, np.inf]}, {"listens": [1]}]
     scenario = Scenario.load(preset, relays=relays, slots=slots)
-    settings = Settings.choose("hybrid-ppo", scenario, hyperparams={"share_weights": share_weights})
+    settings = Settings.choose("hybrid-ppo", scenario, hyperparams=network)
     policy = LEARNERS["hybrid-ppo"].build_network(scenario, settings).to("meta")
     loose = [value for module in policy.modules() for value in vars(module).values()]
     assert all(tensor.is_meta for tensor in [*loose, *policy.buffers()] if torch.is_tensor(tensor))
@@ -108,8 +110,9 @@ def test_lookahead_learns_to_save_power(tmp_path):
 
 
 @pytest.mark.parametrize("scenario", [scalar(), Scenario.load("paper-two-relay", bank={"capacity": 9})])
-def test_shared_weights_train_on_any_network(tmp_path, scenario):
-    hyperparams = {"share_weights": True, "n_envs": 16, "batch_size": 256}
+@pytest.mark.parametrize("network", NETWORKS[1:])
+def test_shared_weights_train_on_any_network(tmp_path, scenario, network):
+    hyperparams = network | {"n_envs": 16, "batch_size": 256}
     agent = agents.load(
         agents.train("hybrid-ppo", scenario, n_timesteps=512, hyperparams=hyperparams, out=tmp_path)
     )
@@ -154,12 +157,24 @@ def test_every_shipped_agent_beats_the_per_relay_rule(env_id, preset):
         assert list(seeds) == [0, 1, 2]
         for seed, path in seeds.items():
             weights = Weights.read(path)
-            assert weights.settings.command.startswith(f"python train.py --algo {algo} --env {env_id} ")
+            trained = algo.removesuffix(SAMPLED)
+            assert weights.settings.command.startswith(f"python train.py --algo {trained} --env {env_id} ")
             assert weights.settings.seed == seed and weights.steps >= weights.settings.n_timesteps
             assert (
                 evaluate(agents.pretrained(algo, scenario, seed), scenario, episodes, warmup=5).mean
                 < rule.mean
             )
+
+
+@pytest.mark.parametrize("preset", ["paper-one-relay"])
+def test_an_agent_named_sampled_trained_on_the_sampled_reward(preset):
+    for name, reward in [("ppo", "expected"), ("ppo-sampled", "trace")]:
+        for path in shipped(preset)[name].values():
+            assert Weights.read(path).settings.hyperparams.get("reward", "expected") == reward
+    contender = resolve("pretrained:ppo-sampled:2", Scenario.load(preset))
+    stored = Weights.read(shipped(preset)["ppo-sampled"][2]).arrays["log_std"]
+    assert contender.kind == "model-free"
+    assert_array_equal(contender.policy.network.log_std.detach(), stored)
 
 
 def test_the_shipped_agents_fit_in_ten_megabytes():

@@ -32,7 +32,8 @@ def tiny(algo):
 @pytest.mark.parametrize(
     ("algo", "choice"),
     [(algo, {}) for algo in ALGORITHMS]
-    + [("hybrid-ppo", {"share_weights": False}), ("lookahead", {"separable": False})],
+    + [("hybrid-ppo", {key: False}) for key in ("share_weights", "separable")]
+    + [("lookahead", choice) for choice in ({"separable": False}, {"marginal": False}, {"net_arch": []})],
 )
 def test_a_learner_trains_saves_loads_and_resumes(tmp_path, monkeypatch, algo, choice):
     monkeypatch.setattr("agents.runs.training.CURVE_POINTS", 1)

@@ -32,18 +32,25 @@ def in_unit(scenario, scale):
         }
         for r in scenario.relays
     ]
-    bank = {"bank": {"capacity": scenario.bank.capacity * scale}} if scenario.bank else {}
+    stores = {
+        name: store.model_dump(exclude_unset=True) | {"capacity": store.capacity * scale}
+        for name, store in [("bank", scenario.bank), ("battery", scenario.battery)]
+        if store
+    }
     return Scenario.load(
-        scenario, sensors=sensors, relays=relays, power_budget=scenario.power_budget * scale, **bank
+        scenario, sensors=sensors, relays=relays, power_budget=scenario.power_budget * scale, **stores
     )
 
 
 def assert_same_decisions(agent, scaled_agent, scenario, scale, rng):
     drawn = random_states(rng, scenario, 3)
     gains = drawn.sensor_gain, drawn.relay_gain, drawn.listen_gain
-    level = rng.uniform(0, scenario.bank.capacity, 3) if scenario.bank else np.zeros(3)
-    expected = agent.decide(State(drawn.covariance, *gains, level))
-    found = scaled_agent.decide(State(drawn.covariance, *(gain / scale for gain in gains), level * scale))
+    name, level = "bank_level", rng.uniform(0, scenario.bank.capacity, 3) if scenario.bank else np.zeros(3)
+    if scenario.battery:
+        name, level = "battery_level", rng.uniform(0, scenario.battery.capacity, (3, len(scenario.nodes)))
+    expected = agent.decide(State(drawn.covariance, *gains, **{name: level}))
+    scaled_gains = (gain / scale for gain in gains)
+    found = scaled_agent.decide(State(drawn.covariance, *scaled_gains, **{name: level * scale}))
     assert_array_equal(found.configuration, expected.configuration)
     assert_allclose(found.power / scale, expected.power, atol=1e-4 * scenario.power_budget)
 
