@@ -89,7 +89,8 @@ class Board:
             if each.kind != SCHEDULER:
                 rows[name]["gaps"] = {
                     rival: comparison.gap_over_seeds(self.results[name], theirs)
-                    for rival, theirs in schedulers.items()
+                    for rival, theirs in self.results.items()
+                    if rival != name
                 }
         moved = not math.isclose(rows[entry.name]["mean"], old_mean, rel_tol=_ALIKE)
         for name in rows.keys() - self.entries.keys():

@@ -35,11 +35,13 @@ EPISODES = {
     "solar": 200,
 }
 FMINCON_EPISODES = 4
-_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "index")
+_FEWER_EPISODES = {("tracking", "graph"): 1000}  # all would take longer than the rest of that board
+_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index")
 _PREFACE = """# Leaderboard
 
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
 interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
+`python train.py leaderboard --add` sets a policy of your own beside these.
 """
 _COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1], USER: COLOURS[2]}
 
@@ -95,10 +97,10 @@ def outdated(board: Board) -> list[str]:
 def play(board: Board, entry: Entry, most_episodes: int | None = None) -> list[Result]:
     """The result of each of an entry's policies, on the board's episodes or on the first of them."""
     scenario, results = Scenario.load(board.preset), []
-    most = FMINCON_EPISODES if entry.name == "fmincon" else most_episodes or board.episodes
+    count = min(board.episodes, most_episodes or board.episodes)
     with task(entry.name, len(entry.contenders)) as advance:
         for each in entry.contenders:
-            results.append(comparison.judge(each, scenario, min(most, board.episodes), board.seed))
+            results.append(comparison.judge(each, scenario, count, board.seed))
             advance(1)
     return results
 
@@ -110,7 +112,8 @@ def measure(board: Board, names: Collection[str], folder: Path) -> None:
     with task(f"leaderboard of {board.preset}", len(wanted)) as advance:
         for name, words in wanted.items():
             entry = enter(name, words, scenario)
-            board.put(entry, play(board, entry), training_facts(board.preset, name))
+            most = FMINCON_EPISODES if name == "fmincon" else _FEWER_EPISODES.get((board.preset, name))
+            board.put(entry, play(board, entry, most), training_facts(board.preset, name))
             board.save(folder)
             advance(1)
 

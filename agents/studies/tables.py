@@ -152,10 +152,10 @@ def footnotes(comparison: Comparison) -> list[str]:
     for note, brief in _IN_BRIEF.items():
         if any(row["note"] == note for row in rows):
             notes.append(f"{brief.capitalize()}: {note}.")
-    for row in rows:
-        if (count := row["episodes"]) < _most_episodes(comparison):
-            first = f"{count} episodes" if count > 1 else "episode"
-            notes.append(f"{row['name']} ran the first {first} only: read its paired gap, not its mean.")
+    for count in sorted({row["episodes"] for row in rows} - {_most_episodes(comparison)}):
+        names = [row["name"] for row in rows if row["episodes"] == count]
+        first = f"{count} episodes" if count > 1 else "episode"
+        notes.append(f"{', '.join(names)} ran the first {first} only: read the paired gap, not the mean.")
     notes += [f"{name} is left out: {why}." for name, why in comparison.get("left_out", {}).items()]
     if any(row["name"] in OUTSIDE for row in rows):
         notes.append("* Not among an agent's actions, and not bound by the optimum or the lower bound.")

@@ -19,6 +19,7 @@ from agents.runs.folder import Run
 from agents.studies import board, comparison, leaderboard, pooling, provenance
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.episodes import playing
+from relay_gym.registry import ENVIRONMENTS
 
 ROOT = Path(__file__).parents[2]
 TRACKING = "--env", "RelayKF-Tracking-v0"
@@ -208,7 +209,7 @@ def test_an_added_row_is_paired_with_the_official_ones_and_changes_none(cli, see
         assert found[name]["gap_to_best"]["mean"] == pytest.approx(row["gap_to_best"]["mean"], abs=1e-6)
 
 
-@pytest.mark.parametrize("preset", sorted(path.stem for path in board.OFFICIAL.glob("*.npz")))
+@pytest.mark.parametrize("preset", ENVIRONMENTS.values())
 def test_the_official_results_are_for_todays_scenarios_and_in_the_manual(preset):
     official = board.Board.read(board.OFFICIAL / f"{preset}.npz")
     assert Scenario.load(json.loads(official.played["scenario"])) == Scenario.load(preset)
