@@ -1,14 +1,16 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import contextlib
 import difflib
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 
 import relay_gym
 from agents.cli.display import showing_progress
-from agents.studies.terminal import tolerate_any_encoding
+from agents.studies.terminal import print_text, tolerate_any_encoding
 from relay_gym.errors import InputError
 
 COMMANDS = {
@@ -45,11 +47,18 @@ def _dispatch(words: list[str]) -> int | None:
     return command.run(parser.parse_args(words))
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Without the place in the source, which says nothing to the user of a command."""
+    with contextlib.redirect_stdout(sys.stderr):
+        print_text(f"warning: {message}")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit code: 2 for bad input, 1 for a failure to write or a failed cell, 130 after Ctrl-C."""
     tolerate_any_encoding()
     try:
-        with showing_progress():
+        with showing_progress(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             return _dispatch(list(sys.argv[1:] if argv is None else argv)) or 0
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

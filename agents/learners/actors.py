@@ -36,6 +36,7 @@ class Actor:
     def __init__(self, network: Any, frames: int = 1, statistics: Any = None) -> None:
         self.network, self._frames, self._statistics = network, frames, statistics
         self._recurrent = hasattr(network, "lstm_hidden_state_shape")
+        self.remembers = self._recurrent or frames > 1
         self._memories: Sequence[Memory | None] = ()
 
     def reset(self) -> None:
@@ -50,13 +51,13 @@ class Actor:
                 "call its reset() when new episodes begin"
             )
         actions, memories = self.choose(batch, self._memories or [None] * len(batch))
-        if self._recurrent or self._frames > 1:
+        if self.remembers:
             self._memories = memories
         return actions if observation.ndim > 1 else actions[0]
 
     def choose(self, batch: Any, memories: Sequence[Memory | None]) -> tuple[Any, Sequence[Memory | None]]:
         """Each row's action and next memory. An episode begins with the memory None."""
-        if not self._recurrent and self._frames == 1:
+        if not self.remembers:
             return self.network.predict(self._normalised(batch), deterministic=True)[0], memories
         frames = lstm = [None] * len(memories)
         if self._frames == 1:

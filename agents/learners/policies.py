@@ -32,8 +32,8 @@ class ObservationPolicy:
         self.batched = True if vectorized else None  # None leaves it to `evaluate` to see what is safe
 
     def __getattr__(self, name: str) -> Any:
-        """`reset` and `reseed`, only where `act` has them."""
-        if name in ("reset", "reseed"):
+        """`reset`, `reseed` and `remembers`, only where `act` has them."""
+        if name in ("reset", "reseed", "remembers"):
             for owner in (self._act, getattr(self._act, "__self__", None)):
                 if hasattr(owner, name):
                     return getattr(owner, name)

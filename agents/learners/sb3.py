@@ -247,6 +247,7 @@ class Greedy:
     def __init__(self, network: Any, scenario: Scenario, action_mode: str, power_ratio: float) -> None:
         self.network, self.scenario, self._power_ratio = network, scenario, power_ratio
         self._codec, self._actor = ActionCodec(scenario, action_mode), Actor(network)
+        self.remembers = self._actor.remembers
 
     def reset(self) -> None:
         """A recurrent network forgets its episodes."""

@@ -3,12 +3,13 @@
 import contextlib
 import shlex
 import tomllib
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from agents.wrapped.user_env import UserEnv
+from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym.errors import InputError, check_count
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario, is_stable
@@ -26,7 +27,6 @@ ALGORITHMS = {
     "graph": "model-based",
 }
 ANY_NETWORK = ("graph",)  # the algorithms whose weights fit every scenario
-ENV_KEYS = ("reward", "action_mode")  # the hyperparameters that are arguments of the environment
 _LSTM_UNITS = 64  # recurrent-ppo has ppo's settings, and this
 PRETRAINED = "pretrained"  # as `init`: the shipped weights
 SAMPLED = "-sampled"  # ends the name of a shipped agent that trained on the sampled reward
@@ -49,7 +49,13 @@ class Settings:
     init: str | None = None  # PRETRAINED or a run folder, whose weights training began with
     env: str | None = None  # the user's environment that it trains on; None for ours
     env_folder: str | None = None  # where that one's module was
-    env_signature: list[float] | None = None  # from a trial of it, to notice a later change
+    env_signature: dict[str, list[float]] | None = None  # from a trial of it, to notice a later change
+
+    @property
+    def env_version(self) -> str:
+        """A short name for the signature. Runs of one id that was edited between them differ in it."""
+        sums = [f"{number:.4g}" for part in (self.env_signature or {}).values() for number in part]
+        return f"{zlib.crc32(' '.join(sums).encode()):08x}"
 
     def user_env(self) -> UserEnv | None:
         arguments = {key: self.hyperparams[key] for key in ENV_KEYS if key in self.hyperparams}
@@ -111,8 +117,8 @@ class Settings:
             sees_budget=env is not None,  # there is no telling where it stands in their observation
             suites=list(suites),
             init=init,
-            env=env and env.name,
-            env_folder=env and env.folder,
+            env=env.name if env else None,
+            env_folder=env.folder if env else None,
             env_signature=signature,
         )
 

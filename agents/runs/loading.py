@@ -33,14 +33,15 @@ def load(run_folder: str | os.PathLike[str], scenario: Source | None = None) -> 
     return _rebuild(run.folder / AGENT, acts_on, trained_on=run.scenario)
 
 
-def check_env(run: Run) -> None:
-    """An agent is of no use behind other wrappers than those that it trained with."""
+def check_env(run: Run, *, to_train: bool = False) -> None:
+    """An agent acts only behind the wrappers that it trained with, and trains on only for the same reward."""
     if (env := run.settings.user_env()) and (signature := run.settings.env_signature):
         from agents.wrapped.trial import try_out
 
-        if not try_out(env.on(run.scenario)).has_signature(signature):
+        changes = try_out(env.on(run.scenario)).changes(signature)
+        if changes := [part for part in changes if to_train or part != "rewards"]:
             raise InputError(
-                f"{env.name} treats observations or actions otherwise than when {run.folder} was trained. "
+                f"the {' and '.join(changes)} of {env.name} have changed since {run.folder} was trained. "
                 "Put it back, and give the new version an id of its own; or, to go on regardless, "
                 f"delete env_signature from {RUN}"
             )

@@ -107,7 +107,7 @@ def resume(
     `device` need not be the one that the run began on.
     """
     run = Run.open(folder)
-    check_env(run)
+    check_env(run, to_train=True)
     n_timesteps = None if n_timesteps is None else check_steps(n_timesteps)
     if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
         command = f"{run.settings.command} && python train.py --resume RUN -n {n_timesteps}"

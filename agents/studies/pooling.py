@@ -90,11 +90,11 @@ def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | No
             raise InputError(f"{name}: {word} is a scheduler, and has no training seeds to pool")
         if single.kind != SCHEDULER and (settings := settings_of(word, scenario)):
             single = replace(single, trained_on=trained_on(settings), seeds=[settings.seed])
-            algorithms.add(settings.algo)
+            algorithms.add(settings.algo + f" on version {settings.env_version}" * bool(settings.env))
         singles.append(single)
     for differing in (
-        algorithms,
         set(map(_acts_in, singles)),
+        algorithms,
         {f"trained on {each.trained_on}" for each in singles},
     ):
         if len(differing) > 1:
@@ -107,9 +107,7 @@ def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | No
 
 def _acts_in(single: Entry) -> str:
     policy = single.contenders[0].policy
-    if not isinstance(policy, WrappedPolicy):
-        return "in our environment"
-    return f"in {policy.env.name}" + f" from {policy.env.folder}" * bool(policy.env.folder)
+    return f"in {policy.env.name if isinstance(policy, WrappedPolicy) else 'our environment'}"
 
 
 def _check_independent(name: str, singles: Sequence[Entry]) -> None:

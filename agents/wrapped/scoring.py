@@ -19,7 +19,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from agents.learners.actors import Actor
 from agents.learners.policies import ObservationPolicy
 from agents.wrapped.trial import try_out
-from agents.wrapped.user_env import UserEnv, core_of, layers, same_network
+from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers, same_network
 from relay_gym.episodes.deciding import Follower, FollowingPolicy, stacked
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.copies import arrays_in
@@ -73,8 +73,7 @@ class _Episode:
             if isinstance(layer, gym.wrappers.TimeLimit):
                 vars(layer)["step"] = layer.env.step
         if self.simulator.scenario.channel.part != source.scenario.channel.part:  # of a split replay
-            mode, reward = self.simulator.codec and self.simulator.codec.mode, self.simulator.reward_kind
-            vars(self.simulator).update(vars(Simulator(source.scenario, 1, mode, reward)))
+            vars(self.simulator).update(vars(Simulator(source.scenario, 1, **arguments_of(core))))
         self.copy_state(source, row)
         self._step = self.simulator.step
         # The wrappers may reset as they like, but the network goes on.
@@ -161,7 +160,8 @@ class _Episodes(Follower):
         if not isinstance(self._act, Actor):
             return map(self._act, observations)
         space = episodes[0].env.observation_space
-        batch = concatenate(space, observations, create_empty_array(space, len(episodes), np.empty))
+        room: Any = create_empty_array(space, len(episodes), np.empty)
+        batch = concatenate(space, observations, room)
         actions, memories = self._act.choose(batch, [episode.memory for episode in episodes])
         for episode, memory in zip(episodes, memories, strict=True):
             episode.memory = memory

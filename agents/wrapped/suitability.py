@@ -5,9 +5,9 @@ from typing import Any
 
 from gymnasium import spaces
 
-from agents.learners.settings import ALGORITHMS, ENV_KEYS
+from agents.learners.settings import ALGORITHMS
 from agents.wrapped.trial import Trial, try_out
-from agents.wrapped.user_env import UserEnv
+from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym.errors import InputError
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import ActionCodec
@@ -17,7 +17,7 @@ _SIMPLE = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
 def settle(
     algo: str, env: UserEnv, scenario: Scenario, tuned: Mapping[str, Any], chosen: Mapping[str, Any]
-) -> tuple[dict[str, Any], list[float]]:
+) -> tuple[dict[str, Any], dict[str, list[float]]]:
     """The tuned settings that still apply, and the environment's signature.
 
     Its reward and actions stay as the user made them, unless the `chosen` hyperparameters say otherwise,

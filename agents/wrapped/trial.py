@@ -5,7 +5,7 @@ over one environment only if an episode depends on nothing but its seed and its 
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from agents.wrapped.user_env import UserEnv, core_of, layers
+from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers
 from relay_gym.errors import InputError
 
 _STEPS = 30
@@ -24,6 +24,7 @@ class _Step(NamedTuple):
     observation: np.ndarray  # flattened, as the agent got it before the step
     configuration: np.ndarray
     power: np.ndarray
+    reward: float
     sees_ours: bool
     acts_as_ours: bool
 
@@ -36,12 +37,16 @@ class Trial:
     sees_ours: bool  # the wrappers passed every observation on as it was
     acts_as_ours: bool  # and every action, for one step each
     has_constant: bool  # some entry of the observation stayed at one value other than 0
-    signature: list[float]  # changes if the wrappers treat observations or actions in another way
+    # A few sums of the "observations", the "actions" as carried out, and "rewards" that are not random.
+    signature: dict[str, list[float]]
 
-    def has_signature(self, stored: list[float]) -> bool:
-        return len(stored) == len(self.signature) and np.allclose(
-            stored, self.signature, rtol=_SIGNATURE_TOLERANCE, atol=0
-        )
+    def changes(self, stored: Mapping[str, list[float]]) -> list[str]:
+        """The parts of an earlier signature that are now different."""
+        return [
+            part
+            for part, sums in self.signature.items()
+            if not np.allclose(stored.get(part, sums), sums, rtol=_SIGNATURE_TOLERANCE, atol=0)
+        ]
 
 
 def try_out(user_env: UserEnv) -> Trial:
@@ -49,21 +54,25 @@ def try_out(user_env: UserEnv) -> Trial:
     with user_env.blamed(), contextlib.ExitStack() as stack:
         fresh, used, neighbour = map(stack.enter_context, user_env.make(3))
         steps = list(_episode(fresh, seed=0))
-        list(_episode(used, seed=1))
-        again = [step for step, _ in zip(_episode(used, seed=0), _episode(neighbour, seed=2), strict=True)]
-        observations, *decisions = first = _arrays(steps)
+        first_use = list(_episode(used, seed=0))
+        again = [step for step, _ in zip(_episode(used, seed=0), _episode(neighbour, seed=1), strict=True)]
+        observations, configurations, powers = first = _arrays(steps)
         if not all(map(np.array_equal, first, _arrays(again))):
             raise InputError(_why_it_does_not_repeat(fresh))
-        codec = core_of(fresh).simulator.codec
-        assert codec
+        rewards, other_rewards = ([step.reward for step in each] for each in (steps, first_use))
+        has_fixed_rewards = rewards == other_rewards and np.isfinite(rewards).all()
         return Trial(
             fresh.observation_space,
             fresh.action_space,
-            codec.mode,
+            arguments_of(core_of(fresh))["action_mode"],
             sees_ours=all(step.sees_ours for step in steps),
             acts_as_ours=all(step.acts_as_ours for step in steps),
             has_constant=bool(((observations == observations[0]) & (observations != 0)).all(axis=0).any()),
-            signature=[number for part in (observations, *decisions) for number in _weighted_sums(part)],
+            signature={
+                "observations": _weighted_sums(observations),
+                "actions": _weighted_sums(configurations) + _weighted_sums(powers),
+            }
+            | ({"rewards": _weighted_sums(np.array(rewards))} if has_fixed_rewards else {}),
         )
 
 
@@ -78,7 +87,7 @@ def _episode(env: gym.Env, seed: int) -> Iterator[_Step]:
         plain = None
         with contextlib.suppress(InputError):  # a subclass of our environment may take other actions
             plain = core.decode(action) if same_actions else None
-        observation, _, terminated, truncated, _ = env.step(action)
+        observation, reward, terminated, truncated, _ = env.step(action)
         configuration, power = (simulator.info[key][0].copy() for key in ("configuration", "power"))
         acts_as_ours = (
             plain is not None
@@ -86,7 +95,7 @@ def _episode(env: gym.Env, seed: int) -> Iterator[_Step]:
             and np.array_equal(plain.configuration, configuration)
             and np.allclose(plain.power, power, rtol=1e-9, atol=0)
         )
-        yield _Step(seen, configuration, power, sees_ours, acts_as_ours)
+        yield _Step(seen, configuration, power, float(reward), sees_ours, acts_as_ours)
         if terminated or truncated:
             observation, _ = env.reset()
 

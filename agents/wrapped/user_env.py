@@ -21,6 +21,7 @@ from relay_gym.scenario import Scenario
 if TYPE_CHECKING:
     from relay_gym.envs.single import RelayKFEnv
 
+ENV_KEYS = ("reward", "action_mode")  # the hyperparameters that are arguments of our environment
 _PASS_ON = "its entry point must take **kwargs and pass them on to gym.make"
 
 # What importing each file registered. Two files may use one id, and Gymnasium keeps only the later.
@@ -59,6 +60,12 @@ def core_of(env: gym.Env) -> "RelayKFEnv":
     raise InputError("it does not wrap a relay-gym environment, so there is no scenario to judge it by")
 
 
+def arguments_of(core: "RelayKFEnv") -> dict[str, str]:
+    """The value that it was made with, for each of `ENV_KEYS`."""
+    assert core.simulator.codec
+    return {"reward": core.simulator.reward_kind, "action_mode": core.simulator.codec.mode}
+
+
 def same_network(one: Scenario, other: Scenario) -> bool:
     """Whether two scenarios differ at most in their horizon, and in which part of a replay they play."""
     return one.for_training().model_copy(update={"horizon": other.horizon}) == other.for_training()
@@ -82,7 +89,7 @@ class UserEnv:
             )
         with cls(name).blamed():
             module, _ = cls(name)._import()
-        return cls(name, module and home_of(module))
+        return cls(name, home_of(module) if module else None)
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Names this environment in any error, with the line of the user's code."""
@@ -125,15 +132,18 @@ class UserEnv:
         return changed
 
     def _takes_effect(self) -> bool:
-        with self.blamed(), contextlib.suppress(TypeError), self.make(1)[0] as env:
-            simulator = core_of(env).simulator
-            found = {"reward": simulator.reward_kind, "action_mode": simulator.codec and simulator.codec.mode}
-            return all(self.arguments.get(key, value) == value for key, value in found.items())
-        return False
+        with self.blamed():
+            try:
+                (env,) = self.make(1)
+            except TypeError:  # its entry point takes no such argument
+                return False
+            with env:
+                found = arguments_of(core_of(env))
+        return all(self.arguments.get(key, value) == value for key, value in found.items())
 
     def on(self, scenario: Scenario) -> "UserEnv":
         """With the fewest arguments that put it on this scenario. It may have to keep its own horizon."""
-        kept = {key: value for key, value in self.arguments.items() if key in ("reward", "action_mode")}
+        kept = {key: value for key, value in self.arguments.items() if key in ENV_KEYS}
         budget, whole = {"power_budget": scenario.power_budget}, {"scenario": scenario.for_training()}
         plain = dataclasses.replace(self, arguments=kept)
         own, close = plain.scenario(), []

@@ -7,7 +7,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from relay_gym.errors import InputError
+from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, Policy, State
 
@@ -133,6 +133,8 @@ class Batched:
 
     def __init__(self, policy: Policy) -> None:
         check_policy(policy)
+        if getattr(policy, "remembers", False) is True:
+            raise UnsupportedError("this policy remembers its episode, so it has no answer to a state alone")
         self._policy, self._batched = policy, getattr(policy, "batched", None)
         self._checked = CheckedBatches(policy)
 

@@ -1,5 +1,6 @@
 """A user's environment around ours, and models with memory, against plain Gymnasium and SB3 loops."""
 
+import contextlib
 import csv
 import functools
 import json
@@ -318,6 +319,12 @@ def test_compare_gives_each_policy_its_environment_and_pools_only_one(cli):
         assert "this mixes" in cli(*flags, f"pool={mixed}", code=2)
 
 
+def test_the_stability_check_refuses_a_memory(cli):
+    agents.train("recurrent-ppo", SCENARIO, n_timesteps=8, hyperparams=PPO, out="run")
+    for word in ("run", "run/model.zip"):
+        assert "remembers" in cli("stability", "--policy", word, code=2)
+
+
 def test_recurrent_ppo_says_what_to_install(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     assert "pip install sb3-contrib" in cli("--algo", "recurrent-ppo", code=2)
@@ -327,7 +334,8 @@ SCALED = """
 import gymnasium as gym
 gym.register("Mine-v0", "mine:make")
 def make(**kwargs):
-    return gym.wrappers.TransformObservation(gym.make("RelayKF-v0", horizon=5), lambda x: {} * x, None)
+    env = gym.wrappers.TransformObservation(gym.make("RelayKF-v0", horizon=5), lambda x: {} * x, None)
+    return gym.wrappers.TransformReward(env, lambda reward: {} * reward)
 """
 
 
@@ -335,20 +343,25 @@ def test_runs_find_their_own_module_from_anywhere_and_notice_a_change(cli, tmp_p
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     for folder, scale in [("a", 1), ("b", -1)]:
         (tmp_path / folder).mkdir()
-        (tmp_path / folder / "mine.py").write_text(SCALED.format(scale))
+        (tmp_path / folder / "mine.py").write_text(SCALED.format(scale, 1))
         monkeypatch.chdir(tmp_path / folder)
         cli("--env", "mine:Mine-v0", "--no-compare", *FLAGS)
     monkeypatch.chdir(tmp_path)
     cli("--resume", "a/runs/ppo-Mine-v0-1", "--no-compare")
+    Path("a/mine.py").write_text(SCALED.format(1, 2))
+    del sys.modules["mine"]
+    assert "the rewards of" in cli("--resume", "a/runs/ppo-Mine-v0-1", code=2)
+    with contextlib.chdir("a"):
+        cli("--env", "mine:Mine-v0", "--no-compare", *FLAGS)
     monkeypatch.setattr("agents.studies.report.figures.draw_study", lambda *_: {})
     monkeypatch.setattr("agents.studies.report.figures.draw_trade_offs", lambda *_: {})
     cli("report", ".", "--episodes", 2)
     rows = list(csv.DictReader(Path("report-1/runs.csv").read_text().splitlines()))
-    assert [row["agent"] for row in rows] == [f"ppo on mine:Mine-v0 from={tmp_path / each}" for each in "ab"]
-    assert rows[0]["mean"] != rows[1]["mean"]
+    assert len({row["agent"] for row in rows if row["agent"].startswith("ppo on mine:Mine-v0 version=")}) == 3
+    assert rows[0]["mean"] != rows[2]["mean"]
 
-    Path("a/mine.py").write_text(SCALED.format(2))
-    assert "otherwise than when" in cli("evaluate", "a/runs/ppo-Mine-v0-1", code=2)
+    Path("a/mine.py").write_text(SCALED.format(2, 1))
+    assert "the observations of" in cli("evaluate", "a/runs/ppo-Mine-v0-1", code=2)
     Path("b/mine.py").rename("mine.py")  # moved: it is then looked for in the current folder
     cli("watch", "b/runs/ppo-Mine-v0-1", "--steps", 1)
 

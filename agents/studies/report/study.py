@@ -111,7 +111,8 @@ def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
     groups = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.settings.algo, run.settings.seed)):
         mine, *peers = (
-            other.settings.hyperparams | {"n": other.settings.n_timesteps, "from": other.settings.env_folder}
+            other.settings.hyperparams
+            | {"n": other.settings.n_timesteps, "version": other.settings.env_version}
             for other in (run, *runs)
             if _label(other) == _label(run)
         )

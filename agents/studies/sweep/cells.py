@@ -52,7 +52,7 @@ class Cell:
             raise InputError(
                 f"{run.folder} holds a run with other settings and is never overwritten; choose another --out"
             )
-        check_env(run)
+        check_env(run, to_train=True)
         if Weights.read(run.folder / AGENT).steps < mine.n_timesteps:
             raise InputError(f"{run.folder} is unfinished; go on with --resume, or move it away")
         return True
