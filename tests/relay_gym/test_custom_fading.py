@@ -212,6 +212,7 @@ def test_samples_with_an_order_get_a_warning():
         ({"fading": [*SAMPLES, np.inf]}, "row 201.*inf"),
         ({"fading": SAMPLES + 1j}, r"abs\(h\) \*\* 2"),
         ({"fading": SAMPLES.reshape(-1, 4)}, "4 columns"),
+        ({"fading": "custom", "file": {"time": np.arange(50), "site": ["roof"] * 50}}, "no column of gains"),
         ({"fading": "custom"}, "needs file"),
         ({"quantiles": [[0, 1], [1, 2]]}, 'only with fading = "custom"'),
         ({"fading": "custom", "quantiles": [[0.3, 0], [0.7, 1]]}, "from probability 0 to 1"),

@@ -19,6 +19,15 @@ SAMPLED = {
 }
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_the_steady_start_is_right_with_a_noiseless_sensor(seed):
+    rng = np.random.default_rng(seed)
+    A, C, Q = rng.normal(size=(3, 3)) / 2, rng.normal(size=(1, 3)), np.diag([0, 1.0, 1.0])
+    keys = {"process": {"A": A, "Q": Q}, "sensors": [{"C": C, "R": 0}], "link": {"quantizer": "none"}}
+    found = settling.steady_covariance(scalar(**keys), np.ones(1))
+    assert np.trace(found) == pytest.approx(np.trace(solve_discrete_are(A.T, C.T, Q, 1e-12)), rel=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_perfect_links_give_the_riccati_solution_at_any_scale(seed):
     rng = np.random.default_rng(seed)

@@ -162,7 +162,9 @@ def sample_table(source: Any, key: str, keys: ReplayKeys, findings: Findings) ->
             f"{name}: is a log of packets, where the deepest fades have no row; replay it, or take "
             'its values as they are with channel.columns = ["rssi"] and one link in channel.where'
         )
-    if len(trace.series) != 1:
+    if not trace.series:
+        raise InputError(f"{name}: has no column of gains; name one with channel.columns")
+    if len(trace.series) > 1:
         raise InputError(
             f"{name}: has {len(trace.series)} columns of numbers, and all links share one law; choose one "
             "with channel.columns, or divide each by its mean and join them"
