@@ -14,6 +14,7 @@ from agents.runs.loading import load, pretrained
 from agents.studies.sb3_models import sb3_policy
 from agents.studies.user_modules import blaming, import_user_module
 from agents.wrapped.scoring import WrappedPolicy
+from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, own_env, split_env
 from baselines.schedulers.registry import lookup
 from relay_gym.errors import InputError
@@ -74,5 +75,6 @@ def _user_policy(word: str, scenario: Scenario, env: UserEnv | None) -> Policy:
             "or a function from observation to action"
         )
     if env:
+        try_out(env.on(scenario))
         return WrappedPolicy(found, env, scenario)
     return ObservationPolicy(found, scenario, getattr(found, "action_mode", "flat"))

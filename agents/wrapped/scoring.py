@@ -6,6 +6,7 @@ reach its simulator are handed to the evaluation, which meets the same draws and
 wrappers may read anything and take any number of steps, and nothing that they return counts as a cost.
 """
 
+import functools
 import math
 import warnings
 from collections import deque
@@ -33,28 +34,33 @@ _SAME_OBSERVATION = 1e-4
 
 
 class WrappedPolicy(ObservationPolicy, FollowingPolicy):
-    """`act` maps the observations of the user's environment to its actions: an `Actor`, or any function."""
+    """`act` maps the observations of the user's environment to its actions: an `Actor`, or any function.
+
+    The environment must have passed `try_out`.
+    """
 
     def __init__(self, act: Callable[[Any], Any], env: UserEnv, scenario: Scenario) -> None:
+        super().__init__(act, scenario, vectorized=isinstance(act, Actor))
         self.env = env.on(scenario)
-        self.trial = try_out(self.env)
-        super().__init__(act, scenario, self.trial.action_mode, vectorized=isinstance(act, Actor))
 
     def follower(self) -> Follower:
         return _Episodes(self._act, self.env, self.scenario)
 
     def decide(self, state: State) -> Decision:
         """For a bare state, and so without the wrappers. An evaluation does not come this way."""
-        if not (self.trial.sees_ours and self.trial.acts_as_ours):
+        return self._unwrapped.decide(state)
+
+    @functools.cached_property
+    def _unwrapped(self) -> ObservationPolicy:
+        name, trial = self.env.name, try_out(self.env)
+        if not (trial.sees_ours and trial.acts_as_ours):
             raise UnsupportedError(
-                f"this agent acts through the wrappers of {self.env.name}, which need whole episodes, and "
-                "not single states; give it to relay_gym.evaluate, compare or watch"
+                f"this agent acts through the wrappers of {name}, which need whole episodes, and not "
+                "single states; give it to relay_gym.evaluate, compare or watch"
             )
-        message = (
-            f"decide() leaves out the wrappers of {self.env.name}, which in a trial changed only the reward"
-        )
-        warnings.warn(message, stacklevel=2)
-        return super().decide(state)
+        message = f"decide() leaves out the wrappers of {name}, which in a trial changed only the reward"
+        warnings.warn(message, stacklevel=4)
+        return ObservationPolicy(self._act, self.scenario, trial.action_mode, self._vectorized)
 
 
 class _Episode:

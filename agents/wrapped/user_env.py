@@ -120,7 +120,7 @@ class UserEnv:
         return [gym.make(spec, disable_env_checker=True, **self.arguments) for _ in range(count)]
 
     def scenario(self) -> Scenario:
-        with self.blamed(), self.make(1)[0] as env:
+        with self.blamed(), contextlib.closing(self.make(1)[0]) as env:
             return core_of(env).scenario
 
     def given(self, **arguments: Any) -> "UserEnv":

@@ -53,6 +53,7 @@ def short_evaluations(monkeypatch):
     monkeypatch.setattr("agents.runs.training.curve_point", curve_point)
     monkeypatch.setattr("agents.wrapped.training_env._SAMPLES", 16)
     monkeypatch.setattr("agents.wrapped.trial._STEPS", 6)
+    monkeypatch.setattr("agents.runs.training.CURVE_POINTS", 1)
     monkeypatch.setattr("agents.studies.comparison.default_schedulers", lambda _: ["per-relay"])
     monkeypatch.setattr("agents.studies.comparison.yardstick", lambda _: LIMIT)
     monkeypatch.setattr("relay_gym.evaluation.doubt_about_interval", lambda *_: "")
@@ -128,9 +129,6 @@ def test_a_run_resumes_and_scores_as_in_a_plain_loop(algo, name, arguments, tmp_
     assert model.num_timesteps >= 16
     expected = plain_loop(model, endless(name, **arguments))
     assert_allclose(scores(agent).episode_means, expected, rtol=1e-6)
-    assert_allclose(
-        scores(resolve(str(tmp_path / "model.zip"), SCENARIO).policy).episode_means, expected, 1e-6
-    )
 
 
 def stacked(venv):
@@ -151,7 +149,6 @@ def normalised(venv):
         (sb3.PPO, "MultiInputPolicy", "Hindsight", []),
         (sb3.PPO, "MlpPolicy", "Repeat", []),
         (sb3.PPO, "MlpPolicy", "Decides", [stacked]),
-        (sb3.PPO, "MlpPolicy", "Subclass", []),
         (sb3.PPO, "MlpPolicy", None, [normalised, stacked]),
         (sb3.A2C, "MlpPolicy", None, [stacked, normalised]),
         (RecurrentPPO, "MlpLstmPolicy", None, []),
@@ -314,6 +311,7 @@ def test_compare_gives_each_policy_its_environment_and_pools_only_one(cli):
     theirs, ours, named, pool, trained = (rows[word.partition("=")[0]] for word in words)
     assert theirs["mean"] == named["mean"] == pool["seeds"][0]["mean"] != ours["mean"]
     assert ours["mean"] == evaluate(agents.load_sb3_model("m0", SCENARIO), SCENARIO, 2).mean
+    assert trained["mean"] == evaluate(resolve("run/model.zip", SCENARIO).policy, SCENARIO, 2).mean
     assert trained["trained_on"] == f"the reward of {own('Tripled')}"
     for mixed in (f"m0.zip,m1.zip@{own('Tripled')}", f"run,{train('Rewarded', 'other')}"):
         assert "this mixes" in cli(*flags, f"pool={mixed}", code=2)
@@ -364,6 +362,7 @@ def test_runs_find_their_own_module_from_anywhere_and_notice_a_change(cli, tmp_p
     assert "the observations of" in cli("evaluate", "a/runs/ppo-Mine-v0-1", code=2)
     Path("b/mine.py").rename("mine.py")  # moved: it is then looked for in the current folder
     cli("watch", "b/runs/ppo-Mine-v0-1", "--steps", 1)
+    assert Path("episode.gif").stat().st_size
 
 
 def test_a_sweep_keeps_environments_apart(cli, monkeypatch):
@@ -396,6 +395,9 @@ def test_the_example_environments(cli, name):
 def test_the_example_of_models_with_memory(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["with_memory", "1"])
+    monkeypatch.setattr(
+        "relay_gym.evaluate", lambda agent, *_, **__: evaluate(agent, "tracking", 1, warmup=0)
+    )
     runpy.run_path(EXAMPLES / "with_memory.py")
     assert (
         np.isfinite([float(mean) for mean in re.findall(r"Tr P (\S+)", capsys.readouterr().out)]).sum() == 2

@@ -5,7 +5,10 @@ import numpy as np
 from gymnasium import spaces, wrappers
 from stable_baselines3.common.monitor import Monitor
 
+from relay_gym import Scenario
 from relay_gym.envs.single import RelayKFEnv
+
+SHORT = Scenario.load("paper-one-relay", horizon=16)
 
 
 class Costs(gym.Wrapper):
@@ -109,7 +112,9 @@ class Subclass(RelayKFEnv):
 
 
 def register(name, wrap, **fixed):
-    gym.register(name, lambda **kwargs: wrap(Costs(gym.make("RelayKF-v0", **fixed | kwargs))))
+    gym.register(
+        name, lambda **kwargs: wrap(Costs(gym.make("RelayKF-v0", **{"scenario": SHORT} | fixed | kwargs)))
+    )
 
 
 def scaled(env, scale):
@@ -131,6 +136,6 @@ register("Helps-v0", Helps)
 register("Richer-v0", Richer)
 register("Undeclared-v0", lambda env: wrappers.TransformObservation(env, lambda seen: seen[:2], None))
 register("Faulty-v0", lambda env: wrappers.TransformReward(env, lambda reward: reward.nothing))
-gym.register("Subclass-v0", lambda **kwargs: Costs(Subclass(**kwargs)))
+gym.register("Subclass-v0", lambda scenario=SHORT, **kwargs: Costs(Subclass(scenario, **kwargs)))
 gym.register("Fixed-v0", lambda: Costs(gym.make("RelayKF-v0")))
 gym.register("Stranger-v0", lambda: gym.make("CartPole-v1"))
