@@ -47,6 +47,7 @@ def test_a_report_on_two_seeds_with_hostile_names(cli):
     means = np.array([evaluate(agents.load(folder), scenario, 4).episode_means for folder in folders])
     row = next(row for row in table("report/results.csv") if row["name"] == "ppo")
     assert row["scenario"] == f"'{NAME}"
+    assert row["trained_on"] == "expected reward" and "trained on" in text
     assert float(row["mean"]) == pytest.approx(means.mean())
     assert float(row["iqm"]) == pytest.approx(np.sort(means, axis=None)[2:6].mean())
     assert float(row["mean_high"]) > stats.ttest_1samp(means.mean(axis=1), 0).confidence_interval().high
@@ -68,6 +69,17 @@ def test_a_run_of_the_first_release_opens_in_a_report(cli):
     (run,) = table("report/runs.csv")
     policy = agents.load("old")
     assert float(run["mean"]) == pytest.approx(evaluate(policy, policy.scenario, 2).mean)
+
+
+def test_a_fine_tuned_run_does_not_share_a_row_with_one_from_scratch(cli):
+    for seed, init in enumerate([None, "pretrained"]):
+        small = {"n_envs": 4, "batch_size": 4}
+        agents.train("graph", n_timesteps=4, seed=seed, hyperparams=small, init=init, out=f"study/{seed}")
+    cli("report", "study", "--episodes", 2, "--out", "report")
+    sources = {row["name"]: row["trained_on"] for row in table("report/results.csv")}
+    assert sources["graph init=None"] == "the model"
+    assert sources["graph init=pretrained"] == "generated networks, then the model"
+    assert sources["joint"] == "nothing"
 
 
 def test_each_policy_has_one_colour_of_its_own_across_scenarios():

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.settings import ALGORITHMS
+from agents.learners.settings import ALGORITHMS, Settings
 from agents.runs.folder import AGENT, RUN, Run
 from agents.runs.loading import check_env
 from agents.runs.weights import Weights
 from agents.studies import comparison
+from agents.studies.provenance import NOTHING, trained_on
 from agents.studies.report.behaviour import Behaviour
 from agents.studies.resolve import SCHEDULER, blaming, resolve
 from agents.studies.tables import Cells, with_interval
@@ -106,16 +107,21 @@ def _label(run: Run) -> str:
     return f"{run.settings.algo} on {run.settings.env}" if run.settings.env else run.settings.algo
 
 
+def _recipe(settings: Settings) -> dict[str, Any]:
+    """All that shapes an agent of one algorithm and environment, other than its seed."""
+    return settings.hyperparams | {
+        "n": settings.n_timesteps,
+        "version": settings.env_version,
+        "suites": "+".join(settings.suites) or None,
+        "init": settings.init,
+    }
+
+
 def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Runs that differ only in their seed, named by algorithm, environment and what sets them apart."""
     groups = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.settings.algo, run.settings.seed)):
-        mine, *peers = (
-            other.settings.hyperparams
-            | {"n": other.settings.n_timesteps, "version": other.settings.env_version}
-            for other in (run, *runs)
-            if _label(other) == _label(run)
-        )
+        mine, *peers = (_recipe(other.settings) for other in (run, *runs) if _label(other) == _label(run))
         apart = [
             f"{key}={value}" for key, value in mine.items() if any(peer.get(key) != value for peer in peers)
         ]
@@ -155,6 +161,8 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
             _run_row(run, root, agent, result) for run, result in zip(group, results[agent], strict=True)
         ]
     for row in rows:
+        own_runs = study.runs.get(row["name"])
+        row["trained_on"] = trained_on(own_runs[0].settings) if own_runs else NOTHING
         row |= interquartile_mean(results[row["name"]])
         row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
