@@ -76,21 +76,41 @@ def exponential(stream: np.ndarray, j: int) -> float:
     return -log(uniform(stream, j))
 
 
+@compiled
+def draw_exponentials(stream: np.ndarray, out: np.ndarray, lanes: range) -> None:
+    """`exponential` for each lane. A processor runs two short loops faster than one long one."""
+    for j in lanes:
+        out[j] = uniform(stream, j)
+    for j in lanes:
+        out[j] = -log(out[j])
+
+
 @inlined
-def normal(stream: np.ndarray, j: int) -> float:
-    """Box and Muller's method, with the angle on half a circle."""
-    radius = math.sqrt(2 * exponential(stream, j))
-    x = math.pi * (uniform(stream, j) - 0.5)
+def _box_muller(half_square: float, turn: float) -> float:
+    """A normal number from an exponential and a uniform one, with the angle on half a circle."""
+    radius, x = math.sqrt(2 * half_square), math.pi * (turn - 0.5)
     t = x * x
     tail = 1 / 362880 - t * (1 / 39916800 - t * (1 / 6227020800 - t * (1 / 1307674368000)))
     return radius * x * (1 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * tail))))
 
 
+@inlined
+def normal(stream: np.ndarray, j: int) -> float:
+    return _box_muller(exponential(stream, j), uniform(stream, j))
+
+
+@compiled
+def draw_normals(stream: np.ndarray, out: np.ndarray, lanes: range) -> None:
+    """`normal` for each row and lane of `out`."""
+    for row in range(len(out)):
+        draw_exponentials(stream, out[row], lanes)
+        for j in lanes:
+            out[row, j] = _box_muller(out[row, j], uniform(stream, j))
+
+
 @kernel
 def fill_normal(stream: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    for row in range(len(out)):
-        for j in span(start, stop):
-            out[row, j] = normal(stream, j)
+    draw_normals(stream, out, span(start, stop))
 
 
 @compiled

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.draws import exponential, gamma, normal, uniform
+from relay_gym.model.draws import draw_exponentials, gamma, normal, uniform
 from relay_gym.runtime.jit import Stage, kernel, span, stage
 from relay_gym.scenario import Scenario, link_gains, replayed_gains
 from relay_gym.scenario.quantiles import with_mean_one
@@ -55,8 +55,7 @@ def build_fading(scenario: Scenario) -> Fading:
 @kernel
 def _rayleigh(links: np.ndarray, fade: np.ndarray, stream: np.ndarray, start: int, stop: int) -> None:
     for link in links:
-        for j in span(start, stop):
-            fade[link, j] = exponential(stream, j)
+        draw_exponentials(stream, fade[link], span(start, stop))
 
 
 @kernel

@@ -13,7 +13,7 @@ from relay_gym.model import retransmission
 from relay_gym.model.air import Propagation, need_slots, receive, receive_halves, transmit
 from relay_gym.model.copies import Copies, Outcome
 from relay_gym.model.cost import Cost
-from relay_gym.model.draws import fill_normal, normal
+from relay_gym.model.draws import draw_normals, fill_normal
 from relay_gym.model.fading import advance_fades, start_fades
 from relay_gym.model.harvest import settle, start_weather
 from relay_gym.model.kalman import Estimate, Measurements, filter_step, measurement_variance
@@ -79,9 +79,7 @@ def _measure(
     stop: int,
 ) -> None:
     """Draw the step's noise, and find the variance of each row's."""
-    for row in range(len(seen.noise)):
-        for j in span(start, stop):
-            seen.noise[row, j] = normal(stream, j)
+    draw_normals(stream, seen.noise, span(start, stop))
     for row in range(len(seen.variance)):
         measurement_variance(noise, row, delta, P, seen.variance[row], span(start, stop))
 
