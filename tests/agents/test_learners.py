@@ -168,7 +168,7 @@ def test_every_shipped_agent_beats_the_per_relay_rule(env_id, preset):
             assert mean(agents.pretrained(algo, scenario, seed)) < rule
 
 
-@pytest.mark.parametrize("preset", ["paper-one-relay"])
+@pytest.mark.parametrize("preset", ["paper-one-relay", "bank"])
 def test_an_agent_named_sampled_trained_on_the_sampled_reward(preset):
     for name, reward in [("ppo", "expected"), ("ppo-sampled", "trace")]:
         for path in shipped(preset)[name].values():
