@@ -1,7 +1,15 @@
 import os
 from pathlib import Path
 
+import pytest
+
 # Processes that the tests start use this checkout, and leave the other cores to the other tests.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
+
+
+@pytest.fixture
+def no_tail_check(monkeypatch):
+    """For tests that read no interval. To judge its tail, a short evaluation plays 40 episodes or more."""
+    monkeypatch.setattr("relay_gym.evaluation._MOST_OTHER_SECONDS", 0)

@@ -68,6 +68,7 @@ def test_the_gap_is_a_paired_t_interval(cli):
     assert found["gap_to_limit"]["mean"] == pytest.approx(other.mean / baselines.lower_bound("tracking") - 1)
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_a_users_class_function_and_model_join_the_comparison(cli):
     model = A2C("MlpPolicy", gym.make("RelayKF-Tracking-v0"), seed=0)
     model.save("mine")
@@ -120,6 +121,7 @@ def test_watch_saves_a_gif(cli):
         assert gif.n_frames == 3
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_the_paper_with_an_agent_on_top(cli):
     output = cli("paper", "--episodes", 2, "--agents", "pretrained:ppo", "--out", "figures")
     assert "30-40%" in output and "half-bits" in output
@@ -136,6 +138,7 @@ def test_the_paper_with_an_agent_on_top(cli):
     assert points[-1]["scheme"] == "pretrained:ppo"
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_the_leaderboard_has_every_scheduler_and_seed(cli):
     output = cli("leaderboard", *TRACKING, "--episodes", 2, "--out", "board")
     assert max(map(len, output.splitlines())) <= 80

@@ -19,6 +19,8 @@ from relay_gym.model.network import network
 from tests.baselines.test_scheduler_invariance import LINKS, World
 from tests.cases import random_covariance, random_scenario, random_states, scalar
 
+pytestmark = pytest.mark.usefixtures("no_tail_check")
+
 VECTOR_SENSORS = [
     {"C": [[1, 0, 0], [1, 0.2, 0]], "R": [[1, 0.6], [0.6, 2]]},
     {"C": [[0, 1, 0], [0, 0, 1]], "R": 0.5},

@@ -17,6 +17,8 @@ from relay_gym import InputError, Scenario, evaluate
 from relay_gym.registry import ENVIRONMENTS
 from tests.cases import both_needed, random_states, scalar
 
+pytestmark = pytest.mark.usefixtures("no_tail_check")
+
 ON_POLICY, OFF_POLICY = {"n_envs": 64, "batch_size": 256}, {"n_envs": 16, "learning_starts": 256}
 NETWORKS = [{"share_weights": False}, {"share_weights": True}, {"share_weights": True, "separable": True}]
 

@@ -9,6 +9,8 @@ from agents.runs.folder import Run
 from agents.runs.weights import Weights, shape_of
 from relay_gym import InputError, Scenario, evaluate
 
+pytestmark = pytest.mark.usefixtures("no_tail_check")
+
 PLANT = {"A": [[1.0, 0.1], [0.0, 0.9]], "Q": 1.0}
 SENSORS = [{"C": [[1, 0], [0, 1]], "R": [[1.0, 0.3], [0.3, 2.0]]}, {"C": [1, 0], "R": 1.0}]
 EVERYTHING = Scenario.load(

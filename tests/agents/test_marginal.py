@@ -18,6 +18,8 @@ from relay_gym.model.network import network
 from relay_gym.state import States
 from tests.cases import scalar
 
+pytestmark = pytest.mark.usefixtures("no_tail_check")
+
 MARGINAL = {"separable": True, "marginal": True}
 A, R, P, BITS = 1.1, 1.0, 3.0, 6
 ONE_SENSOR = Scenario.load(

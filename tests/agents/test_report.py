@@ -71,6 +71,7 @@ def test_a_run_of_the_first_release_opens_in_a_report(cli):
     assert float(run["mean"]) == pytest.approx(evaluate(policy, policy.scenario, 2).mean)
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_a_fine_tuned_run_does_not_share_a_row_with_one_from_scratch(cli):
     for seed, init in enumerate([None, "pretrained"]):
         small = {"n_envs": 4, "batch_size": 4}

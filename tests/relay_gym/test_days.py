@@ -62,6 +62,7 @@ def test_a_lead_in_keeps_the_clock_the_ages_and_the_clouds():
     assert np.abs(np.diff([state.sunlight for state in seen], axis=0)).max() == 0.375  # one notch
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_a_slow_battery_is_waited_for_beside_a_quick_one():
     sensors = [{"C": 1, "R": 1, "capacity": 1000}, {"C": 1, "R": 1, "capacity": 1}]
     scenario = Scenario.load(scalar(A=0.5), sensors=sensors, battery={"refill": "bernoulli"}, power_budget=1)

@@ -17,6 +17,8 @@ from relay_gym.episodes import grouping
 from relay_gym.evaluation import Batched, Start, run_episodes
 from tests.cases import random_states
 
+pytestmark = pytest.mark.usefixtures("no_tail_check")
+
 TWO_PLANTS = Scenario.load(
     {
         "power_budget": 1,

@@ -29,6 +29,7 @@ def test_the_steady_start_is_right_with_a_noiseless_sensor(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.usefixtures("no_tail_check")
 def test_perfect_links_give_the_riccati_solution_at_any_scale(seed):
     rng = np.random.default_rng(seed)
     n, scale, step = rng.integers(1, 4), 10 ** rng.uniform(-12, 12), 10 ** rng.uniform(-3, -0.5)
@@ -74,6 +75,7 @@ class Trickle:
 
 
 @pytest.mark.parametrize("refill", ["constant", "bernoulli"])
+@pytest.mark.usefixtures("no_tail_check")
 def test_a_bank_that_fills_slowly(refill):
     result = evaluate(Trickle(), scalar(A=0.5, bank={"capacity": 1000, "refill": refill}), 50)
     assert result.settled and result.mean_power == pytest.approx(1, rel=0.02)
