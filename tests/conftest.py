@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import pytest
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
+
+# With PyTorch and Numba loaded, a full collection takes long.
+gc.set_threshold(20_000)
 
 
 @pytest.fixture

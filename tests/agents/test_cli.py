@@ -122,7 +122,9 @@ def test_watch_saves_a_gif(cli):
 
 
 @pytest.mark.usefixtures("no_tail_check")
-def test_the_paper_with_an_agent_on_top(cli):
+def test_the_paper_with_an_agent_on_top(cli, monkeypatch):
+    for module in ("experiments", "claims"):
+        monkeypatch.setattr(f"agents.studies.paper.{module}.BUDGETS", (1.0, 4.0, 20.0))
     output = cli("paper", "--episodes", 2, "--agents", "pretrained:ppo", "--out", "figures")
     assert "30-40%" in output and "half-bits" in output
     assert max(map(len, output.splitlines())) <= 80

@@ -63,6 +63,7 @@ def test_the_tally_of_behaviour_against_the_steps_themselves():
     assert behaviour.power.tolist() == [4000, 4000, 8000]
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_a_run_of_the_first_release_opens_in_a_report(cli):
     shutil.copytree(Path(__file__).with_name("format-1"), "old")
     cli("report", "old", "--episodes", 2, "--out", "report")

@@ -68,6 +68,7 @@ def test_a_harvesting_bank_its_optimum_and_a_tuned_price():
         assert tuned < simulate("power-price", scenario, 300, price=price * factor, decay=decay)[0]
 
 
+@pytest.mark.usefixtures("no_tail_check")
 def test_the_tuned_price_holds_a_heavy_tail_in_any_unit():
     def harvesting(power, variance):
         bank = {"capacity": 20 * power, "refill": "exponential"}

@@ -21,6 +21,8 @@ import os, signal
 import numba
 from relay_gym.runtime.jit import entry
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+
 def helper(x): ...
 
 @numba.extending.overload(helper)
