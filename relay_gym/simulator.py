@@ -14,7 +14,7 @@ from relay_gym.model.network import network
 from relay_gym.model.plant import square_root
 from relay_gym.runtime.jit import Stage, stage
 from relay_gym.runtime.memory import check_memory
-from relay_gym.runtime.threads import in_parallel
+from relay_gym.runtime.threads import Repeated
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.spaces.actions import ActionCodec
@@ -53,8 +53,8 @@ class Simulator:
         with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
         check_memory("the number of copies", count, 2 * with_action)  # each step returns as much again
         self._block = max(1 << (_BLOCK_BYTES // bytes_each).bit_length() >> 1, _SMALLEST_BLOCK)
-        self._lead = math.ceil(_THREAD_BYTES / bytes_each)
-        self._grain = math.ceil(self._lead / self._block) * self._block
+        lead = math.ceil(_THREAD_BYTES / bytes_each)
+        self._threads = Repeated(count, grain=math.ceil(lead / self._block) * self._block, lead=lead)
 
         width = count + _PADDING * (count >= _SMALLEST_BLOCK)
         self.copies = copies = allocate(net, width)
@@ -120,7 +120,7 @@ class Simulator:
             if then:
                 then(start, stop)
 
-        in_parallel(work, count, self._grain, self._lead)
+        self._threads.run(work)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
         """Set the `power_budget` and the initial `covariance` of the episodes to come.

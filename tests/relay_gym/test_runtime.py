@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -77,6 +78,37 @@ def test_threads_cover_a_range_once_and_pass_errors_on(monkeypatch):
     assert sorted(parts) == [(0, 38), (38, 67), (67, 96)]
     with pytest.raises(ZeroDivisionError):
         threads.in_parallel(lambda start, stop: 1 / (100 - stop), 100, grain=16)
+
+
+@pytest.mark.parametrize(
+    ("cores_free", "asked", "parts_next"),
+    [(2, "", [(0, 4), (4, 8)]), (1, "", [(0, 8)]), (1, "2", [(0, 4), (4, 8)])],
+)
+def test_repeated_work_leaves_threads_that_did_not_help_and_tries_them_again(
+    monkeypatch, cores_free, asked, parts_next
+):
+    clock = SimpleNamespace(wall=0.0, cpu=0.0)
+    clock.perf_counter, clock.thread_time = lambda: clock.wall, lambda: clock.cpu
+    monkeypatch.setattr(threads, "time", clock)
+    monkeypatch.setattr(threads, "in_parallel", lambda work, *_: (work(0, 4), work(4, 8)))
+    monkeypatch.setenv("RELAY_GYM_THREADS", asked)
+    repeated = threads.Repeated(8, grain=4, lead=0)
+
+    def parts_of_a_call():
+        parts = []
+
+        def work(start, stop):
+            parts.append((start, stop))
+            clock.cpu += 1e-3
+            clock.wall += 1e-3 / cores_free
+
+        repeated.run(work)
+        return parts
+
+    assert parts_of_a_call() == [(0, 4), (4, 8)]
+    assert parts_of_a_call() == parts_next
+    clock.wall += 1
+    assert parts_of_a_call() == [(0, 4), (4, 8)]
 
 
 def test_threads_keep_to_a_limit_on_the_cores(tmp_path):
