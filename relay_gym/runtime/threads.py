@@ -79,6 +79,8 @@ class Repeated:
         self._alone_until = -math.inf
 
     def run(self, work: Callable[[int, int], None]) -> None:
+        if self._count < 2 * self._grain:  # never split, so there is nothing to time
+            return in_parallel(work, self._count, self._grain)
         began = time.perf_counter()
         if began < self._alone_until and not os.environ.get("RELAY_GYM_THREADS"):
             return work(0, self._count)
