@@ -8,7 +8,7 @@ import baselines
 from agents.learners.graph.network import GraphNetwork
 from agents.learners.graph.policy import GraphPolicy
 from agents.studies.across_suite import compare_across
-from agents.studies.comparison import paired_gap
+from agents.studies.gaps import paired_gap
 from agents.studies.tables import duration, percent
 from benchmarks.measure import Row, seconds, typical_states
 from relay_gym import Scenario, evaluate, suite

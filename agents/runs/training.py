@@ -19,11 +19,11 @@ from agents.learners.base import Learner
 from agents.learners.devices import find_device
 from agents.learners.registry import LEARNERS, arrays_of, fill
 from agents.learners.settings import Settings, check_steps
+from agents.runs.curve import curve_point
 from agents.runs.folder import AGENT, CHECKPOINT, Run
 from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import atomic
 from agents.runs.weights import Weights, shape_of
-from agents.studies.comparison import curve_point
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError

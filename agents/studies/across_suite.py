@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.studies import tables
-from agents.studies.comparison import paired_gap, pool, widened
+from agents.studies.gaps import paired_gap, pool, widened
 from agents.studies.pooling import Entry, gather, rows_in
 from agents.studies.resolve import Contender, blaming
 from agents.studies.terminal import print_table, print_text

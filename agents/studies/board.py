@@ -16,6 +16,7 @@ import numpy as np
 from agents.runs.archives import read_archive, write_archive
 from agents.runs.storage import read_json
 from agents.studies import comparison
+from agents.studies.gaps import gap_over_seeds
 from agents.studies.pooling import Entry
 from agents.studies.provenance import NOTHING, UNKNOWN
 from agents.studies.resolve import SCHEDULER, resolve
@@ -88,7 +89,7 @@ class Board:
             rows[name] |= comparison.summarise_entry(each, self.results[name], schedulers[best], self.limit)
             if each.kind != SCHEDULER:
                 rows[name]["gaps"] = {
-                    rival: comparison.gap_over_seeds(self.results[name], theirs)
+                    rival: gap_over_seeds(self.results[name], theirs)
                     for rival, theirs in self.results.items()
                     if rival != name
                 }

@@ -5,24 +5,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 import baselines
+from agents.studies.gaps import beats_limit, gap_over_seeds, has_interval, paired_gap, pool, relative, widened
 from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER, Contender, blaming
 from baselines.schedulers.registry import NAIVE
-from relay_gym.episodes.intervals import NO_INTERVAL, mean_interval
 from relay_gym.episodes.playing import Start, cost_name, whole_days
 from relay_gym.errors import UnsupportedError
 from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
-from relay_gym.state import Policy
 
 OUTSIDE = ("half-bits", "retransmit")  # schedulers that the optimum and the lower bound do not apply to
 FMINCON_SECONDS = 10.0  # its share of a default comparison
 _FMINCON_SOLVES = 10_000  # the most for one episode: one a configuration and step, of about 2 ms
-_ALARM_LEVEL = 0.999  # at 95%, the optimal policy itself would raise an alarm in one comparison of forty
 
 Keep = Callable[[str, str, Result], None]  # takes a row's name, a policy's, and its result with `steps`
 
@@ -44,13 +40,6 @@ def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
     """200, or 10 where some decision takes milliseconds."""
     slow = scenario.num_sensors + scenario.num_relays > 5 or any(name.startswith("fmincon") for name in names)
     return 10 if slow else 200
-
-
-def curve_point(policy: Policy, scenario: Scenario) -> Result:
-    """A short evaluation for learning curves: always the same episodes, never those of a comparison."""
-    short = scenario.for_training().model_copy(update={"horizon": min(scenario.horizon, 100)})
-    episodes = default_episodes(scenario) // 10
-    return run_episodes(policy, short, episodes, 2**40, Start(whole_days(scenario, 20)), check_tail=False)
 
 
 def judge(
@@ -82,35 +71,6 @@ def yardstick(scenario: Scenario) -> dict[str, Any]:
         return {"kind": "lower bound", "name": bound.name, "value": bound.value, "error": 0.0}
 
 
-def relative(differences: np.ndarray, base: float, *, with_interval: bool) -> dict[str, Any]:
-    """The mean of independent differences and its 95% interval, as fractions of `base`."""
-    if not (np.isfinite(differences).all() and 0 < base < math.inf):
-        return {"mean": math.nan, "interval": [math.nan, math.nan]}
-    interval = mean_interval(differences) if with_interval else NO_INTERVAL
-    return {"mean": float(differences.mean() / base), "interval": [end / base for end in interval]}
-
-
-def has_interval(*results: Result) -> bool:
-    return all(np.isfinite(result.interval).all() for result in results)
-
-
-def paired_gap(result: Result, reference: Result) -> dict[str, Any]:
-    """Over the episodes that both ran; an episode is the same however many follow it.
-
-    A difference is as heavy-tailed as the worse of its terms, so it has an interval only if both do.
-    """
-    count = min(len(result.episode_means), len(reference.episode_means))
-    means, base = result.episode_means[:count], reference.episode_means[:count]
-    with np.errstate(invalid="ignore"):
-        return relative(means - base, base.mean(), with_interval=has_interval(result, reference))
-
-
-def beats_limit(result: Result, limit: Mapping[str, Any]) -> bool:
-    """Whether a mean lies below the optimum or the lower bound by more than chance and round-off explain."""
-    floor = limit["value"] * (1 - 1e-5) - limit["error"]
-    return has_interval(result) and mean_interval(result.episode_means, _ALARM_LEVEL)[1] < floor
-
-
 def best_of(results: Mapping[str, Result]) -> str:
     """The lowest mean, among those with the most episodes; retransmit does not keep to the budget."""
     most = max(len(result.episode_means) for result in results.values())
@@ -140,41 +100,6 @@ def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping
         "note": result.note,
         "beats_limit": name.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
     }
-
-
-def pool(results: Sequence[Result]) -> Result:
-    """The average of several training seeds, episode by episode. Its interval is over episodes alone."""
-    means = np.mean([result.episode_means for result in results], axis=0)
-    averages: dict[str, Any] = {
-        key: float(np.mean([getattr(result, key) for result in results]))
-        for key in ("mean", "mean_power", "squared_error", "seconds_per_decision")
-    }
-    return replace(
-        results[0],
-        episode_means=means,
-        interval=mean_interval(means) if has_interval(*results) else NO_INTERVAL,
-        diverged=sum(result.diverged for result in results),
-        warmup=max(result.warmup for result in results),
-        settled=all(result.settled for result in results),
-        note=next((result.note for result in results if result.note), ""),
-        **averages,
-    )
-
-
-def widened(estimate: Mapping[str, Any], each_seed: Sequence[float]) -> dict[str, Any]:
-    """A mean and its interval, with the interval over training seeds added as a root sum of squares."""
-    low, high = estimate["interval"]
-    if len(each_seed) < 2 or not math.isfinite(high - low):
-        return {"mean": estimate["mean"], "interval": [low, high]}
-    half = math.hypot(np.ptp(mean_interval(np.array(each_seed))), high - low) / 2
-    return {"mean": estimate["mean"], "interval": [estimate["mean"] - half, estimate["mean"] + half]}
-
-
-def gap_over_seeds(results: Sequence[Result], references: Sequence[Result]) -> dict[str, Any]:
-    """The paired gap between two rows. Its interval covers the episodes and both rows' training seeds."""
-    mine, theirs = pool(results), pool(references)
-    gap = widened(paired_gap(mine, theirs), [paired_gap(one, theirs)["mean"] for one in results])
-    return widened(gap, [paired_gap(mine, one)["mean"] for one in references])
 
 
 def summarise_seeds(

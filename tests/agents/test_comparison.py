@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import agents
 import baselines
+from agents.runs.curve import curve_point
 from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
 from agents.studies.resolve import resolve
@@ -147,5 +148,5 @@ def test_a_learning_curve_never_plays_the_testing_part(tmp_path):
     channel = {"fading": "replay", "file": tmp_path / "gains.npy", "split": 0.5}
     scenario = scalar(A=0.5, R=0, link={"quantizer": "none"}, channel=channel)
     for given in (scenario, scenario.for_testing()):
-        assert comparison.curve_point(Always([], [1]), given).mean == pytest.approx(1)
+        assert curve_point(Always([], [1]), given).mean == pytest.approx(1)
     assert evaluate(Always([], [1]), scenario, 2).mean > 1.3

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from agents.runs.folder import Run
-from agents.studies.comparison import has_interval, judge
+from agents.studies.comparison import judge
+from agents.studies.gaps import has_interval
 from agents.studies.resolve import Contender, resolve
 from relay_gym.episodes.playing import Start
 from relay_gym.errors import InputError

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from agents.learners.settings import ALGORITHMS, Settings
+from agents.runs.curve import curve_point
 from agents.runs.folder import AGENT, RUN, Run
 from agents.runs.loading import check_env
 from agents.runs.weights import Weights
@@ -167,9 +168,7 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
         row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
     marks = [name for name in dict.fromkeys([best, "joint", "per-relay", "no-relay"]) if name in schedulers]
-    study.lines = {
-        name: comparison.curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]
-    }
+    study.lines = {name: curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]}
     return study
 
 
