@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from baselines.bounds import battery_levels, packet_rate, pooled, priced, recent_losses
+from baselines.bounds.caveats import caveat
 from baselines.bounds.terms import Terms, read_terms, timeless
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
@@ -25,6 +26,7 @@ _TIE = 1e-9  # relative; the earlier bound keeps its place, so that round-off ne
 class Bound:
     value: float  # no policy has a lower long-run mean cost
     name: str  # the argument that gave it; docs/bounds.md has each
+    caveat: str = ""  # what that argument ignores in this scenario, as a clause
 
 
 def best_under(scenario: Scenario, terms: Terms) -> Bound:
@@ -36,7 +38,7 @@ def best_under(scenario: Scenario, terms: Terms) -> Bound:
             if value is not None and value > best.value * (1 + _TIE):
                 best = Bound(float(value), name)
             advance(1)
-    return Bound(best.value + terms.constant, best.name)
+    return Bound(best.value + terms.constant, best.name, caveat(best.name, scenario))
 
 
 @functools.lru_cache(maxsize=16)
@@ -45,7 +47,7 @@ def _best(scenario: Scenario) -> Bound:
 
 
 def best_bound(scenario: Source) -> Bound:
-    """The `lower_bound` as `value`, with the `name` of the argument that gave it."""
+    """The `lower_bound` as `value`, with the `name` of the argument that gave it and its `caveat`."""
     return _best(timeless(Scenario.load(scenario).for_testing()))
 
 
