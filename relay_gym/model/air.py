@@ -87,7 +87,9 @@ def transmit(
             continue
         curve, brackets = over.curve[link], over.brackets[over.curve[link]]
         for j in lanes:
-            snr[j], row[j] = mean * fade[j] * sent[j], np.int32(draw[j] * (_BINS - _MARGIN))
+            gain = mean * fade[j]
+            snr[j] = gain * sent[j] if gain > 0 else -math.inf  # an outage lies below every bracket
+            row[j] = np.int32(draw[j] * (_BINS - _MARGIN))
         for j in lanes:
             possible, certain = snr[j] > brackets[row[j], 0], snr[j] >= brackets[row[j], 1]
             fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr[j], draw[j])

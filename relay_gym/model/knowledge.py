@@ -113,12 +113,18 @@ def _quadrature(channel: Channel, rho: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _average(link: Link, lengths: tuple[int, ...], amplitudes: np.ndarray, weights: np.ndarray) -> Curves:
-    """The law, averaged over amplitudes: for each length of packet, a curve for each row of the weights."""
+    """The law, averaged over amplitudes: for each length of packet, a curve for each row of the weights.
+
+    An amplitude of 0 is an outage, which loses the packet at any power.
+    """
     law = reception_curve(link, lengths)
+    outage = weights[:, amplitudes == 0].sum(axis=1, keepdims=True)
+    positive, weights = amplitudes[amplitudes > 0], weights.compress(amplitudes > 0, axis=1)
 
     def averages(x: np.ndarray) -> np.ndarray:
-        received = np.outer(amplitudes, x)
-        return np.vstack([weights @ loss_on_curve(law, received, curve) for curve in range(len(lengths))])
+        received = np.outer(positive, x)
+        losses = (loss_on_curve(law, received, curve) for curve in range(len(lengths)))
+        return np.vstack([outage + weights @ loss for loss in losses])
 
     return fit_curves(averages, law.knee, _CELLS, _TOLERANCE)
 
@@ -134,14 +140,16 @@ def _law_curves(link: Link, lengths: tuple[int, ...], channel: Channel, rho: flo
 
 
 def _empirical_weights(amplitude: np.ndarray) -> np.ndarray:
-    """Weights on AMPLITUDES for a sample of sqrt(fade). Each value is shared between its two neighbours."""
+    """Weights on 0 and then AMPLITUDES for a sample of sqrt(fade).
+
+    Each positive value is shared between its two neighbours in AMPLITUDES.
+    """
     size = len(AMPLITUDES)
-    place = np.interp(amplitude, AMPLITUDES, np.arange(size))
+    place = np.interp(amplitude[amplitude > 0], AMPLITUDES, np.arange(size))
     below = np.minimum(place.astype(int), size - 2)
     upper_share = place - below
-    return (np.bincount(below, 1 - upper_share, size) + np.bincount(below + 1, upper_share, size)) / len(
-        place
-    )
+    counts = np.bincount(below, 1 - upper_share, size) + np.bincount(below + 1, upper_share, size)
+    return np.append(np.count_nonzero(amplitude == 0), counts) / len(amplitude)
 
 
 @functools.lru_cache(maxsize=4)
@@ -158,7 +166,7 @@ def _replay_curves(scenario: Scenario, delay: int) -> tuple[Curves, np.ndarray]:
         for rows in np.array_split(np.argsort(late[:, k]), min(_REPLAY_BINS, len(late)) if delay else 1):
             weights.append(_empirical_weights(amplitude[rows, k]))
             centres.append(late[rows, k].mean())
-    curves = _average(scenario.link, net.packet_lengths, AMPLITUDES, np.array(weights))
+    curves = _average(scenario.link, net.packet_lengths, np.append(0, AMPLITUDES), np.array(weights))
     return curves, np.reshape(centres, (amplitude.shape[1], -1))
 
 

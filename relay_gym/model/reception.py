@@ -2,6 +2,9 @@
 
 Every law becomes one piecewise cubic, so the simulator and the optimiser know none of them by name.
 It holds the loss rather than the success, which would round to 1 on a good link.
+
+A curve holds for a positive gain. At x = 0 it gives the loss at zero power, which may be below 1. A gain
+of 0 is an outage and loses every packet: `link_loss` says so in expectations, and `air` in the simulator.
 """
 
 import functools
@@ -158,10 +161,13 @@ def loss_at(curves: Curves, curve: int, position: float) -> tuple[float, float, 
 def link_loss(curves: Curves, curve: float, scale: float, amplitude: float) -> tuple[float, float, float]:
     """The loss at x = scale * amplitude, and its two derivatives in `amplitude` = sqrt(power).
 
-    A fractional `curve` blends two neighbours. An infinite `scale` is a perfect link, at any power.
+    A fractional `curve` blends two neighbours. At any power, an infinite `scale` is a perfect link and a
+    `scale` of 0 an outage.
     """
     if scale == math.inf:
         return 0.0, 0.0, 0.0
+    if scale == 0:
+        return 1.0, 0.0, 0.0
     x, below = scale * amplitude, int(curve)
     position = curve_position(curves, x)
     loss, slope, bend = loss_at(curves, below, position)

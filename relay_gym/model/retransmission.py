@@ -35,8 +35,9 @@ def resend(
             again, buffer.power[i, j] = buffer.power[i, j], power[i, j]
             if buffer.filled[j] and not buffer.seen.recovered[j] >> i & 1:
                 power[i, j] += again
-                snr, draw = over.mean[i] * over.fade[i, j] * again, side_uniform(stream, j, i)
-                if over.mean[i] == np.inf or gets_through(over.curves, over.curve[i], snr, draw):
+                gain, draw = over.mean[i] * over.fade[i, j], side_uniform(stream, j, i)
+                perfect = over.mean[i] == np.inf
+                if perfect or (gain > 0 and gets_through(over.curves, over.curve[i], gain * again, draw)):
                     buffer.seen.recovered[j] |= 1 << i
 
 
