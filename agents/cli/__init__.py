@@ -17,7 +17,7 @@ COMMANDS = {
     "train": "train an agent and compare it with the schedulers (the default)",
     "evaluate": "compare a run's agent with the schedulers",
     "compare": "compare any schedulers, agents and policies of your own",
-    "scenario": "write a scenario file to start from, or check one",
+    "scenario": "write a scenario file, import one from a radio log, or check one",
     "stability": "check the paper's stability condition",
     "watch": "save an episode as a GIF",
     "paper": "redraw the paper's figures and check its claims",
@@ -40,7 +40,12 @@ def _dispatch(words: list[str]) -> int | None:
     )
     parser.prog += f" {name}" * named
     if not named:
-        parser.epilog = "commands:\n" + "".join(f"  {key:<13}{about}\n" for key, about in COMMANDS.items())
+        parser.usage = "%(prog)s [COMMAND] [options]"
+        parser.description = (
+            "commands:\n"
+            + "".join(f"  {key:<13}{about}\n" for key, about in COMMANDS.items())
+            + f"\n`{parser.prog} COMMAND --help` lists a command's options. Those below are for train."
+        )
         parser.add_argument("--version", action="version", version=f"relay-gym {relay_gym.__version__}")
     command = importlib.import_module(f"agents.cli.{name}")
     command.add_arguments(parser)

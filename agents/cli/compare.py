@@ -1,15 +1,17 @@
 """train.py compare."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 from agents.cli import options
-from agents.runs.storage import to_json, write_text
+from agents.runs.storage import to_json
 from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import Scenario, presets
 from relay_gym.suites import suite
 
@@ -39,6 +41,14 @@ def add_record(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_details(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--details",
+        action="store_true",
+        help="also print each row's power, its time a step and its gap to the optimum or lower bound",
+    )
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scenario(parser)
     options.add_suite(parser, "score on each network of a suite, against local-search")
@@ -55,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_episodes(parser, "default: 200, 10 where decisions are slow, or 2 on each network of a suite")
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
+    add_details(parser)
     add_record(parser)
 
 
@@ -88,6 +99,7 @@ def run(args: argparse.Namespace) -> None:
             stated=args.trained_on,
             record=args.record,
             env=options.own_env(args),
+            details=args.details,
         )
 
 
@@ -134,6 +146,7 @@ def show(
     stated: Sequence[str] = (),
     record: Path | bool = False,
     env: UserEnv | None = None,
+    details: bool = False,
 ) -> str:
     """Run and print a comparison, and return it as JSON.
 
@@ -142,10 +155,13 @@ def show(
         stated: what the outside rows trained on.
         record: a folder for the per-step arrays, or True for a new one under results/.
         env: the user's environment, in which the zips and functions among the policies act.
+        details: prints the second table, which a comparison with pooled seeds always has.
     """
     from agents.studies import comparison, tables
+    from agents.studies.conclusion import conclusion
     from agents.studies.pooling import gather, rows_in
     from agents.studies.records import RecordFolder
+    from agents.studies.terminal import print_text
 
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []
@@ -153,7 +169,7 @@ def show(
         entries = gather(rows_in([*words, *defaults]), scenario, stated, env)
     names, records = [entry.name for entry in entries], None
     episodes = episodes or comparison.default_episodes(scenario, names)
-    with_fmincon = with_defaults and "fmincon" not in names
+    with_fmincon = with_defaults and bool(scenario.relays) and "fmincon" not in names
     if record:
         records = RecordFolder(None if record is True else record, scenario, entries, episodes, seed)
     keep = records.keep if records else None
@@ -163,7 +179,9 @@ def show(
         for alarm in tables.alarms(result):
             options.note(alarm)
     else:
-        tables.print_comparison(result)
+        tables.print_comparison(result, details=details or any(entry.pooled for entry in entries))
+        installed = Path(sys.argv[0]).stem == "relay-gym"
+        print_text("\n" + conclusion(result, "relay-gym" if installed else "python train.py"))
     if records:
         write_text(records.folder / "comparison.json", to_json(result))
         options.note(f"recorded the steps in {records.folder}")

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 
+from agents.studies.terminal import spell_controls
 from relay_gym.runtime.progress import Advance, shown_on
 
 QUIET_SECONDS = 1.5  # a wait that ends sooner shows nothing
@@ -103,7 +104,7 @@ class StandardErrorDisplay:
 
     @contextlib.contextmanager
     def task(self, description: str, total: float | None) -> Iterator[Advance]:
-        task = _Task(description, total)
+        task = _Task(spell_controls(description), total)
         with self._lock:
             self._tasks.append(task)
         try:

@@ -3,7 +3,7 @@
 import argparse
 
 from agents.cli import options
-from agents.cli.compare import add_record, show
+from agents.cli.compare import add_details, add_record, show
 from agents.runs.folder import Run
 
 
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_episodes(parser)
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
+    add_details(parser)
     add_record(parser)
 
 
@@ -28,4 +29,5 @@ def run(args: argparse.Namespace) -> None:
         args.json,
         with_defaults=True,
         record=args.record,
+        details=args.details,
     )

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.runs.storage import fresh_folder, to_json, write_csv, write_text
+from agents.runs.storage import new_folder, to_json, write_csv
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,20 +25,21 @@ def run(args: argparse.Namespace) -> None:
     from agents.studies.terminal import print_table, print_text
 
     overlays = experiments.place_agents(args.agents)
-    folder, curves = fresh_folder(args.out, Path("results", "paper")), {}
-    for experiment in experiments.EXPERIMENTS:
-        curves[experiment.name] = points = experiments.measure(
-            experiment, overlays[experiment.name], args.episodes, args.seed
-        )
-        write_csv(folder / f"{experiment.name}.csv", (point.row() for point in points))
-    with task("drawing the figures"):
+    curves = {}
+    with new_folder(args.out, Path("results", "paper")) as folder:
         for experiment in experiments.EXPERIMENTS:
-            figures.draw_experiment(experiment, curves[experiment.name], folder)
-        write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
-    checked = claims.check(curves)
-    write_text(
-        folder / "claims.json", to_json({"episodes": args.episodes, "seed": args.seed, "claims": checked})
-    )
+            curves[experiment.name] = points = experiments.measure(
+                experiment, overlays[experiment.name], args.episodes, args.seed
+            )
+            write_csv(folder / f"{experiment.name}.csv", (point.row() for point in points))
+        with task("drawing the figures"):
+            for experiment in experiments.EXPERIMENTS:
+                figures.draw_experiment(experiment, curves[experiment.name], folder)
+            write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
+        checked = claims.check(curves)
+        write_text(
+            folder / "claims.json", to_json({"episodes": args.episodes, "seed": args.seed, "claims": checked})
+        )
     print_table(
         [["the paper's claim", "measured", "verdict"], *(list(claim.values()) for claim in checked)], left=3
     )

@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.cli.compare import show, show_suite
+from agents.cli.compare import add_details, show, show_suite
 from agents.learners.settings import ALGORITHMS, Settings, parse_pairs
 from agents.runs.folder import Run
-from agents.runs.storage import write_text
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-compare", action="store_true", help="stop after training")
     options.add_episodes(parser)
     options.add_json(parser)
+    add_details(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -90,5 +91,7 @@ def run(args: argparse.Namespace) -> None:
             last = trained.settings.suites[-1]
             result = show_suite(last, "validation", words, args.episodes, 0, as_json=args.json)
         else:
-            result = show(trained.scenario, words, args.episodes, 0, args.json, with_defaults=True)
+            result = show(
+                trained.scenario, words, args.episodes, 0, args.json, with_defaults=True, details=args.details
+            )
         write_text(folder / "comparison.json", result)

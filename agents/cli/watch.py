@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from agents.cli import options
-from agents.runs.storage import atomic
 from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import atomic
 from relay_gym.scenario import Scenario
 
 

@@ -95,6 +95,11 @@ def pretrained_file(algo: str, scenario: Scenario, seed: int) -> Path:
     return _shipped_file(algo, ANY if algo in ANY_NETWORK else _preset_for(scenario), seed)
 
 
+def pretrained_scenario(algo: str, scenario: Scenario) -> Scenario | None:
+    """The preset that the agent of `pretrained` was trained on; None if it trained across networks."""
+    return None if algo in ANY_NETWORK else Scenario.load(_preset_for(scenario))
+
+
 def initial_weights(settings: Settings) -> Weights | None:
     """Those that `settings.init` names, if any."""
     if settings.init is None:

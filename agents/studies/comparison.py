@@ -1,15 +1,15 @@
 """Several policies on the same episodes, with their gaps to the best scheduler and to the optimum."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import baselines
-from agents.studies.gaps import beats_limit, gap_over_seeds, has_interval, paired_gap, pool, relative, widened
+from agents.studies.gaps import beats_limit, gap_over_seeds, gap_to_value, paired_gap, pool, widened
 from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER, Contender, blaming
-from baselines.schedulers.registry import NAIVE
+from baselines.schedulers.registry import NAIVE, lookup
 from relay_gym.episodes.playing import Start, cost_name, whole_days
 from relay_gym.errors import UnsupportedError
 from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
@@ -27,13 +27,29 @@ def default_schedulers(scenario: Scenario) -> list[str]:
     """The paper's schedulers that run here, and the strongest others where those differ."""
     runnable = baselines.names(scenario)
     best = "joint" if "joint" in runnable else "local-search"
-    wanted = ["optimal", "power-price"] * bool(scenario.bank or scenario.battery)
-    wanted += ["index", "max-age", "round-robin"] * (scenario.slots is not None) + [best]
+    wanted = ["optimal", "power-price"] * bool(scenario.bank or scenario.battery) + ["tuned-rule"]
+    wanted += ["index"] * (scenario.slots is not None)
+    wanted += _with_relays(scenario, best) if scenario.relays else _without_relays(scenario, best)
+    return [name for name in wanted if lookup(name) in map(lookup, runnable)]
+
+
+def _with_relays(scenario: Scenario, best: str) -> list[str]:
+    wanted = ["max-age", "round-robin"] * (scenario.slots is not None) + [best]
     wanted += [best + NAIVE] * (scenario.channel.knowledge != "current")
     if scenario.battery is None:  # batteries leave no power to share out, so these would repeat other rows
         wanted += ["select-then-power", "no-relay-power", "exhaustive"]
-    wanted += ["per-relay", "always-xor", "no-relay", "random"]
-    return [name for name in wanted if name.removesuffix(NAIVE) in runnable]
+    return [*wanted, "per-relay", "always-xor", "no-relay", "random"]
+
+
+def _without_relays(scenario: Scenario, best: str) -> list[str]:
+    """Each distinct policy once. With no relay, they differ only in who transmits, and at what power."""
+    senders = min(scenario.slots or scenario.num_sensors, scenario.num_sensors)
+    take_turns = senders < scenario.num_sensors
+    share_power = senders > 1 and scenario.battery is None
+    wanted = ["max-age", "round-robin"] * take_turns + [best] + ["equal-power"] * share_power
+    if take_turns or share_power:
+        wanted += [best + NAIVE] * (scenario.channel.knowledge != "current") + ["random"]
+    return wanted
 
 
 def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
@@ -68,16 +84,22 @@ def yardstick(scenario: Scenario) -> dict[str, Any]:
         return {"kind": "optimum", "value": optimal.value, "error": optimal.error}
     except UnsupportedError:
         bound = baselines.best_bound(scenario)
-        return {"kind": "lower bound", "name": bound.name, "value": bound.value, "error": 0.0}
+        about = {"kind": "lower bound", "name": bound.name, "caveat": bound.caveat}
+        return about | {"value": bound.value, "error": 0.0}
 
 
 def best_of(results: Mapping[str, Result]) -> str:
-    """The lowest mean, among those with the most episodes; retransmit does not keep to the budget."""
+    """The lowest mean, among those that settled and have the most episodes.
+
+    retransmit does not keep to the budget. If none has settled, tables show no gaps to the one returned.
+    """
     most = max(len(result.episode_means) for result in results.values())
-    return min(
-        results,
-        key=lambda name: (name == "retransmit", len(results[name].episode_means) < most, results[name].mean),
-    )
+
+    def order(name: str) -> tuple[bool, bool, bool, float]:
+        result = results[name]
+        return len(result.episode_means) < most, not result.settled, name == "retransmit", result.mean
+
+    return min(results, key=order)
 
 
 def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,9 +110,7 @@ def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping
         "mean": result.mean,
         "interval": list(result.interval),
         "gap_to_best": paired_gap(result, best),
-        "gap_to_limit": relative(
-            result.episode_means - limit["value"], limit["value"], with_interval=has_interval(result)
-        ),
+        "gap_to_limit": gap_to_value(result, limit["value"]),
         "squared_error": result.squared_error,
         "mean_power": result.mean_power,
         "seconds_per_decision": result.seconds_per_decision,
@@ -137,17 +157,44 @@ def summarise_entry(
     return row | {"gap_to_best": gap, "trained_on": entry.trained_on}
 
 
+def pair_with_joint(rows: Iterable[dict[str, Any]], results: Mapping[str, Sequence[Result]]) -> None:
+    """Give `fmincon` on fewer episodes its `gap_to_joint`.
+
+    The two solve the same problem, so a few episodes tell that gap, and not the gap to an unlike policy.
+    """
+    for row in rows:
+        if row["name"] == "fmincon" and results.keys() >= {"fmincon", "joint"}:
+            (short,), (joint,) = results["fmincon"], results["joint"]
+            row.pop("gap_to_joint", None)
+            if len(short.episode_means) < len(joint.episode_means):
+                row["gap_to_joint"] = paired_gap(short, joint)
+                row["settled"] &= joint.settled  # a few episodes could not show a drift
+                row["note"] = row["note"] if joint.settled else joint.note
+
+
 def tabulate(
     scenario: Scenario, seed: int, best: str, limit: Mapping[str, Any], rows: Sequence[dict[str, Any]]
 ) -> dict[str, Any]:
-    """A comparison as it is printed and stored, with the lowest mean first."""
-    reference = next(row for row in rows if row["name"] == best)
+    """A comparison as it is printed and stored: the lowest mean first, and rows that did not settle last."""
+    by_name = {row["name"]: row for row in rows}
+    reference = by_name[best]
 
-    def rank(row: Mapping[str, Any]) -> float:
+    def comparable_mean(row: Mapping[str, Any]) -> float:
         """A mean over fewer episodes is not comparable, but the paired gap is."""
-        gap = row["gap_to_best"]["mean"]
-        fewer = row["episodes"] < reference["episodes"] and math.isfinite(gap)
-        return reference["mean"] * (1 + gap) if fewer else row["mean"]
+        rival, key = ("joint", "gap_to_joint") if "gap_to_joint" in row else (best, "gap_to_best")
+        fewer = row["episodes"] < reference["episodes"] and math.isfinite(row[key]["mean"])
+        return by_name[rival]["mean"] * (1 + row[key]["mean"]) if fewer else row["mean"]
+
+    def corrected(row: dict[str, Any]) -> dict[str, Any]:
+        """With the luck of a few episodes kept out of the row's other gaps too."""
+        bases = {"gap_to_limit": limit["value"]} if row["episodes"] < reference["episodes"] else {}
+        if "gap_to_joint" in row and best != "joint":
+            bases["gap_to_best"] = reference["mean"]
+        return row | {
+            key: {"mean": comparable_mean(row) / base - 1, "interval": [math.nan, math.nan]}
+            for key, base in bases.items()
+            if 0 < base < math.inf
+        }
 
     return {
         "scenario": scenario.name,
@@ -159,7 +206,7 @@ def tabulate(
         "seed": seed,
         "best": best,
         "limit": dict(limit),
-        "policies": sorted(rows, key=rank),
+        "policies": sorted(map(corrected, rows), key=lambda row: (not row["settled"], comparable_mean(row))),
     }
 
 
@@ -172,7 +219,7 @@ def compare(
     with_fmincon: bool = False,
     keep: Keep | None = None,
 ) -> dict[str, Any]:
-    """Run the contenders on the same episodes. With no scheduler among them, gaps are to the best policy.
+    """Run the contenders on the same episodes. With no settled scheduler, gaps are to the best policy.
 
     Args:
         with_fmincon: adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
@@ -193,8 +240,13 @@ def compare(
             for each in entry.contenders:
                 add(name, each.name, judge(each, scenario, episodes, seed, record=record))
                 advance(1)
-        schedulers = [name for name, entry in entries.items() if entry.kind == SCHEDULER]
-        best = best_of({name: pool(results[name]) for name in schedulers or entries})
+        pooled = {name: pool(results[name]) for name in entries}
+        schedulers = {
+            name: result
+            for name, result in pooled.items()
+            if entries[name].kind == SCHEDULER and result.settled
+        }
+        best = best_of(schedulers or pooled)
         if with_fmincon:
             # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
             start = start_for(entries[best].contenders[0].policy, scenario.for_testing(), episodes)
@@ -209,6 +261,7 @@ def compare(
                 add("fmincon", "fmincon", result)
     limit = yardstick(scenario)
     rows = [summarise_entry(entry, results[name], results[best], limit) for name, entry in entries.items()]
+    pair_with_joint(rows, results)
     return tabulate(scenario, seed, best, limit, rows) | {"left_out": left_out}
 
 

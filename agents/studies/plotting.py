@@ -9,6 +9,8 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from relay_gym.runtime.writing import atomic
+
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
 MARKERS = "osD^vPX*"
@@ -25,12 +27,18 @@ _STYLE: Any = {
     "lines.linewidth": 1.3,
     "lines.markersize": 3.5,
     "pdf.fonttype": 42,
-    "text.parse_math": False,
+    "text.parse_math": False,  # with the next, so that a name is never read as a formula
+    "text.usetex": False,
 }
 
 
 def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[(index + index // 8) % len(MARKERS)]}
+
+
+def legend_label(name: str) -> str:
+    """Matplotlib would leave a name that begins with an underscore out of the legend."""
+    return f" {name}" if name.startswith("_") else name
 
 
 def distinct_colours(count: int) -> list[Any]:
@@ -47,8 +55,10 @@ def figure(stem: Path, width: float, height: float, title: str = "") -> Iterator
         if title:
             drawn.suptitle(title, fontsize=9.5)
         yield drawn
-        drawn.savefig(f"{stem}.png", dpi=180)
-        drawn.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
+        with atomic(Path(f"{stem}.png")) as file:
+            drawn.savefig(file, format="png", dpi=180)
+        with atomic(Path(f"{stem}.pdf")) as file:
+            drawn.savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
 def plain_log(axis: Any) -> None:

@@ -5,7 +5,7 @@ import re
 
 from agents.learners.settings import PRETRAINED, Settings, kind_of
 from agents.runs.folder import Run
-from agents.runs.loading import pretrained_file
+from agents.runs.loading import pretrained_file, pretrained_scenario
 from agents.runs.weights import Weights
 from relay_gym.scenario import Scenario
 
@@ -19,7 +19,7 @@ MEANINGS = {
     MODEL: "The plant, the reception law and the links, which it also reads as it decides.",
     GENERATED: "The models of other networks. This one's it reads only as it decides.",
     NOTHING: "A scheduler: a fixed rule, or a solution computed from the model.",
-    UNKNOWN: "An outside policy. What `--trained-on` says of one is marked as stated, and is not checked.",
+    UNKNOWN: "An outside policy. What --trained-on says of one is marked as stated, and is not checked.",
 }
 
 
@@ -38,3 +38,18 @@ def trained_on(settings: Settings) -> str:
     latest = GENERATED if settings.suites else MODEL
     first = GENERATED if settings.init == PRETRAINED else "another run's weights" if settings.init else latest
     return latest if first == latest else f"{first}, then {latest}"
+
+
+def given_instead(word: str, settings: Settings, scenario: Scenario) -> str:
+    """What to add to `trained_on` where a model-based agent decides with another model than it trained on.
+
+    It is handed the scenario that it acts on, which a model-free agent beside it is not.
+    """
+    if kind_of(settings.algo) == "model-free" or settings.suites:
+        return ""
+    shipped = word.startswith("pretrained:")
+    then = pretrained_scenario(settings.algo, scenario) if shipped else Run.open(word).scenario
+    keys = [key for key in Scenario.model_fields if key not in ("name", "horizon")]
+    if then is None or not (changed := [key for key in keys if getattr(then, key) != getattr(scenario, key)]):
+        return ""
+    return f" of {then.name}, but given this scenario's model (changed: {', '.join(changed)})"

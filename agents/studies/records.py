@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from agents.runs.folder import SCENARIO, file_name
-from agents.runs.storage import FORMAT_VERSION, atomic, fresh_folder, to_json, write_text
+from agents.runs.storage import FORMAT_VERSION, new_folder, to_json
 from agents.studies.pooling import Entry
 from relay_gym.episodes.recording import check_record
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result
+from relay_gym.runtime.writing import atomic, write_text
 from relay_gym.scenario import Scenario
 
 INDEX = "record.json"
@@ -33,9 +34,9 @@ class RecordFolder:
                 f"the record would take {size / 2**30:.3g} GB, and the disk has {free / 2**30:.3g} GB free; "
                 "ask for fewer episodes or policies"
             )
-        self.folder = fresh_folder(wanted, Path("results", "record"))
         self._index: dict[str, Any] = {"scenario": scenario.name, "seed": seed, "policies": []}
-        scenario.save(self.folder / SCENARIO)
+        with new_folder(wanted, Path("results", "record")) as self.folder:
+            scenario.save(self.folder / SCENARIO)
 
     def keep(self, row: str, policy: str, result: Result) -> None:
         assert result.steps is not None

@@ -1,26 +1,24 @@
 """Results as text: one set of cells, for the terminal, Markdown and LaTeX."""
 
+import html
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from agents.studies.comparison import OUTSIDE
+from agents.studies.descriptions import describe, is_own
 from agents.studies.provenance import UNKNOWN
 from agents.studies.resolve import SCHEDULER
-from agents.studies.terminal import print_table, print_text
-from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS, UNCHECKED, UNSETTLED
+from agents.studies.terminal import print_described, print_table, print_text, spell_controls
+from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS
 from relay_gym.scenario.units import format_power, linear_unit
 
 Cells = list[list[str]]  # the first row is the header
 Comparison = Mapping[str, Any]  # as `comparison.tabulate` makes it
+Row = Mapping[str, Any]  # one of its "policies"
 
-_IN_BRIEF = {
-    HEAVY_TAIL: "heavy tail",
-    RARE_EVENTS: "rare events",
-    UNCHECKED: "unchecked",
-    UNSETTLED: "not settled",
-}
+_IN_BRIEF = {HEAVY_TAIL: "heavy tail", RARE_EVENTS: "rare events"}
 _LONGEST_NAME_IN_HEADER = 13
 _MOST_SEEDS_LISTED = 5
 
@@ -54,7 +52,7 @@ def percent(gap: Mapping[str, Any]) -> str:
     size = max(abs(mean), half if math.isfinite(half) else 0)
     fine = size < 9.995 or (size < 99.95 and _rounds_to_zero(half, 1))
     form = ".2f" if fine else ".1f" if size < 99.95 else ".0f" if size < 1e6 else ".1e"
-    return f"{mean:+{form}}%" + (f" ± {half:{form}}" if math.isfinite(half) else "")
+    return f"{mean:+z{form}}%" + (f" ± {half:{form}}" if math.isfinite(half) else "")
 
 
 def duration(seconds: float) -> str:
@@ -92,49 +90,100 @@ def limit_in_words(limit: Mapping[str, Any]) -> str:
     return f"{limit['kind']} {limit['value']:.5g}{error}{argument}"
 
 
-def _mean_cell(row: Mapping[str, Any]) -> str:
+def _on_fewer_episodes(row: Row, comparison: Comparison) -> bool:
+    """Such a row's means hold the luck of its own episodes, so only its paired gap is shown."""
+    return row["episodes"] < _most_episodes(comparison)
+
+
+def _reference(comparison: Comparison) -> Row:
+    return next(row for row in comparison["policies"] if row["name"] == comparison["best"])
+
+
+def ranked_rows(comparison: Comparison) -> list[Row]:
+    """Those that have a gap. A mean that has not settled is not a long-run mean, and ranks nothing."""
+    return [row for row in comparison["policies"] if row["settled"] and _reference(comparison)["settled"]]
+
+
+def _mark(row: Row) -> str:
+    """What stands in the place of a row's interval, if anything."""
+    if not row["settled"]:
+        return "not settled"
+    return _IN_BRIEF.get(row["note"], "no interval") if row["note"] else ""
+
+
+def _mean_cell(row: Row, comparison: Comparison) -> str:
     if row["diverged"]:
         return f"diverged in {row['diverged']}"
-    if row["note"]:
+    if _on_fewer_episodes(row, comparison):
+        return "-" if row["settled"] else _mark(row)
+    if mark := _mark(row):
         rounded = float(f"{row['mean']:.3g}")
-        return f"{rounded:g} {_IN_BRIEF[row['note']]}"
+        return f"{rounded:g} {mark}"
     return with_interval(row["mean"], row["interval"])
 
 
-def _seeds_cell(row: Mapping[str, Any]) -> str:
+def _gap_cell(row: Row, comparison: Comparison) -> str:
+    if row not in ranked_rows(comparison):
+        return "not ranked"
+    if "gap_to_joint" in row and comparison["best"] != "joint":
+        return f"{percent(row['gap_to_joint'] | {'interval': [None]})} to joint"
+    return "reference" if row["name"] == comparison["best"] else percent(row["gap_to_best"])
+
+
+def _name_cell(row: Row, comparison: Comparison) -> str:
+    fewer = f" ({row['episodes']} ep.)" * _on_fewer_episodes(row, comparison)
+    return row["name"] + "*" * (row["name"] in OUTSIDE) + fewer
+
+
+def _seeds_cell(row: Row) -> str:
     means = [one["mean"] for one in row.get("seeds", [])]
     if len(means) <= _MOST_SEEDS_LISTED:
         return " ".join(with_interval(mean, [None]) for mean in means)
     return f"{len(means)} from {with_interval(min(means), [None])} to {with_interval(max(means), [None])}"
 
 
-def comparison_cells(comparison: Comparison, *, with_kind: bool = True) -> Cells:
-    rows, best, unit = comparison["policies"], comparison["best"], comparison["power_unit"]
+def _main_columns(comparison: Comparison) -> dict[str, list[str]]:
+    rows, best = comparison["policies"], comparison["best"]
+    short = len(best) <= _LONGEST_NAME_IN_HEADER and ranked_rows(comparison)
+    return {
+        mean_label(comparison): [_mean_cell(row, comparison) for row in rows],
+        f"gap to {best if short else 'reference'}": [_gap_cell(row, comparison) for row in rows],
+    }
 
-    def name(row: Mapping[str, Any]) -> str:
-        fewer = f" ({row['episodes']} ep.)" if row["episodes"] < _most_episodes(comparison) else ""
-        return row["name"] + "*" * (row["name"] in OUTSIDE) + fewer
 
-    def power(row: Mapping[str, Any]) -> str:
+def _further_columns(comparison: Comparison) -> dict[str, list[str]]:
+    rows, unit = comparison["policies"], comparison["power_unit"]
+
+    def power(row: Row) -> str:
         return power_in_words(comparison, float(f"{row['mean_power']:.3g}")).removesuffix(f" {unit}")
 
-    columns = {"policy": [name(row) for row in rows]}
-    if with_kind:
-        columns["kind"] = [row["kind"] for row in rows]
-        if all("trained_on" in row for row in rows):
-            columns["trained on"] = [row["trained_on"] for row in rows]
-    columns |= {
-        mean_label(comparison): [_mean_cell(row) for row in rows],
-        f"gap to {best if len(best) <= _LONGEST_NAME_IN_HEADER else 'the best'}": [
-            "best" if row["name"] == best else percent(row["gap_to_best"]) for row in rows
-        ],
-        f"gap to {comparison['limit']['kind']}": [percent(row["gap_to_limit"]) for row in rows],
-        f"power ({unit})" if unit else "power": [power(row) for row in rows],
-        "time a step": [duration(row["seconds_per_decision"]) for row in rows],
-    }
+    def on_all_episodes(cell: Callable[[Row], str]) -> list[str]:
+        return ["-" if _on_fewer_episodes(row, comparison) else cell(row) for row in rows]
+
+    columns = {}
+    if comparison["best"] != "optimal":  # or the paired gap is the same thing, measured better
+        columns[f"gap to {comparison['limit']['kind']}"] = on_all_episodes(
+            lambda row: percent(row["gap_to_limit"]) if row["settled"] else "-"
+        )
+    columns[f"power ({unit})" if unit else "power"] = on_all_episodes(power)
+    columns["time a step"] = [duration(row["seconds_per_decision"]) for row in rows]
     if any("seeds" in row for row in rows):
-        columns["each training seed"] = [_seeds_cell(row) for row in rows]
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+        columns["each training seed"] = on_all_episodes(_seeds_cell)
+    return columns
+
+
+def _cells(comparison: Comparison, columns: Mapping[str, Sequence[str]]) -> Cells:
+    names = [_name_cell(row, comparison) for row in comparison["policies"]]
+    return [["policy", *columns], *map(list, zip(names, *columns.values(), strict=True))]
+
+
+def comparison_cells(comparison: Comparison) -> Cells:
+    """Every column, for the formats that have room."""
+    rows = comparison["policies"]
+    about = {"kind": [row["kind"] for row in rows]}
+    if all("trained_on" in row for row in rows):
+        about["trained on"] = [row["trained_on"] for row in rows]
+    return _cells(comparison, about | _main_columns(comparison) | _further_columns(comparison))
 
 
 def alarms(comparison: Comparison) -> list[str]:
@@ -146,23 +195,34 @@ def alarms(comparison: Comparison) -> list[str]:
     ]
 
 
+def _below_limit_by_chance(row: Row, comparison: Comparison) -> bool:
+    if not row["settled"] or row["beats_limit"] or row["name"] in OUTSIDE:
+        return False
+    below_optimal = comparison["best"] == "optimal" and row["gap_to_best"]["mean"] < 0
+    shown = not _on_fewer_episodes(row, comparison)
+    return below_optimal or (shown and row["mean"] < comparison["limit"]["value"])
+
+
 def footnotes(comparison: Comparison) -> list[str]:
     """What must be read with the table, wherever it is shown."""
     rows, notes = comparison["policies"], alarms(comparison)
-    for note, brief in _IN_BRIEF.items():
-        if any(row["note"] == note for row in rows):
-            notes.append(f"{brief.capitalize()}: {note}.")
+    if caveat := comparison["limit"].get("caveat"):
+        notes.append(f"The lower bound may be far below the best possible here: {caveat}.")
+    if any(_below_limit_by_chance(row, comparison) for row in rows):
+        notes.append("A simulated mean can fall a little below the best possible by sampling error.")
+    marked = [row for row in rows if row["note"] and _mark(row) in _mean_cell(row, comparison)]
+    notes += dict.fromkeys(f"{_mark(row).capitalize()}: {row['note']}." for row in marked)
     for count in sorted({row["episodes"] for row in rows} - {_most_episodes(comparison)}):
         names = [row["name"] for row in rows if row["episodes"] == count]
         first = f"{count} episodes" if count > 1 else "episode"
-        notes.append(f"{', '.join(names)} ran the first {first} only: read the paired gap, not the mean.")
+        notes.append(f"{', '.join(names)} ran the first {first} only, so only the gap on those is shown.")
     notes += [f"{name} is left out: {why}." for name, why in comparison.get("left_out", {}).items()]
     if any(row["name"] in OUTSIDE for row in rows):
         notes.append("* Not among an agent's actions, and not bound by the optimum or the lower bound.")
     return notes
 
 
-def kinds_in_words(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+def kinds_in_words(rows: Sequence[Row]) -> list[str]:
     """What the rows other than schedulers are and trained on, for a table with no room for those columns."""
     kinds: dict[str, list[str]] = {}
     for row in rows:
@@ -172,21 +232,40 @@ def kinds_in_words(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return [f"{kind}: {', '.join(names)}" for kind, names in kinds.items()]
 
 
-def print_comparison(comparison: Comparison) -> None:
+def print_comparison(comparison: Comparison, *, details: bool = True) -> None:
+    """Each row with a few words, its mean and one gap. With `details`, a second table has the rest."""
+    rows, limit = comparison["policies"], comparison["limit"]
+    known = "the computed" if limit["kind"] == "optimum" else "at least the"
     print_text(
-        f"{title(comparison)}: {limit_in_words(comparison['limit'])}\n{method_in_words(comparison)}\n"
-        "± is a 95% interval; gaps between policies are paired\n"
+        f"{title(comparison)}: {mean_label(comparison)}, lower is better.\n"
+        f"The best possible is {known} {limit_in_words(limit)}.\n"
     )
-    print_table(comparison_cells(comparison, with_kind=False))
-    if notes := kinds_in_words(comparison["policies"]) + footnotes(comparison):
-        print_text("\n".join(["", *notes]))
+    columns = {"what it is": [describe(row) for row in rows]} | _main_columns(comparison)
+    print_described(_cells(comparison, columns), [index for index, row in enumerate(rows) if is_own(row)])
+    if details:
+        print()
+        print_table(_cells(comparison, _further_columns(comparison)))
+    method = f"{method_in_words(comparison)}. ± is a 95% interval."
+    gaps = [f"A gap is how far a mean is above that of {comparison['best']}, on the same episodes."]
+    notes = gaps * bool(ranked_rows(comparison)) + kinds_in_words(rows) + footnotes(comparison)
+    print_text("\n".join(["", method, *notes]))
+
+
+class Code(str):
+    """A cell that Markdown shows as code."""
+
+
+def markdown_text(text: str) -> str:
+    """Markdown that shows this text as it is, with no emphasis, link, formula or HTML."""
+    if isinstance(text, Code) and "`" not in text:
+        return "`" + spell_controls(text).replace("|", r"\|") + "`"
+    text = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", spell_controls(text))
+    return re.sub(r"^(\d*)([-+.)])(?= )", r"\1\\\2", html.escape(text, quote=False))  # nor a list
 
 
 def markdown(cells: Cells) -> str:
     rows = [cells[0], ["---"] * len(cells[0]), *cells[1:]]
-    return "".join(
-        "| " + " | ".join(re.sub(r"([|*])", r"\\\1", cell) for cell in row) + " |\n" for row in rows
-    )
+    return "".join("| " + " | ".join(map(markdown_text, row)) + " |\n" for row in rows)
 
 
 def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
@@ -206,7 +285,11 @@ def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
         "*": "{*}",
     }
     escapes = str.maketrans(special | {mark: f"\\{mark}" for mark in "&%$#_{}"})
-    head, *body = (" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in cells)
+
+    def text(cell: str) -> str:
+        return spell_controls(cell).translate(escapes)
+
+    head, *body = (" & ".join(map(text, row)) + r" \\" for row in cells)
     columns = "l" * left + "r" * (len(cells[0]) - left)
     return "\n".join(
         [
@@ -216,20 +299,18 @@ def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
             r"\midrule",
             *body,
             r"\bottomrule",
-            *(
-                rf"\multicolumn{{{len(cells[0])}}}{{p{{0.9\linewidth}}}}{{{note.translate(escapes)}}} \\"
-                for note in notes
-            ),
+            *(rf"\multicolumn{{{len(cells[0])}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in notes),
             "\\end{tabular}\n",
         ]
     )
 
 
 def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
-    """A comparison as rows of plain values, for CSV. The ends of an interval that is not given are empty."""
+    """A comparison as rows of plain values, for CSV. What the other formats withhold is empty."""
     about = {key: comparison[key] for key in ("scenario", "power_budget", "seed", "best")}
     about |= {"limit_kind": comparison["limit"]["kind"], "limit": comparison["limit"]["value"]}
     about |= {"limit_name": comparison["limit"].get("name", ""), "cost": comparison["cost"]}
+    about |= {"limit_caveat": comparison["limit"].get("caveat", "")}
     about |= {"power_unit": linear_unit(comparison["power_unit"] or "")}  # of the numbers in this file
     rows = []
     for row in comparison["policies"]:
@@ -241,5 +322,13 @@ def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
         ):
             low, high = part["interval"] if math.isfinite(_half_width(part["interval"])) else (None, None)
             flat |= {key: part["mean"], f"{key}_low": low, f"{key}_high": high}
-        rows.append(flat | {"each_seed": " ".join(f"{one['mean']:.6g}" for one in row.get("seeds", []))})
+        flat["each_seed"] = " ".join(f"{one['mean']:.6g}" for one in row.get("seeds", []))
+        if "gap_to_joint" in row:
+            flat["gap_to_joint"] = row["gap_to_joint"]["mean"]
+        instead = "gap_to_joint" in row and comparison["best"] != "joint"
+        withheld = ["gap_to_best"] * (instead or row not in ranked_rows(comparison))
+        withheld += ["gap_to_limit"] * (not row["settled"])
+        if _on_fewer_episodes(row, comparison):
+            withheld += ["mean", "gap_to_limit", "squared_error", "each_seed"]
+        rows.append(flat | {key: None for key in flat if key.startswith(tuple(withheld))})
     return rows

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from agents.studies.paper.experiments import POWER, Experiment, Point
-from agents.studies.plotting import figure, plain_log, style
+from agents.studies.plotting import figure, legend_label, plain_log, style
 from baselines.analysis import special_case_covariance
 from relay_gym.expectation import expected_covariance
 from relay_gym.model.network import network
@@ -39,7 +39,7 @@ def draw_experiment(experiment: Experiment, points: Sequence[Point], folder: Pat
                         power,
                         mean,
                         [mean - low, high - mean],
-                        label=scheme,
+                        label=legend_label(scheme),
                         linestyle="",
                         markersize=6,
                         zorder=5,

@@ -1,13 +1,14 @@
 """A report on a folder of runs: one HTML page, with its tables as CSV and LaTeX and its figures as PDF."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from agents.runs.storage import fresh_folder, to_json, write_csv, write_text
+from agents.runs.storage import new_folder, to_json, write_csv
 from agents.studies import tables
 from agents.studies.report import figures, page
-from agents.studies.report.study import find_runs, measure
+from agents.studies.report.study import Study, find_runs, measure
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 
 
 def write_report(
@@ -15,14 +16,22 @@ def write_report(
 ) -> Path:
     """Returns the page's path."""
     by_scenario, skipped = find_runs(folder)
-    out, studies, sections = fresh_folder(out, folder / "report"), [], []
-    for problem in skipped:
-        note(f"left out: {problem}")
-    with task("evaluating each scenario", len(by_scenario)) as advance:
-        for scenario, runs in by_scenario.items():
-            studies.append(measure(scenario, runs, folder, episodes, seed))
-            advance(1)
-    looks = figures.choose_looks(studies)
+    with new_folder(out, folder / "report") as out:
+        for problem in skipped:
+            note(f"left out: {problem}")
+        studies = []
+        with task("evaluating each scenario", len(by_scenario)) as advance:
+            for scenario, runs in by_scenario.items():
+                studies.append(measure(scenario, runs, folder, episodes, seed))
+                advance(1)
+        _write(studies, skipped, folder.resolve().name, out, note)
+    return out / "report.html"
+
+
+def _write(
+    studies: Sequence[Study], skipped: Sequence[str], name: str, out: Path, note: Callable[[str], None]
+) -> None:
+    looks, sections = figures.choose_looks(studies), []
     with task("drawing the figures", len(studies) + 1) as advance:
         for number, study in enumerate(studies, 1):
             stem = out / f"{number}-{figures.file_stem([study])}"
@@ -39,5 +48,4 @@ def write_report(
     write_csv(out / "runs.csv", (row for study in studies for row in study.run_rows))
     write_csv(out / "curves.csv", (row for study in studies for row in study.curve_rows()))
     write_text(out / "results.json", to_json({"scenarios": [study.comparison for study in studies]}))
-    write_text(out / "report.html", page.whole(folder.resolve().name, sections, trade_off, skipped))
-    return out / "report.html"
+    write_text(out / "report.html", page.whole(name, sections, trade_off, skipped))

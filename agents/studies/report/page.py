@@ -50,7 +50,7 @@ def section(study: Study, results: Cells, tails: Cells, figures: Mapping[str, Pa
     notes = "".join(f"<p>{escape(note)}</p>\n" for note in footnotes(about))
     return (
         f"<h2>{escape(title(about))}</h2>\n"
-        f"<p>{method_in_words(about)}; {limit_in_words(about['limit'])}.</p>\n"
+        f"<p>{method_in_words(about)}; {escape(limit_in_words(about['limit']))}.</p>\n"
         f"{_table(results)}{notes}{_table(tails)}{_figures(figures)}"
         f"<details><summary>The runs</summary>{_table(runs)}</details>\n"
     )

@@ -1,0 +1,58 @@
+"""The sentence that closes a comparison: how far from the best possible, and what to try next."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from agents.studies.comparison import OUTSIDE
+from agents.studies.descriptions import is_own
+from agents.studies.resolve import USER
+from agents.studies.tables import Comparison, percent
+
+# Where planning ahead beats the best single step, from the simplest.
+_PLANNING_PAYS = {
+    "bank": "RelayKF-Bank-v0",
+    "battery": "RelayKF-Battery-v0",
+    "fleet": "RelayKF-Fleet-v0",
+    "solar": "RelayKF-Solar-v0",
+}
+
+
+def conclusion(comparison: Comparison, program: str) -> str:
+    """About the user's best row, or else the best of all. Its last line is a command of `program`."""
+    rows = comparison["policies"]
+    own = [row for row in rows if is_own(row)]
+    row = (own or [row for row in rows if row["name"] not in OUTSIDE] or rows)[0]
+    if len(own) == 1:
+        subject = "Your policy" if row["kind"] == USER else "Your agent"
+    elif own:
+        subject = f"Your best, {row['name']},"
+    else:
+        subject = f"The best here, {row['name']},"
+    return (
+        f"{subject} {_distance(row, comparison)}; next, train an agent that plans ahead, where that pays:\n"
+        f"  {program} --algo lookahead --env {_next_environment(comparison)}"
+    )
+
+
+def _distance(row: Mapping[str, Any], comparison: Comparison) -> str:
+    exact = comparison["limit"]["kind"] == "optimum"
+    gap = row["gap_to_best" if exact and comparison["best"] == "optimal" else "gap_to_limit"]
+    if row["diverged"]:
+        return "lets the error grow without limit"
+    if not row["settled"]:
+        return "has not settled, so its distance from the best possible is unknown"
+    if row["name"] in OUTSIDE or row["beats_limit"] or not math.isfinite(gap["mean"]):
+        return "cannot be measured against the best possible"
+    if gap["mean"] <= 0:
+        return "is level with the best possible, to within sampling error"
+    return f"is {'at most ' * (not exact)}{percent(gap).removeprefix('+')} above the best possible"
+
+
+def _next_environment(comparison: Comparison) -> str:
+    """This one, if planning pays here and no agent in the table plans; otherwise the next where it pays."""
+    presets, here = list(_PLANNING_PAYS), comparison["scenario"]
+    if here not in presets:
+        return _PLANNING_PAYS[presets[0]]
+    tried = any(row["kind"] == "model-based" for row in comparison["policies"])
+    return _PLANNING_PAYS[presets[(presets.index(here) + tried) % len(presets)]]
