@@ -1,13 +1,14 @@
 """train.py leaderboard."""
 
 import argparse
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agents.cli import options
 from agents.cli.compare import POOL_HELP, add_trained_on
-from agents.runs.storage import fresh_folder
+from agents.runs.storage import finished_files, locked, new_folder
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
@@ -75,13 +76,16 @@ def run(args: argparse.Namespace) -> None:
 def _measure_anew(args: argparse.Namespace, presets: Sequence[str]) -> None:
     from agents.studies import leaderboard
 
-    folder, boards = fresh_folder(args.out, _RESULTS), []
-    options.note(f"saving each row in {folder}; to go on after a stop, add --update {folder} and drop --out")
-    for preset in presets:
-        boards.append(board := leaderboard.begin(preset, args.seed or 0, args.episodes))
-        leaderboard.measure(board, leaderboard.roster(preset), folder)
-        _print(board)
-        leaderboard.write([each.table for each in boards], folder)
+    boards = []
+    with new_folder(args.out, _RESULTS) as folder:
+        options.note(
+            f"saving each row in {folder}; to go on after a stop, add --update {folder} and drop --out"
+        )
+        for preset in presets:
+            boards.append(board := leaderboard.begin(preset, args.seed or 0, args.episodes))
+            leaderboard.measure(board, leaderboard.roster(preset), folder)
+            _print(board)
+            leaderboard.write([each.table for each in boards], folder)
     print(f"wrote the table and its figure to {folder}")
 
 
@@ -104,14 +108,15 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
             if taken := [name for name in rows if name in board.rows]:
                 raise InputError(f"{board.table['env']} has a row {taken[0]!r}; add yours as NAME=POLICY")
             entries[board.preset] = gather(rows, Scenario.load(board.preset), args.trained_on)
-    folder = fresh_folder(args.out, _RESULTS)
-    for done, board in enumerate(boards, 1):
-        for entry in entries.get(board.preset, ()):
-            board.put(entry, leaderboard.play(board, entry, args.episodes))
-            board.save(folder)
-        _print(board)
-        if rows or done == len(boards):
-            leaderboard.write([each.table for each in boards[:done]], folder)
+    with new_folder(args.out, _RESULTS) as folder:
+        for done, board in enumerate(boards, 1):
+            board.refresh()
+            for entry in entries.get(board.preset, ()):
+                board.put(entry, leaderboard.play(board, entry, args.episodes))
+                board.save(folder)
+            _print(board)
+            if rows or done == len(boards):
+                leaderboard.write([each.table for each in boards[:done]], folder)
     print(f"wrote the table and its figure to {folder}")
 
 
@@ -125,11 +130,35 @@ def _usual_preset(policies: Sequence[str]) -> str:
 
 
 def _update(args: argparse.Namespace, presets: Sequence[str]) -> None:
+    from agents.studies import comparison, leaderboard
+
+    if not (folder := args.update).is_dir():
+        raise InputError(f"{folder} holds no leaderboard")
+    with locked(folder):
+        boards = _read(folder) if finished_files(folder) else {}  # a stop before the first row leaves none
+        stored = dict(boards)
+        wanted = _rows_to_play(args, presets, boards)
+        with new_folder(args.out, _RESULTS) if args.out else contextlib.nullcontext(folder) as pages:
+            for preset, names in wanted.items():
+                if (board := boards[preset]) is stored.get(preset):
+                    board.limit = comparison.yardstick(Scenario.load(preset))
+                    board.refresh()
+                    board.save(folder)
+                leaderboard.measure(board, names, folder)
+                _print(board)
+            leaderboard.write([boards[each].table for each in ENVIRONMENTS.values() if each in boards], pages)
+    print(f"updated {folder}, and wrote the table and its figure to {pages}")
+
+
+def _rows_to_play(
+    args: argparse.Namespace, presets: Sequence[str], boards: "dict[str, Board]"
+) -> dict[str, list[str]]:
+    """By preset. Boards that are missing, or are measured anew, are begun in `boards`."""
     from agents.studies import leaderboard
 
-    boards, wanted = _read(args.update), {}
+    wanted = {}
     named = args.rows if args.rows != [ALL] else None
-    for preset in presets or (list(boards) if named else ENVIRONMENTS.values()):
+    for preset in presets or (list(boards) if named and boards else ENVIRONMENTS.values()):
         if named and preset not in boards:
             raise InputError(f"{args.update} has no results for {preset}; drop --rows to measure them")
         if preset in boards and args.rows != [ALL]:
@@ -141,15 +170,16 @@ def _update(args: argparse.Namespace, presets: Sequence[str]) -> None:
         else:
             boards[preset] = leaderboard.renewed(preset, boards.get(preset), args.seed, args.episodes)
             wanted[preset] = list(leaderboard.roster(preset))
+        own = leaderboard.own_rows(boards[preset])
+        if taken := [name for name in own if name in wanted[preset] and name in leaderboard.roster(preset)]:
+            raise InputError(
+                f"your own row {taken[0]!r} for {preset} has the name of an official one, and is never "
+                "replaced; name the other rows to play with --rows"
+            )
     known = dict.fromkeys(name for preset in wanted for name in leaderboard.roster(preset))
     if unknown := [name for name in named or () if name not in known]:
         raise InputError(f"no official row is called {unknown[0]!r}; choose from {', '.join(known)}")
-    pages = fresh_folder(args.out, _RESULTS) if args.out else args.update
-    for preset, names in wanted.items():
-        leaderboard.measure(boards[preset], names, args.update)
-        _print(boards[preset])
-    leaderboard.write([boards[preset].table for preset in ENVIRONMENTS.values() if preset in boards], pages)
-    print(f"updated {args.update}, and wrote the table and its figure to {pages}")
+    return wanted
 
 
 def _read(folder: Path) -> "dict[str, Board]":

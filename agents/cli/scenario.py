@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options, scenario_check, scenario_import
+from relay_gym.runtime.writing import write_bytes
 from relay_gym.scenario import PRESETS, Scenario, presets
 
 
@@ -33,5 +34,5 @@ def _new(args: argparse.Namespace) -> None:
     if args.file.suffix.lower() == ".json":
         Scenario.load(source, name=args.file.stem).save(args.file)
     else:
-        args.file.write_bytes(source.read_bytes())
+        write_bytes(args.file, source.read_bytes())
     print(f"wrote {args.file}")

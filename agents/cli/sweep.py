@@ -6,16 +6,21 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agents.cli import options
 from agents.learners.settings import ALGORITHMS, parse_pairs
+from agents.runs.storage import locked
 from agents.studies.terminal import print_text
 from agents.wrapped.user_env import UserEnv, own_env, preset_behind
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    from agents.studies.sweep.cells import Cell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -95,6 +100,21 @@ def _check_device(device: str, *, on_ray: bool) -> None:
         find_device(device)
 
 
+def _train_cells(cells: "Sequence[Cell]", args: argparse.Namespace) -> int:
+    """Train and store each, and return how many failed."""
+    from agents.studies.sweep import executors
+
+    outcomes = executors.on_ray(cells, args.ray) if args.ray else executors.locally(cells, args.jobs)
+    failed = 0
+    with _sigterm_as_ctrl_c(), contextlib.closing(outcomes), task("training cells", len(cells)) as advance:
+        for cell, outcome in outcomes:
+            error = cell.store(args.out, outcome)
+            failed += error is not None
+            _report(cell.name, error)
+            advance(1)
+    return failed
+
+
 def run(args: argparse.Namespace) -> int:
     if args.ray and args.jobs:
         raise InputError("--jobs is for local sweeps; with --ray the cluster's cores set the pace")
@@ -105,24 +125,15 @@ def run(args: argparse.Namespace) -> int:
         for scenario, env in map(_problem, args.scenarios)
         for budget in budgets
     ]
-    from agents.studies.sweep import cells, executors
+    from agents.studies.sweep import cells
 
     hyperparams = parse_pairs(args.hyperparams)
     grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, hyperparams, args.device)
-    waiting, failed = [cell for cell in grid if not cell.is_finished(args.out)], 0
-    options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
-    if waiting:
-        outcomes = executors.on_ray(waiting, args.ray) if args.ray else executors.locally(waiting, args.jobs)
-        with (
-            _sigterm_as_ctrl_c(),
-            contextlib.closing(outcomes),
-            task("training cells", len(waiting)) as advance,
-        ):
-            for cell, outcome in outcomes:
-                error = cell.store(args.out, outcome)
-                failed += error is not None
-                _report(cell.name, error)
-                advance(1)
+    args.out.mkdir(parents=True, exist_ok=True)
+    with locked(args.out):
+        waiting = [cell for cell in grid if not cell.is_finished(args.out)]
+        options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
+        failed = _train_cells(waiting, args) if waiting else 0
     print_text(
         f"{len(grid) - failed} of {len(grid)} cells are finished in {args.out}"
         + "; run again to retry the rest" * bool(failed)

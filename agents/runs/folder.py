@@ -3,18 +3,19 @@
 import csv
 import dataclasses
 import importlib.metadata
+import math
 import os
 import platform
 import re
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import relay_gym
 from agents.learners.settings import Settings
-from agents.runs.storage import atomic, fresh_folder, partial_path, read_json, to_json, write_csv, write_text
+from agents.runs.storage import finished_files, make_folder, read_json, refuse_used, to_json, write_csv
 from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario
+from relay_gym.runtime.writing import write_bytes, write_text
+from relay_gym.scenario import Scenario, saved_files
 
 RUN, SCENARIO, AGENT, CHECKPOINT, PROGRESS = (
     "run.json",
@@ -23,6 +24,7 @@ RUN, SCENARIO, AGENT, CHECKPOINT, PROGRESS = (
     "model.zip",
     "progress.csv",
 )
+_NO_INTERVAL = {"mean_trace_low": -math.inf, "mean_trace_high": math.inf}  # as older releases stored none
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 
@@ -30,19 +32,17 @@ def file_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text)[:60]
 
 
-def _scenario_files(scenario: Scenario) -> dict[str, bytes]:
-    with tempfile.TemporaryDirectory(prefix="relay-gym-") as scratch:
-        scenario.save(Path(scratch, SCENARIO))
-        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+def make_run_folder(out: Path | None, scenario: Scenario, settings: Settings) -> Path:
+    """`out`, or a new folder under runs/."""
+    problem = settings.env.rpartition(":")[2] if settings.env else scenario.name
+    return make_folder(out, Path("runs", f"{settings.algo}-{file_name(problem)}"))
 
 
-def _is_false_start(folder: Path, files: dict[str, bytes]) -> bool:
+def _is_false_start(folder: Path, files: dict[Path, bytes]) -> bool:
     """Whether a folder holds no more than a start on these files, so that writing them loses nothing."""
-    partials = [partial_path(folder / name) for name in (*files, RUN)]
-    return folder.is_dir() and all(
-        path in partials
-        or (path.name in files and path.is_file() and files[path.name].startswith(path.read_bytes()))
-        for path in folder.iterdir()
+    return all(
+        path in files and path.is_file() and files[path].startswith(path.read_bytes())
+        for path in finished_files(folder)
     )
 
 
@@ -53,16 +53,14 @@ class Run:
     settings: Settings
 
     @classmethod
-    def create(cls, out: Path | None, scenario: Scenario, settings: Settings) -> "Run":
+    def create(cls, folder: Path, scenario: Scenario, settings: Settings) -> "Run":
         """Begin a run. After a kill it can be begun again until run.json is there, and then resumed."""
-        files = _scenario_files(scenario)
-        if out is None or not _is_false_start(out, files):
-            problem = settings.env.rpartition(":")[2] if settings.env else scenario.name
-            out = fresh_folder(out, Path("runs", f"{settings.algo}-{file_name(problem)}"))
-        for name, content in files.items():
-            with atomic(out / name) as file:
-                file.write(content)
-        run = cls(out, scenario, settings)
+        files = saved_files(scenario, folder / SCENARIO)
+        if not _is_false_start(folder, files):
+            refuse_used(folder)
+        for path, content in files.items():
+            write_bytes(path, content)
+        run = cls(folder, scenario, settings)
         run.describe()
         return run
 
@@ -104,6 +102,7 @@ class Run:
             return [
                 {"steps": int(row["steps"])}
                 | {key: float(row[key]) for key in ("seconds", "mean_trace", "mean_power")}
+                | {key: float(row.get(key) or end) for key, end in _NO_INTERVAL.items()}
                 for row in rows
             ]
         except (KeyError, TypeError, ValueError):

@@ -1,44 +1,23 @@
-"""Writing files so that a crash or a full disk never costs the old ones, and reading them back."""
+"""Results as JSON and CSV with a format version, and their folders, which have one writer at a time."""
 
 import contextlib
 import csv
 import io
 import json
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from relay_gym.errors import InputError
+from relay_gym.runtime.writing import exclusive, partial_path, write_text
 
 FORMAT_VERSION = 1  # of run folders, agents and results
+_LOCK = ".relay-gym.lock"
 
 
-def partial_path(path: Path) -> Path:
-    """Where `path` is kept until it is complete."""
-    return path.with_name(f".{path.name}.partial")
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on disk."""
-    partial = partial_path(path)
-    try:
-        with partial.open("w+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as file:
-        file.write(text.encode())
+class DamagedError(InputError):
+    """A file is cut short or garbled, as opposed to missing or of a newer release."""
 
 
 def _finite(value: Any) -> Any:
@@ -59,7 +38,7 @@ def from_json(text: str | bytes, where: Path) -> dict[str, Any]:
         content = json.loads(text)
         version = content["format_version"]
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{where} is cut short or damaged") from None
+        raise DamagedError(f"{where} is cut short or damaged") from None
     if version != FORMAT_VERSION:
         raise InputError(
             f"{where} has format version {version}, but this release reads {FORMAT_VERSION}; "
@@ -94,11 +73,30 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     write_text(path, text.getvalue())
 
 
-def fresh_folder(wanted: Path | None, stem: Path) -> Path:
-    """Create `wanted`, which must be new or empty, or else the first of STEM-1, STEM-2, ... that is free."""
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[Path]:
+    """Be a folder's only writer. Another is refused until this one ends, by a kill or otherwise."""
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(exclusive(folder / _LOCK, wait=False))
+        except BlockingIOError:
+            raise InputError(
+                f"{folder} is in use by another process; wait until that ends, or choose another folder"
+            ) from None
+        yield folder
+
+
+def finished_files(folder: Path) -> list[Path]:
+    """What a folder holds, other than its lock and the files whose writing was cut off."""
+    partials = partial_path(Path("*")).name
+    return [path for path in folder.iterdir() if path.name != _LOCK and not path.match(partials)]
+
+
+def make_folder(wanted: Path | None, stem: Path) -> Path:
+    """`wanted`, created if it is missing; or else the first of STEM-1, STEM-2, ... that is free."""
     if wanted is not None:
-        if wanted.exists() and (not wanted.is_dir() or any(wanted.iterdir())):
-            raise InputError(f"{wanted} already exists and is never overwritten; choose another --out")
+        if not wanted.is_dir():
+            refuse_used(wanted)
         wanted.mkdir(parents=True, exist_ok=True)
         return wanted
     stem.parent.mkdir(parents=True, exist_ok=True)
@@ -108,3 +106,16 @@ def fresh_folder(wanted: Path | None, stem: Path) -> Path:
             (folder := stem.with_name(f"{stem.name}-{number}")).mkdir()
             return folder
         number += 1
+
+
+def refuse_used(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or finished_files(folder)):
+        raise InputError(f"{folder} already exists and is never overwritten; choose another --out")
+
+
+@contextlib.contextmanager
+def new_folder(wanted: Path | None, stem: Path) -> Iterator[Path]:
+    """A folder as from `make_folder`, which must be empty, and is locked while it is written."""
+    with locked(make_folder(wanted, stem)) as folder:
+        refuse_used(folder)
+        yield folder

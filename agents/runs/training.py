@@ -20,15 +20,16 @@ from agents.learners.devices import find_device
 from agents.learners.registry import LEARNERS, arrays_of, fill
 from agents.learners.settings import Settings, check_steps
 from agents.runs.curve import curve_point
-from agents.runs.folder import AGENT, CHECKPOINT, Run
+from agents.runs.folder import AGENT, CHECKPOINT, Run, make_run_folder
 from agents.runs.loading import check_env, initial_weights
-from agents.runs.storage import atomic
+from agents.runs.storage import locked
 from agents.runs.weights import Weights, shape_of
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result
 from relay_gym.runtime.progress import is_shown, task
+from relay_gym.runtime.writing import atomic
 from relay_gym.scenario import Scenario, Source
 from relay_gym.suites import suite as suite_networks
 
@@ -87,8 +88,9 @@ def train(
         _initialise(learner)
         if settings.env:  # so that one that cannot be scored is refused before a folder is made
             _curve_point(learner)
-        run = Run.create(None if out is None else Path(out), scenario, settings)
-        _Stretch(run, learner, checkpoint_seconds).finish()
+        with locked(make_run_folder(None if out is None else Path(out), scenario, settings)) as folder:
+            run = Run.create(folder, scenario, settings)
+            _Stretch(run, learner, checkpoint_seconds).finish()
     if progress:
         _say_result(run)
     return run.folder
@@ -106,25 +108,15 @@ def resume(
 
     `device` need not be the one that the run began on.
     """
-    run = Run.open(folder)
-    check_env(run, to_train=True)
     n_timesteps = None if n_timesteps is None else check_steps(n_timesteps)
-    if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
-        command = f"{run.settings.command} && python train.py --resume RUN -n {n_timesteps}"
-        run = dataclasses.replace(
-            run, settings=dataclasses.replace(run.settings, n_timesteps=n_timesteps, command=command)
-        )
-    with _one_thread(), _display(wanted=progress):
-        learner, path = _build(run.scenario, run.settings, find_device(device)), run.folder / CHECKPOINT
-        if path.exists():
-            try:
-                learner.restore(path)
-            except Exception:  # the readers of zip files and pickles raise a dozen kinds
-                raise InputError(f"{path} is cut short or damaged") from None
-        elif (run.folder / AGENT).exists():
-            raise InputError(f"{path} is missing, so this run cannot go on")
-        else:
-            _initialise(learner)
+    with locked(Run.open(folder).folder), _one_thread(), _display(wanted=progress):
+        run = Run.open(folder)  # again, as its last writer may have changed it until now
+        check_env(run, to_train=True)
+        if n_timesteps is not None and n_timesteps != run.settings.n_timesteps:
+            command = f"{run.settings.command} && python train.py --resume RUN -n {n_timesteps}"
+            settings = dataclasses.replace(run.settings, n_timesteps=n_timesteps, command=command)
+            run = dataclasses.replace(run, settings=settings)
+        learner = _restored(run, find_device(device))
         if n_timesteps is not None:
             if n_timesteps <= learner.steps:
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
@@ -133,6 +125,21 @@ def resume(
     if progress:
         _say_result(run)
     return run.folder
+
+
+def _restored(run: Run, device: torch.device) -> Learner:
+    """The learner at a run's last checkpoint, or at its start if it has saved nothing."""
+    learner, path = _build(run.scenario, run.settings, device), run.folder / CHECKPOINT
+    if path.exists():
+        try:
+            learner.restore(path)
+        except Exception:  # the readers of zip files and pickles raise a dozen kinds
+            raise InputError(f"{path} is cut short or damaged") from None
+    elif (run.folder / AGENT).exists():
+        raise InputError(f"{path} is missing, so this run cannot go on")
+    else:
+        _initialise(learner)
+    return learner
 
 
 def _build(scenario: Scenario, settings: Settings, device: torch.device) -> Learner:
@@ -251,9 +258,9 @@ class _Stretch:
         learner, result = self.learner, _curve_point(self.learner)
         # The stored column keeps its name whatever the scenario's cost is.
         measured = {"mean_trace": result.mean, "mean_power": result.mean_power}
-        self.curve.append(
-            {"steps": learner.steps, "seconds": round(time.monotonic() - self.started, 2)} | measured
-        )
+        low, high = result.interval
+        point = {"steps": learner.steps, "seconds": round(time.monotonic() - self.started, 2)} | measured
+        self.curve.append(point | {"mean_trace_low": low, "mean_trace_high": high})
         self.run.save_progress(self.curve)
         for key, value in measured.items():
             self.logger.record(f"eval/{key}", value)

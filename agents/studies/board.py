@@ -6,6 +6,7 @@ Those means let a new row be paired with the stored ones, which are never played
 import dataclasses
 import json
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from agents.runs.archives import read_archive, write_archive
-from agents.runs.storage import read_json
+from agents.runs.storage import DamagedError, read_json
 from agents.studies import comparison
 from agents.studies.gaps import gap_over_seeds
 from agents.studies.pooling import Entry
@@ -77,10 +78,18 @@ class Board:
 
     def put(self, entry: Entry, results: Sequence[Result], facts: dict[str, Any] | None = None) -> None:
         """Add or replace a row, with further `facts` about it, and work out all gaps anew."""
-        rows, best_before = self.rows, self.table.get("best")
-        old_mean = rows.get(entry.name, {}).get("mean", math.nan)
         self.entries[entry.name] = dataclasses.replace(entry, contenders=())
-        self.results[entry.name], rows[entry.name] = list(results), dict(facts or {})
+        self.results[entry.name] = list(results)
+        self._tabulate(self.rows | {entry.name: dict(facts or {})}, replaced=entry.name)
+
+    def refresh(self) -> None:
+        """Work out all intervals and gaps anew from the stored episodes, by today's method and `limit`."""
+        if self.entries:
+            self._tabulate(self.rows)
+
+    def _tabulate(self, rows: dict[str, dict[str, Any]], replaced: str | None = None) -> None:
+        best_before = self.table.get("best")
+        old_mean = self.rows[replaced]["mean"] if replaced in self.rows else math.nan
         schedulers = {
             name: self.results[name] for name, each in self.entries.items() if each.kind == SCHEDULER
         }
@@ -93,12 +102,13 @@ class Board:
                     for rival, theirs in self.results.items()
                     if rival != name
                 }
-        moved = not math.isclose(rows[entry.name]["mean"], old_mean, rel_tol=_ALIKE)
+        moved = replaced is not None and not math.isclose(rows[replaced]["mean"], old_mean, rel_tol=_ALIKE)
         for name in rows.keys() - self.entries.keys():
             if moved:
-                rows[name].get("gaps", {}).pop(entry.name, None)
-            if best != best_before or (moved and best == entry.name):
+                rows[name].get("gaps", {}).pop(replaced, None)
+            if best != best_before or (moved and best == replaced):
                 rows[name]["gap_to_best"] = _unpaired_gap(rows[name], rows[best])
+        comparison.pair_with_joint(rows.values(), self.results)
         table = comparison.tabulate(Scenario.load(self.preset), self.seed, best, self.limit, [*rows.values()])
         self.table = table | {"env": _IDS[self.preset]}
 
@@ -140,17 +150,29 @@ class Board:
 
 def read_boards(folder: Path) -> dict[str, Board]:
     """A folder's boards by preset. From its leaderboard.json come those that have no file of their own."""
-    boards = {}
-    if (folder / TABLE).is_file():
-        content = read_json(folder / TABLE)
-        try:
-            for table in content["environments"]:
-                episodes = max(row["episodes"] for row in table["policies"])
-                boards[table["scenario"]] = Board._of_table(table, episodes, played=None)
-        except (KeyError, TypeError, ValueError):
-            raise InputError(f"{folder / TABLE} is damaged, or is not a leaderboard") from None
     paths = [folder / f"{preset}.npz" for preset in _IDS]
-    return boards | {path.stem: Board.read(path) for path in paths if path.is_file()}
+    whole = {path.stem: Board.read(path) for path in paths if path.is_file()}
+    try:
+        return _read_summaries(folder / TABLE) | whole
+    except DamagedError as error:
+        if not whole:
+            raise
+        files = ", ".join(f"{preset}.npz" for preset in whole)
+        warnings.warn(f"{error}, so only the results in {files} are used", stacklevel=2)
+        return whole
+
+
+def _read_summaries(path: Path) -> dict[str, Board]:
+    if not path.is_file():
+        return {}
+    content, boards = read_json(path), {}
+    try:
+        for table in content["environments"]:
+            episodes = max(row["episodes"] for row in table["policies"])
+            boards[table["scenario"]] = Board._of_table(table, episodes, played=None)
+    except (KeyError, TypeError, ValueError):
+        raise DamagedError(f"{path} is damaged, or is not a leaderboard") from None
+    return boards
 
 
 def _unpaired_gap(row: dict[str, Any], best: dict[str, Any]) -> dict[str, Any]:
@@ -171,7 +193,7 @@ def _without_nulls(value: Any, key: str = "") -> Any:
 
 
 def _described(result: Result) -> dict[str, Any]:
-    arrays = ("episode_means", "episode_squared_errors", "steps")
+    arrays = ("episode_means", "episode_squared_errors", "steps", "stretches")
     return {key: value for key, value in vars(result).items() if key not in arrays}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import baselines
 from agents.runs.loading import ANY, shipped
-from agents.runs.storage import to_json, write_csv, write_text
+from agents.runs.storage import to_json, write_csv
 from agents.runs.weights import Weights
 from agents.studies import comparison, tables
 from agents.studies.board import TABLE, Board
@@ -18,8 +18,10 @@ from agents.studies.pooling import Entry, enter
 from agents.studies.provenance import MEANINGS
 from agents.studies.resolve import SCHEDULER, USER
 from baselines.schedulers.registry import NAIVE
+from relay_gym.errors import InputError
 from relay_gym.evaluation import Result
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import Scenario
 
 # Enough to resolve the differences that matter on each; decisions are slow on the large networks.
@@ -36,7 +38,7 @@ EPISODES = {
 }
 FMINCON_EPISODES = 4
 _FEWER_EPISODES = {("tracking", "graph"): 1000}  # all would take longer than the rest of that board
-_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index")
+_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index", "tuned-rule")
 _PREFACE = """# Leaderboard
 
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
@@ -52,11 +54,38 @@ def begin(preset: str, seed: int, most_episodes: int | None) -> Board:
 
 
 def renewed(preset: str, old: Board | None, seed: int | None, most_episodes: int | None) -> Board:
-    """A board on which all rows are about to be played. If they still hold, the old ones stay till then."""
+    """A board on which all official rows are about to be played.
+
+    If the episodes are the same, the old rows stay. If not, a board with rows of the user's is refused.
+    """
     new = begin(preset, seed if seed is not None else old.seed if old else 0, most_episodes)
-    if old and old.episodes == new.episodes and not old.mismatch(new.seed):
+    if old is None:
+        return new
+    reason = old.mismatch(new.seed)
+    if not reason and old.episodes != new.episodes:
+        reason = f"they are for --episodes {old.episodes}, not {new.episodes}"
+    if not reason:
         return replace(old, limit=new.limit)
+    if own := own_rows(old):
+        raise InputError(
+            f"your own rows for {old.table['env']} ({', '.join(own)}) cannot be paired with new ones and "
+            f"would be lost: {reason}. Measure into a new folder, with --out in place of --update and "
+            "--rows, and add them there with --stored DIR --add"
+        )
     return new
+
+
+def own_rows(board: Board) -> list[str]:
+    """The rows that `--add` put there. One may have the name of an official row that came later."""
+    official = roster(board.preset)
+
+    def is_own(name: str) -> bool:
+        if name not in official or board.rows[name]["kind"] == USER:
+            return True
+        words = board.entries[name].words if name in board.entries else [name]
+        return not all(word == name or word.startswith(f"pretrained:{name}:") for word in words)
+
+    return list(filter(is_own, board.rows))
 
 
 def roster(preset: str) -> dict[str, list[str]]:
@@ -122,8 +151,9 @@ def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
     parts = [_PREFACE, tables.markdown([["trained on", "which is"], *map(list, MEANINGS.items())])]
     for board in boards:
         about = f"{tables.method_in_words(board)}; {tables.limit_in_words(board['limit'])}."
-        parts += [f"## {board['env']}\n", f"{about}\n", tables.markdown(tables.comparison_cells(board))]
-        parts += [note.replace("*", r"\*") + "\n" for note in tables.footnotes(board)]
+        parts += [f"## {tables.markdown_text(board['env'])}\n", f"{tables.markdown_text(about)}\n"]
+        parts.append(tables.markdown(tables.comparison_cells(board)))
+        parts += [tables.markdown_text(note) + "\n" for note in tables.footnotes(board)]
         if any(row["kind"] != SCHEDULER for row in board["policies"]):
             parts.append(tables.markdown(_agent_cells(board)))
     return "\n".join(parts)
@@ -132,13 +162,18 @@ def as_markdown(boards: Sequence[Mapping[str, Any]]) -> str:
 def _agent_cells(board: Mapping[str, Any]) -> tables.Cells:
     """Each agent's paired gaps to the usual rivals, and how it was trained."""
     agents = [row for row in board["policies"] if row["kind"] != SCHEDULER]
-    rivals = [name for name in _RIVALS if any(name in row["gaps"] for row in agents)]
+    settled = {row["name"] for row in board["policies"] if row["settled"]}
+    rivals = [name for name in _RIVALS if name in settled and any(name in row["gaps"] for row in agents)]
+
+    def gap(row: Mapping[str, Any], rival: str) -> str:
+        return tables.percent(row["gaps"].get(rival, {"mean": None})) if row["settled"] else "not ranked"
+
     return [["agent", *(f"gap to {name}" for name in rivals), "longest training", "command for seed 0"]] + [
         [
             row["name"],
-            *(tables.percent(row["gaps"].get(name, {"mean": None})) for name in rivals),
+            *(gap(row, name) for name in rivals),
             f"{max(row['training_seconds']) / 60:.1f} min" if "training_seconds" in row else "",
-            f"`{row['commands'][0]}`" if "commands" in row else "",
+            tables.Code(row["commands"][0]) if "commands" in row else "",
         ]
         for row in agents
     ]
@@ -168,11 +203,10 @@ def _write_figure(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
 
 def _draw(axes: Any, board: Mapping[str, Any]) -> None:
     """The agents and the leading schedulers."""
-    schedulers = [
-        row["name"] for row in board["policies"] if row["kind"] == SCHEDULER and row["name"] != "fmincon"
-    ]
-    wanted = {*schedulers[:3], *_RIVALS[:3]}
-    shown = [row for row in board["policies"] if row["kind"] != SCHEDULER or row["name"] in wanted]
+    ranked = tables.ranked_rows(board)
+    schedulers = [row["name"] for row in ranked if row["kind"] == SCHEDULER and row["name"] != "fmincon"]
+    wanted = {*schedulers[:3], *_RIVALS[:3], "tuned-rule"}
+    shown = [row for row in ranked if row["kind"] != SCHEDULER or row["name"] in wanted]
     for place, row in enumerate(shown):
         gap = row["gap_to_best"]
         half = 100 * (gap["interval"][1] - gap["mean"])

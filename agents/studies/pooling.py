@@ -3,11 +3,13 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from agents.studies.provenance import NOTHING, UNKNOWN, settings_of, trained_on
+from agents.studies.provenance import NOTHING, UNKNOWN, given_instead, settings_of, trained_on
 from agents.studies.resolve import SCHEDULER, Contender, resolve
+from agents.studies.seeds import training_of, uncounted
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.user_env import UserEnv, split_env
 from baselines.schedulers.registry import lookup
@@ -83,13 +85,14 @@ def _matches(word: str) -> list[str]:
 
 def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | None = None) -> Entry:
     """Load a row's policies. Those that cannot be seeds of one algorithm are refused."""
-    singles, algorithms = [], set()
+    words, singles, algorithms = _counted(name, words), [], set()
     for word in words:
         single = Entry.of(resolve(word, scenario, env))
         if single.kind == SCHEDULER and word != name:
             raise InputError(f"{name}: {word} is a scheduler, and has no training seeds to pool")
         if single.kind != SCHEDULER and (settings := settings_of(word, scenario)):
-            single = replace(single, trained_on=trained_on(settings), seeds=[settings.seed])
+            source = trained_on(settings) + given_instead(word, settings, scenario)
+            single = replace(single, trained_on=source, seeds=[settings.seed])
             algorithms.add(settings.algo + f" on version {settings.env_version}" * bool(settings.env))
         singles.append(single)
     for differing in (
@@ -103,6 +106,18 @@ def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | No
     _check_independent(name, singles)
     seeds, contenders = [each.seeds[0] for each in singles], [each.contenders[0] for each in singles]
     return replace(singles[0], name=name, words=list(words), seeds=seeds, contenders=contenders)
+
+
+def _counted(name: str, words: Sequence[str]) -> list[str]:
+    """A row's policies without the seeds that do not count. A warning names those, and unfinished runs."""
+    paths = {word: split_env(word)[0] for word in words if not lookup(word)}
+    reasons = uncounted(list(paths.values()))
+    for word, path in paths.items():
+        if path in reasons:
+            warnings.warn(f"left out of {name}: {reasons[path]}", stacklevel=2)
+        elif (training := training_of(path)) and training.planned and not training.finished:
+            warnings.warn(f"{word} {training.shortfall}", stacklevel=2)
+    return [word for word in words if paths.get(word) not in reasons]
 
 
 def _acts_in(single: Entry) -> str:

@@ -1,5 +1,6 @@
 """A scenario: one plant, its network and its power, validated once and then frozen."""
 
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from relay_gym.errors import InputError
+from relay_gym.runtime.writing import write_together
 from relay_gym.scenario import loading, measured, modes, units
 from relay_gym.scenario.checks import MAX_RELAYS, MAX_SENSORS, check
 from relay_gym.scenario.files import to_toml
@@ -32,6 +34,7 @@ __all__ = [
     "load_with_findings",
     "presets",
     "replayed_gains",
+    "saved_files",
     "training_gains",
 ]
 
@@ -67,14 +70,11 @@ class Scenario(Section):
         return load_with_findings(source, overrides)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write TOML, or JSON if the name ends so. Replayed gains go beside it as NAME.gains.npy."""
-        path = Path(path)
-        content = self._content()
-        if self.channel.file is not None:
-            content["channel"]["file"] = f"{path.stem}.gains.npy"
-            np.save(path.with_name(content["channel"]["file"]), self.channel.file.gains)
-        text = json.dumps(content, indent=1) + "\n" if path.suffix.lower() == ".json" else to_toml(content)
-        path.write_text(text, encoding="utf-8")
+        """Write TOML, or JSON if the name ends so. Replayed gains go beside it as NAME.gains.npy.
+
+        If the disk fills up, the old files stay as they were.
+        """
+        write_together(saved_files(self, Path(path)))
 
     def for_training(self) -> "Scenario":
         """The scenario that replays only the first part of a split recording, as a loaded one does."""
@@ -155,6 +155,17 @@ def load_with_findings(source: Source, overrides: Mapping[str, Any]) -> tuple[Sc
         return validated(Scenario, measured.with_measurements(content, unit, findings), "", unit), findings
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def saved_files(scenario: Scenario, path: Path) -> dict[Path, bytes]:
+    """What `scenario.save(path)` writes."""
+    content, beside = scenario._content(), {}
+    if scenario.channel.file is not None:
+        content["channel"]["file"] = name = f"{path.stem}.gains.npy"
+        np.save(gains := io.BytesIO(), scenario.channel.file.gains)
+        beside[path.with_name(name)] = gains.getvalue()
+    text = json.dumps(content, indent=1) + "\n" if path.suffix.lower() == ".json" else to_toml(content)
+    return {path: text.encode()} | beside
 
 
 def is_stable(scenario: Scenario) -> bool:

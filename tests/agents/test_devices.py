@@ -80,7 +80,7 @@ def no_curve(monkeypatch):
     def decide_once(policy, scenario):
         env = RelayKFEnv(scenario)
         env.reset(seed=0)
-        return SimpleNamespace(mean=1.0, mean_power=policy.decide(env.state).power.sum())
+        return SimpleNamespace(mean=1.0, interval=(0.0, 2.0), mean_power=policy.decide(env.state).power.sum())
 
     monkeypatch.setattr("agents.runs.training.curve_point", decide_once)
 

@@ -252,6 +252,51 @@ def test_an_update_plays_what_is_missing_or_named_and_survives_a_stop(cli, small
     assert "no official row is called 'jiont'" in cli(*update, "--rows", "jiont", code=2)
 
 
+def test_no_update_drops_a_row_of_ones_own(cli, small, monkeypatch):
+    Path("m.py").write_text(POLICY.format(share=1))
+    cli("leaderboard", *TRACKING, "--stored", "small", "--add", "mine=m.py:Mine", "--out", "own")
+    update, before = ("leaderboard", *TRACKING, "--update", "own"), contents("own")
+    for words in (["--episodes", 4], ["--episodes", 3, "--seed", 1], []):
+        assert "(mine) cannot be paired" in cli(*update, "--rows", "all", *words, code=2)
+    assert contents("own") == before
+    cli(*update, "--rows", "all", "--episodes", 3)
+    assert "mine" in stored_rows("own")
+    monkeypatch.setattr(leaderboard, "roster", lambda _: {"mine": ["pretrained:ppo"]})
+    assert "your own row 'mine'" in cli(*update, "--rows", "mine", code=2)
+
+
+def test_an_update_goes_on_from_no_row_and_from_a_cut_table(cli, small):
+    Path("killed").mkdir()
+    for left_behind in (".relay-gym.lock", ".tracking.npz.partial"):
+        Path("killed", left_behind).touch()
+    update, table = (
+        ("leaderboard", *TRACKING, "--episodes", 3, "--update", "killed"),
+        "killed/leaderboard.json",
+    )
+    cli(*update)
+    Path(table).write_bytes(Path(table).read_bytes()[:200])
+    cli(*update)
+    assert small == ["no-relay", "per-relay"] and not list(Path("killed").glob(".*"))
+    for name, row in stored_rows("small").items():
+        assert stored_rows("killed")[name]["mean"] == row["mean"]
+    Path(table).write_text('{"format_version": 2}')
+    assert "upgrade" in cli(*update, code=2)
+
+
+def test_an_update_works_out_gaps_and_the_limit_anew_and_plays_nothing(cli, small):
+    expected, stored = stored_rows("small"), board.Board.read(Path("small/tracking.npz"))
+    stored.limit["value"] *= 2
+    stored.refresh()
+    stored.rows["no-relay"]["gap_to_best"]["interval"] = [0, 0]
+    stored.save(Path("small"))
+    cli("leaderboard", *TRACKING, "--update", "small")
+    assert small == []
+    for key in ("gap_to_best", "gap_to_limit"):
+        found, wanted = stored_rows("small")["no-relay"][key], expected["no-relay"][key]
+        assert found["mean"] == pytest.approx(wanted["mean"], abs=1e-5)
+        assert found["interval"] == pytest.approx(wanted["interval"], abs=1e-5)
+
+
 def test_a_row_known_by_its_summary_loses_its_interval_when_the_best_changes(small):
     stored = board.Board.read(Path("small/tracking.npz"))
     del stored.entries["no-relay"], stored.results["no-relay"]

@@ -1,5 +1,6 @@
 import csv
 import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,10 +10,13 @@ import pytest
 from scipy import stats
 
 import agents
+from agents.runs.folder import Run
+from agents.runs.weights import Weights
+from agents.studies import pooling
 from agents.studies.report import figures
 from agents.studies.report.behaviour import Behaviour
-from agents.studies.report.study import Study, interquartile_mean
-from relay_gym import Scenario, evaluate
+from agents.studies.report.study import Study, find_runs, interquartile_mean
+from relay_gym import InputError, Scenario, evaluate
 from relay_gym.evaluation import run_episodes
 from tests.cases import Always
 
@@ -51,6 +55,56 @@ def test_a_report_on_two_seeds_with_hostile_names(cli):
     assert float(row["mean"]) == pytest.approx(means.mean())
     assert float(row["iqm"]) == pytest.approx(np.sort(means, axis=None)[2:6].mean())
     assert float(row["mean_high"]) > stats.ttest_1samp(means.mean(axis=1), 0).confidence_interval().high
+
+
+@pytest.fixture
+def study(run_folder, tmp_path, monkeypatch):
+    """Seeds 0 and 1 have finished and are backed up. Seeds 2 to 4 were killed, the last before any save."""
+    monkeypatch.chdir(tmp_path)
+    run, weights = Run.open(run_folder), Weights.read(run_folder / "agent.npz")
+    for seed, steps in enumerate([weights.steps, weights.steps, 8192, 0, None]):
+        settings, folder = replace(run.settings, seed=seed), Path(f"study/seed{seed}")
+        folder.mkdir(parents=True)
+        Run.create(folder, run.scenario, settings)
+        if steps is not None:
+            replace(weights, settings=settings, steps=steps).save(folder / "agent.npz")
+    shutil.copytree("study/seed0", "study/backup/seed0")
+    shutil.copytree("study/seed1", "study/copy of seed1")
+    return run.scenario
+
+
+LEFT_OUT = (
+    "seed2 is unfinished, at 8,192",
+    "seed3",
+    "seed4",
+    "backup/seed0 is a copy",
+    "copy of seed1 is a copy",
+)
+
+
+def test_a_report_leaves_out_and_names_killed_seeds_and_copies(study):
+    shutil.copytree("study/seed0", "study/trained again")
+    replace(Weights.read(Path("study/seed0/agent.npz")), seconds=-1).save(
+        Path("study/trained again/agent.npz")
+    )
+    found, skipped = find_runs(Path("study"))
+    assert [str(run.folder) for run in found[study]] == ["study/seed0", "study/seed1"]
+    assert all(f"study/{part}" in "".join(skipped) for part in (*LEFT_OUT, "trained again repeats"))
+    assert len(find_runs(Path("study/seed2"))[0][study]) == 1
+    with pytest.raises(InputError, match="0 steps"):
+        find_runs(Path("study/seed3"))
+
+
+def test_a_pool_leaves_out_and_names_killed_seeds_and_copies(study, run_folder):
+    with pytest.warns(UserWarning) as caught:
+        (entry,) = pooling.gather(pooling.rows_in(["mine=study/backup/*,study/*seed*"]), study)
+    assert (entry.words, entry.seeds) == (["study/seed0", "study/seed1"], [0, 1])
+    assert all(f"study/{part}" in "".join(str(each.message) for each in caught) for part in LEFT_OUT)
+    with pytest.warns(UserWarning, match="study/seed2 is unfinished"):
+        assert pooling.enter("study/seed2", ["study/seed2"], study).seeds == [2]
+    zips = [shutil.copy(run_folder / "model.zip", name) for name in ("a.zip", "b.zip")]
+    with pytest.warns(UserWarning, match=r"b\.zip is a copy of a\.zip"):
+        assert pooling.enter("mine", zips, study).words == ["a.zip"]
 
 
 def test_the_tally_of_behaviour_against_the_steps_themselves():
@@ -95,6 +149,8 @@ def test_the_interquartile_means_interval_covers_under_a_heavy_tail(seeds):
     rng, covered = np.random.default_rng(0), []
     for _ in range(300):
         tables = rng.standard_cauchy(10) + (seeds > 1) * rng.normal(size=(seeds, 1))  # symmetric about 0
-        found = interquartile_mean([SimpleNamespace(episode_means=row, settled=True) for row in tables])
+        found = interquartile_mean(
+            [SimpleNamespace(episode_means=row, settled=True, stretches=None) for row in tables]
+        )
         covered.append(found["iqm_low"] <= 0 <= found["iqm_high"])
     assert np.mean(covered) >= 0.9

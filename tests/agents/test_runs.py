@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import pickle
+import random
 import resource
 import shutil
 import signal
@@ -11,19 +12,22 @@ import subprocess
 import sys
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+import torch
+from numpy.testing import assert_allclose, assert_equal
 from stable_baselines3 import PPO, SAC
 
 import agents
 from agents.runs import training
 from agents.runs.folder import Run
+from agents.runs.storage import locked
 from agents.runs.weights import Weights
 from relay_gym import InputError, Scenario, State
-from relay_gym.runtime import progress
+from relay_gym.runtime import progress, writing
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 TINY = {"n_timesteps": 16, "hyperparams": {"n_envs": 4, "n_steps": 2, "batch_size": 8}}
@@ -210,27 +214,102 @@ def test_ctrl_c_saves_and_the_run_goes_on(cli, monkeypatch, algo, update):
     assert [point["steps"] for point in Run.open("run").progress()] == [0, update, 2 * update, 3 * update]
 
 
-def test_a_kill_while_saving_leaves_the_last_checkpoint(copy):
+def test_a_second_process_is_refused_and_a_kill_while_saving_leaves_the_last_checkpoint(copy):
     words = "--resume", copy, "-n", "1e9", "--checkpoint-seconds", "0"
     with subprocess.Popen([sys.executable, TRAIN, *words], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and steps(copy) <= 16384:
             time.sleep(0.05)
-        while process.poll() is None and not (copy / ".model.zip.partial").exists():
-            time.sleep(0.0005)
-        process.kill()
+        try:
+            with pytest.raises(InputError, match="in use by another process"):
+                agents.resume(copy, n_timesteps=1)
+            while process.poll() is None and not (copy / ".model.zip.partial").exists():
+                time.sleep(0.0005)
+        finally:
+            process.kill()
     assert process.returncode == -signal.SIGKILL
     saved = PPO.load(copy / "model.zip").num_timesteps
     assert steps(agents.resume(copy, n_timesteps=saved + 1)) == saved + 8192 > 16384 + 8192
 
 
-def test_a_full_disk_leaves_the_last_checkpoint(cli, copy):
-    before = {path.name: path.read_bytes() for path in copy.iterdir() if path.suffix in (".zip", ".npz")}
+@contextlib.contextmanager
+def files_of_at_most(size):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:
-        message = cli("--resume", copy, "-n", 30_000, code=1)
+        yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(cli, copy):
+    before = {path.name: path.read_bytes() for path in copy.iterdir() if path.suffix in (".zip", ".npz")}
+    with files_of_at_most(20_000):
+        message = cli("--resume", copy, "-n", 30_000, code=1)
     assert "too large" in message and "model.zip" in message
     assert all((copy / name).read_bytes() == content for name, content in before.items())
     assert steps(agents.resume(copy)) == 4 * 8192
+
+
+@pytest.mark.parametrize(("steps", "name"), [(500, "short"), (2, "long" * 600)], ids=["gains", "text"])
+def test_a_full_disk_leaves_a_scenario_and_its_gains(tmp_path, steps, name):
+    def replaying(gains, name):
+        np.save(tmp_path / "log.npy", gains)
+        return Scenario.load("paper-one-relay", name=name, channel={"file": str(tmp_path / "log.npy")})
+
+    old, new = replaying(np.ones((3, 5)), "old"), replaying(np.full((steps, 5), 2.0), name)
+    old.save(tmp_path / "mine.toml")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with files_of_at_most(2000), pytest.raises(OSError, match="too large"):
+        new.save(tmp_path / "mine.toml")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    new.save(tmp_path / "mine.toml")
+    assert Scenario.load(tmp_path / "mine.toml") == new
+
+
+def test_saving_follows_a_link_and_keeps_permissions(tmp_path):
+    (real := tmp_path / "real.toml").touch(0o600)
+    (link := tmp_path / "link.toml").symlink_to(real)
+    Scenario.load("bank").save(link)
+    assert link.is_symlink() and real.stat().st_mode & 0o777 == 0o600
+    assert Scenario.load(real) == Scenario.load("bank")
+
+
+def test_writers_of_one_file_take_turns(tmp_path):
+    def write_and_read(number):
+        writing.write_bytes(tmp_path / "file", bytes([number]) * 10_000 * number)
+        found = (tmp_path / "file").read_bytes()
+        return found == found[:1] * 10_000 * found[0]
+
+    with ThreadPoolExecutor(4) as threads:
+        assert all(threads.map(write_and_read, range(1, 41)))
+    assert os.listdir(tmp_path) == ["file"]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "-n 1 --out",
+        "sweep --out",
+        "leaderboard --out",
+        "leaderboard --update",
+        "leaderboard --stored --out",
+        "paper --out",
+        "compare --policies no-relay --record",
+    ],
+)
+def test_a_folder_has_one_writer(cli, tmp_path, words):
+    with locked(tmp_path):
+        assert "in use by another process" in cli(*words.split(), tmp_path, code=2)
+    assert not os.listdir(tmp_path)
+
+
+def test_loading_leaves_the_callers_generators_alone(run_folder):
+    def states():
+        return random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()
+
+    before = states()
+    agents.load_sb3_model(run_folder / "model.zip", "tracking")
+    agents.load(run_folder)
+    for algo in ("sac", "dqn", "hybrid-ppo", "lookahead", "graph"):
+        agents.pretrained(algo, "paper-one-relay")
+    assert_equal(states(), before)

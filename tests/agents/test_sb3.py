@@ -9,13 +9,14 @@ import pytest
 import stable_baselines3 as sb3
 from gymnasium.utils.env_checker import data_equivalence
 from numpy.testing import assert_allclose
+from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 import agents
-from relay_gym import Decision, InputError
+from relay_gym import Decision, InputError, State
 
 make = functools.partial(gym.make, "relay_gym:RelayKF-v0", horizon=5)
 
@@ -41,6 +42,46 @@ def test_it_trains_with_no_wrapper(kind, arguments):
     before = model.policy.parameters_to_vector()
     after = model.learn(110).policy.parameters_to_vector()
     assert np.isfinite(after).all() and (after != before).any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("kind", "arguments"), [(sb3.A2C, {}), (sb3.SAC, {"buffer_size": 50})])
+def test_statistics_of_another_run_are_not_used_unsaid(kind, arguments, tmp_path):
+    def train(seed):
+        env = VecNormalize(DummyVecEnv([make]))
+        saver = CheckpointCallback(10, tmp_path / str(seed), save_vecnormalize=True)
+        return kind("MlpPolicy", env, seed=seed, **arguments).learn(20, saver), env
+
+    (mine, my_env), (_, other_env) = train(0), train(1)
+    for steps in (10, 20):
+        agents.load_sb3_model(tmp_path / f"0/rl_model_{steps}_steps.zip")
+    mine.save(path := tmp_path / "mine.zip")
+    my_env.save(shared := tmp_path / "vecnormalize.pkl")
+    agents.load_sb3_model(path)
+    other_env.save(shared)
+    with pytest.warns(UserWarning, match="were not saved with it"):
+        agents.load_sb3_model(path)
+
+    kind.load(path, make()).save(again := tmp_path / "again.zip")
+    with pytest.warns(UserWarning, match="cannot confirm" if kind is sb3.A2C else "were not saved with it"):
+        agents.load_sb3_model(again)
+    shared.unlink()
+    with pytest.raises((InputError, UserWarning), match="VecNormalize"):
+        agents.load_sb3_model(again)
+    my_env.save(tmp_path / "again_vecnormalize.pkl")
+    agents.load_sb3_model(again)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plain_model_that_was_saved_again_takes_no_statistics(tmp_path):
+    sb3.A2C("MlpPolicy", make(), seed=0).learn(5).save(path := tmp_path / "mine.zip")
+    state = State([[2.0]], [0.3, 1.5], [2.0], [[4.0, 0.8]])
+    expected = agents.load_sb3_model(path).decide(state).power
+    sb3.A2C.load(path, make()).save(path)
+    other = VecNormalize(DummyVecEnv([make]))
+    other.reset()
+    other.save(tmp_path / "vecnormalize.pkl")
+    assert_allclose(agents.load_sb3_model(path).decide(state).power, expected)
 
 
 def random_call(rng, action_space):

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,6 +69,31 @@ def test_a_dying_process_fails_its_own_cell_and_disturbs_no_other(tmp_path):
     assert "died" in outcomes.pop("SIGKILL") and "died" in outcomes.pop("SIGTERM")
     assert outcomes == {"a": {}, "b": {}}
     assert sorted(tries.read_text().split()) == sorted(names)
+
+
+class Endless:
+    def train(self):
+        print("training", flush=True)
+        time.sleep(100)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_worker_ends_with_its_sweep_and_needs_no_other_program(tmp_path, number):
+    code = f"""
+import contextlib, signal, sys
+from {__name__} import Endless, executors
+sys.modules["psutil"] = None
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with contextlib.suppress(KeyboardInterrupt):
+    list(executors.locally([Endless()], 1))
+"""
+    bare = os.environ | {"PATH": "", "TMPDIR": str(tmp_path)}
+    command = sys.executable, "-c", code
+    with subprocess.Popen(command, cwd=HERE.parents[1], env=bare, stderr=subprocess.PIPE) as sweep:
+        assert sweep.stderr.readline() == b"training\n"
+        sweep.send_signal(number)
+        assert sweep.communicate(timeout=60)[1] == b""  # the pipe ends only when the worker does
+    assert not os.listdir(tmp_path)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

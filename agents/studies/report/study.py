@@ -19,6 +19,7 @@ from agents.studies import comparison
 from agents.studies.provenance import NOTHING, trained_on
 from agents.studies.report.behaviour import Behaviour
 from agents.studies.resolve import SCHEDULER, blaming, resolve
+from agents.studies.seeds import originals_first, uncounted
 from agents.studies.tables import Cells, with_interval
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, mean_interval
@@ -42,7 +43,8 @@ class Study:
         cells = [["policy", "interquartile mean", "median step", "99% of steps below", "99.9% below"]]
         for row in self.comparison["policies"]:
             middle = with_interval(row["iqm"], [row["iqm_low"], row["iqm_high"]])
-            cells.append([row["name"], middle, *(f"{row[key]:.3g}" for key in _QUANTILES)])
+            name = row["name"] + ("" if row["settled"] else " (not settled)")
+            cells.append([name, middle, *(f"{row[key]:.3g}" for key in _QUANTILES)])
         return cells
 
     def curve_rows(self) -> list[dict[str, Any]]:
@@ -56,24 +58,45 @@ class Study:
 
 
 def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
-    """The readable runs by scenario, and what is wrong with the others."""
+    """The runs that count, by scenario, and what is wrong with the others."""
     found, skipped = defaultdict(list), []
     for path in sorted(folder.rglob(RUN)):
         if any(part.startswith(".") for part in path.relative_to(folder).parts):
             continue
         try:
             run = Run.open(path.parent)
-            Weights.read(run.folder / AGENT)
+            if not _steps(run):
+                raise InputError(f"{run.folder} has taken 0 steps (go on with --resume)")
             run.progress()
             _check_env(run)
             found[run.scenario].append(run)
         except InputError as error:
             skipped.append(str(error))
+    for scenario, runs in found.items():
+        left_out = {key: why for seeds in _by_agent(runs).values() for key, why in _uncounted(seeds).items()}
+        found[scenario] = [run for run in runs if str(run.folder) not in left_out]
+        skipped += left_out.values()
     if not found:
         raise InputError(
             skipped[0] if skipped else f"{folder}: no run folders found; train into it with --out"
         )
     return dict(sorted(found.items(), key=lambda item: (item[0].name, item[0].power_budget))), skipped
+
+
+def _steps(run: Run) -> int:
+    return Weights.read(run.folder / AGENT).steps
+
+
+def _uncounted(seeds: Sequence[Run]) -> dict[str, str]:
+    """As in a pool; and two runs of one recipe and one seed are one sample, whatever their files hold."""
+    reasons = uncounted([str(run.folder) for run in seeds])
+    counted: dict[int, Path] = {}
+    for run in sorted(seeds, key=lambda run: originals_first(run.folder)):
+        if str(run.folder) in reasons:
+            continue
+        if (first := counted.setdefault(run.settings.seed, run.folder)) != run.folder:
+            reasons[str(run.folder)] = f"{run.folder} repeats the settings and the seed of {first}"
+    return reasons
 
 
 def _check_env(run: Run) -> None:
@@ -94,7 +117,8 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
     ranked, episodes = np.sort(table, axis=None), table.shape[1]
     middle = ranked[table.size // 4 : table.size - table.size // 4]
     centre, half = float(middle.mean()), math.nan
-    if episodes > 1 and math.isfinite(centre) and all(result.settled for result in results):
+    independent = not any(result.stretches for result in results)  # the episodes of one log are not
+    if episodes > 1 and independent and math.isfinite(centre) and all(result.settled for result in results):
         winsorised, kept = np.clip(table, middle[0], middle[-1]), episodes - 2 * (episodes // 4)
         variance = winsorised.mean(axis=0).var() * episodes / (kept * (kept - 1))
         half = stdtrit(kept - 1, 0.975) * math.sqrt(variance)
@@ -127,7 +151,12 @@ def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
             f"{key}={value}" for key, value in mine.items() if any(peer.get(key) != value for peer in peers)
         ]
         groups[" ".join([_label(run), *apart])].append(run)
-    return dict(groups)
+    return {name + _if_unfinished(group): group for name, group in groups.items()}
+
+
+def _if_unfinished(seeds: Sequence[Run]) -> str:
+    steps = max(map(_steps, seeds))
+    return f" (unfinished, {steps:,} steps)" if steps < seeds[0].settings.n_timesteps else ""
 
 
 def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int | None, seed: int) -> Study:
@@ -167,7 +196,8 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
         row |= interquartile_mean(results[row["name"]])
         row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
-    marks = [name for name in dict.fromkeys([best, "joint", "per-relay", "no-relay"]) if name in schedulers]
+    usual = dict.fromkeys([best, "joint", "per-relay", "no-relay", "equal-power"])
+    marks = [name for name in usual if name in schedulers]
     study.lines = {name: curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]}
     return study
 
@@ -179,7 +209,7 @@ def _run_row(run: Run, root: Path, agent: str, result: Result) -> dict[str, Any]
         "power_budget": run.scenario.power_budget,
         "agent": agent,
         "training_seed": run.settings.seed,
-        "steps": Weights.read(run.folder / AGENT).steps,
+        "steps": _steps(run),
         "mean": result.mean,
         "mean_power": result.mean_power,
         "note": result.note,

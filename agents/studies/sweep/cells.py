@@ -12,10 +12,10 @@ from typing import Any
 from agents.learners.settings import Settings
 from agents.runs.folder import AGENT, Run, file_name
 from agents.runs.loading import check_env
-from agents.runs.storage import atomic, partial_path, write_text
 from agents.runs.weights import Weights
 from agents.wrapped.user_env import UserEnv
 from relay_gym.errors import InputError
+from relay_gym.runtime.writing import partial_path, write_bytes, write_text
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.units import decibels
 
@@ -88,7 +88,6 @@ class Cell:
 
     def store(self, out: Path, outcome: Outcome) -> str | None:
         """Write the run folder; or write NAME.error.txt and return its last line."""
-        out.mkdir(parents=True, exist_ok=True)
         log, partial = out / f"{self.name}.error.txt", partial_path(out / self.name)
         if isinstance(outcome, str):
             write_text(log, outcome)
@@ -96,8 +95,7 @@ class Cell:
         shutil.rmtree(partial, ignore_errors=True)
         for name, content in outcome.items():
             (partial / name).parent.mkdir(parents=True, exist_ok=True)
-            with atomic(partial / name) as file:
-                file.write(content)
+            write_bytes(partial / name, content)
         partial.rename(out / self.name)
         log.unlink(missing_ok=True)
         return None

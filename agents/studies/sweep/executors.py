@@ -1,56 +1,24 @@
 """Where cells run. Both executors yield each cell's outcome as soon as it is ready."""
 
+import contextlib
 import os
 import socket
 import sys
-import tempfile
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 
 from agents.studies.sweep.cells import Cell, Outcome
+from agents.studies.sweep.worker import Worker
 from relay_gym.errors import InputError
 
 Outcomes = Generator[tuple[Cell, Outcome], None, None]
 
 RETRIES = 3  # after a Ray worker dies; an error inside a cell is not retried
-_IDLE_SECONDS = 60  # after which a local worker exits, in case its sweep was killed
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def _train(cell: Cell) -> Outcome:
     os.environ["RELAY_GYM_THREADS"] = "1"  # the sweep already fills the cores
     return cell.train()
-
-
-class _Worker:
-    """One process, in a pool of its own: a death breaks a whole pool, and with it all of its cells."""
-
-    def __init__(self, scratch: str) -> None:
-        self._environment = dict.fromkeys(_THREAD_LIMITS, "1") | {"TMPDIR": scratch}
-        self._open()
-
-    def _open(self) -> None:
-        from joblib.externals.loky import ProcessPoolExecutor
-
-        self._pool = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=self._environment)
-
-    def start(self, cell: Cell) -> Future[Outcome]:
-        try:
-            return self._pool.submit(_train, cell)
-        except BrokenExecutor:
-            self.close()
-            self._open()
-            return self._pool.submit(_train, cell)
-
-    def close(self) -> None:
-        self._pool.shutdown(kill_workers=True)
-
-
-def _outcome(future: Future[Outcome]) -> Outcome:
-    error = future.exception()
-    if isinstance(error, BrokenExecutor | KeyboardInterrupt):
-        return "the worker process died; it was killed, or ran out of memory"
-    return future.result() if error is None else repr(error)
 
 
 def locally(cells: Sequence[Cell], jobs: int | None) -> Outcomes:
@@ -59,22 +27,17 @@ def locally(cells: Sequence[Cell], jobs: int | None) -> Outcomes:
 
     jobs = min(jobs or cpu_count(), len(cells))
     waiting = iter(cells[jobs:])
-    # A killed worker cannot remove its own temporary files, so they all go into one folder of ours.
-    with tempfile.TemporaryDirectory(prefix="relay-gym-") as scratch:
-        workers = [_Worker(scratch) for _ in range(jobs)]
-        try:
-            running = {
-                worker.start(cell): (worker, cell) for worker, cell in zip(workers, cells, strict=False)
-            }
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    worker, cell = running.pop(future)
-                    yield cell, _outcome(future)
-                    if (following := next(waiting, None)) is not None:
-                        running[worker.start(following)] = worker, following
-        finally:
-            for worker in workers:
-                worker.close()
+    with contextlib.ExitStack() as stack:
+        workers = [stack.enter_context(contextlib.closing(Worker())) for _ in range(jobs)]
+        running = {
+            worker.submit(_train, cell): (worker, cell) for worker, cell in zip(workers, cells, strict=False)
+        }
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                worker, cell = running.pop(future)
+                yield cell, future.result()
+                if (following := next(waiting, None)) is not None:
+                    running[worker.submit(_train, following)] = worker, following
 
 
 def _check_reachable(address: str) -> None:
