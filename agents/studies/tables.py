@@ -215,7 +215,7 @@ def footnotes(comparison: Comparison) -> list[str]:
     for count in sorted({row["episodes"] for row in rows} - {_most_episodes(comparison)}):
         names = [row["name"] for row in rows if row["episodes"] == count]
         first = f"{count} episodes" if count > 1 else "episode"
-        notes.append(f"{', '.join(names)} ran the first {first} only, so only the gap on those is shown.")
+        notes.append(f"{', '.join(names)} ran only the first {first}, so only a paired gap is shown.")
     notes += [f"{name} is left out: {why}." for name, why in comparison.get("left_out", {}).items()]
     if any(row["name"] in OUTSIDE for row in rows):
         notes.append("* Not among an agent's actions, and not bound by the optimum or the lower bound.")

@@ -14,6 +14,7 @@ from stable_baselines3 import A2C
 
 import agents
 import baselines
+from agents.cli import COMMANDS
 from relay_gym import Scenario, evaluate
 
 ROOT = Path(__file__).parents[2]
@@ -47,12 +48,22 @@ def test_training_saves_the_run_and_prints_the_comparison(cli):
     assert all(
         text in output for text in (str(folder), "gap to", "lower bound", "±", "exhaustive", "fmincon")
     )
+    (own,) = (line for line in output.splitlines() if line.startswith(">"))
+    assert re.fullmatch(rf"> {re.escape(str(folder))} +your agent +[\d.]+ .*%.*", own)
+    assert "Your agent is at most" in output and output.endswith("--algo lookahead --env RelayKF-Bank-v0\n")
     stored = json.loads((folder / "run.json").read_text())
     assert (stored["format_version"], stored["settings"]["seed"]) == (1, 3)
     assert stored["settings"]["hyperparams"]["gamma"] == 0.5 and "torch" in stored["versions"]
     again = rows(cli("evaluate", folder, "--episodes", 2, "--json"))[str(folder)]
     assert again["mean"] == rows((folder / "comparison.json").read_text())[str(folder)]["mean"]
     assert again["mean_power"] == pytest.approx(6)
+
+
+def test_the_help_leads_with_the_commands(cli, capsys):
+    with pytest.raises(SystemExit):
+        cli("--help")
+    first_screen = capsys.readouterr().out.splitlines()[:15]
+    assert {line.split()[0] for line in first_screen if line} >= COMMANDS.keys()
 
 
 def test_the_gap_is_a_paired_t_interval(cli):

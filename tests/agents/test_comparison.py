@@ -16,6 +16,7 @@ import baselines
 from agents.runs.curve import curve_point
 from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
+from agents.studies.pooling import enter
 from agents.studies.resolve import resolve
 from baselines.bounds.best import Bound
 from relay_gym import InputError, Scenario, State, evaluate
@@ -131,8 +132,42 @@ def test_vecnormalize_statistics_are_found_or_refused(kind, options, tmp_path):
 
 def test_the_default_rivals_fit_the_limits():
     assert {"index", "max-age", "round-robin"} <= set(comparison.default_schedulers(Scenario.load("fleet")))
-    assert comparison.default_schedulers(Scenario.load("battery"))[:2] == ["power-price", "joint"]
+    battery = comparison.default_schedulers(Scenario.load("battery"))
+    assert battery[:3] == ["power-price", "tuned-rule", "joint"]
     assert "round-robin" not in comparison.default_schedulers(Scenario.load("bank"))
+
+
+@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.parametrize(
+    ("gains", "keys", "expected"),
+    [
+        ([1], {}, {"joint"}),
+        ([1, 4], {}, {"joint", "equal-power", "random"}),
+        ([1, 4], {"channel": {"knowledge": "statistics"}}, {"joint", "joint-naive", "equal-power", "random"}),
+    ],
+)
+def test_without_relays_each_distinct_policy_is_listed_once(gains, keys, expected):
+    scenario = scalar(sensors=[{"C": 1, "R": 1, "gain": gain} for gain in gains], horizon=20, **keys)
+    names = comparison.default_schedulers(scenario)
+
+    def mean(name):
+        return evaluate(baselines.make(name, scenario), scenario, 2, warmup=5).mean
+
+    means = sorted(map(mean, names))
+    assert set(names) == expected and (np.diff(means) > 1e-6).all()
+    for left_out in ("select-then-power", "no-relay-power", "exhaustive", "per-relay", "always-xor"):
+        assert np.isclose(mean(left_out), means, rtol=1e-5).any()
+
+
+def test_a_model_based_agent_says_which_model_it_was_given():
+    def trained_on(word, **changes):
+        return enter(word, [word], Scenario.load("bank", **changes)).trained_on
+
+    assert trained_on("pretrained:lookahead", horizon=7, name="mine") == "the model"
+    assert trained_on("pretrained:lookahead", process={"A": 1.1}) == (
+        "the model of bank, but given this scenario's model (changed: process)"
+    )
+    assert trained_on("pretrained:ppo", process={"A": 1.1}) == "expected reward"
 
 
 def test_a_table_names_the_cost_and_the_bound(capsys):
