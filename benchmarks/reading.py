@@ -1,4 +1,4 @@
-"""Time and memory to load a large table of measured gains."""
+"""Time and memory to load a large table of measured gains, and the reading of disturbed logs."""
 
 import subprocess
 import sys
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.disturbed_logs import disturbed_logs
 from benchmarks.measure import Row
 
 MEGABYTES = 90
@@ -49,4 +50,4 @@ def large_table() -> Iterator[Row]:
         )
 
 
-BENCHMARKS = (large_table,)
+BENCHMARKS = (large_table, disturbed_logs)

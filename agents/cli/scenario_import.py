@@ -11,11 +11,12 @@ from agents.cli import options
 from agents.cli.scenario_check import level, print_links, reciprocal_note, say
 from agents.runs.storage import to_json
 from relay_gym.errors import InputError
+from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import load_with_findings
 from relay_gym.scenario.measured.drafts import DEFAULT_NOISE, DEFAULT_SENT, Draft
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.fitting import fit_fading
-from relay_gym.scenario.measured.survey import Survey
+from relay_gym.scenario.measured.survey import Survey, in_flags
 
 DEFAULT_SPLIT = 0.7
 MAX_LISTED = 40  # links; a larger log is listed by node
@@ -53,12 +54,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="time, from, to and value, by name or position from 0",
     )
     reading.add_argument("--time-format", metavar="FORMAT", help="such as ms, or %%d/%%m/%%Y %%H:%%M")
-    reading.add_argument("--missing", **pairs, type=float, metavar="VALUE", help="marks a lost packet")
+    reading.add_argument(
+        "--clock", choices=("check", "trust", "ignore"), help="trust odd times, or ignore them: a step a row"
+    )
+    reading.add_argument(
+        "--missing", nargs="*", action="extend", type=float, metavar="VALUE", help="marks a lost packet"
+    )
     reading.add_argument("--variable", metavar="NAME", help="the array to take from an NPZ or MAT file")
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    try:
+        _run(args)
+    except ValueError as error:
+        raise InputError(in_flags(str(error))) from None
+
+
+def _run(args: argparse.Namespace) -> None:
     if (args.sensors and args.gateway is None) or (
         not args.sensors and (args.relays or args.fit or args.out)
     ):
@@ -84,11 +97,12 @@ def refuse_existing(*paths: Path) -> None:
 
 def _reading_keys(args: argparse.Namespace) -> dict[str, Any]:
     """The flags as keys of [channel]."""
-    flags = "unit", "measured_at", "step", "time_format", "gaps", "missing", "variable"
+    flags = "unit", "measured_at", "step", "time_format", "clock", "gaps", "variable"
     keys = {key: getattr(args, key) for key in flags}
     keys["columns"] = _pairs(args.columns, "--columns")
     keys["where"] = _pairs(args.where, "--where") | ({"channel": args.channel} if args.channel else {})
-    return {key: value for key, value in keys.items() if value}
+    missing = {} if args.missing is None else {"missing": args.missing}  # with no value, there is no marker
+    return {key: value for key, value in keys.items() if value} | missing
 
 
 def _pairs(words: list[str], flag: str) -> dict[str, str]:
@@ -105,12 +119,12 @@ def _without_commas(words: list[str]) -> list[str]:
 def _list(survey: Survey, args: argparse.Namespace) -> None:
     from agents.studies.tables import print_table
 
-    links = list(survey.links.values())
+    links, notes = list(survey.links.values()), [in_flags(note) for note in survey.trace.table.notes]
     if args.gateway is not None:
         survey.check_nodes([], args.gateway)
     if args.json:
         found = {"nodes": survey.nodes, "unit": survey.unit, "links": [link._asdict() for link in links]}
-        print(to_json(found), end="")
+        print(to_json(found | {"notes": notes}), end="")
         return
     say(f"{args.log}: rows {len(survey.trace.table.lines):,}, nodes {len(survey.nodes)}, links {len(links)}")
     if len(links) <= MAX_LISTED:
@@ -121,7 +135,7 @@ def _list(survey: Survey, args: argparse.Namespace) -> None:
         say(
             "--json lists every link" + ("." if args.gateway else "; --gateway NODE lists those to one node.")
         )
-    for note in survey.trace.table.notes:
+    for note in notes:
         say(f"note: {note}")
     say("To write a scenario, give --gateway NODE --sensors NODE ... [--relays NODE ...]")
 
@@ -167,7 +181,7 @@ def _write(survey: Survey, args: argparse.Namespace, out: Path, plot: Path) -> N
         content["channel"]["file"] = args.log
     scenario = load_with_findings(content, {})[0]
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(text, encoding="utf-8")
+    write_text(out, text)
     if fit:
         from agents.studies.fading_plot import plot_fit
 

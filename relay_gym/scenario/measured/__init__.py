@@ -1,7 +1,9 @@
 """Reading users' own files: measured links, reception tables and plants (docs/your-own-data.md).
 
     binary, layout, text, sources    any file or array as a `Table`
-    names, times, traces, matching   the links in a table, and which is which
+    names, traces, matching          the links in a table, and which is which
+    times, axis, steps               their times: read, checked, and divided into steps
+    levels                           their values: checked, and turned into gains
     recordings, reception, plants    what each becomes in a scenario
     laws                             a distribution or samples as a fading law
     survey, drafts, fitting          `scenario import`: all links, a scenario for some, a fading law

@@ -16,8 +16,10 @@ from relay_gym.errors import InputError
 from relay_gym.scenario.files import read_bytes
 
 MAX_BYTES = 256 * 2**20
+UNREADABLE = np.zeros(0)  # stands for a variable of a MAT file
 _SHORTER = "use a shorter recording"
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 _ZIP, _OLD_SPREADSHEET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -79,7 +81,10 @@ def _npz(path: Path, data: bytes) -> dict[str, np.ndarray]:
 
 
 def _mat(path: Path, data: bytes) -> dict[str, np.ndarray]:
-    """Sparse matrices come dense, and the field A of a struct sys has the name "sys.A"."""
+    """Sparse matrices come dense, and the field A of a struct sys has the name "sys.A".
+
+    A cell array of names or numbers comes as a plain array, and what only MATLAB can read as UNREADABLE.
+    """
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatlabOpaque
     from scipy.sparse import issparse
@@ -98,14 +103,27 @@ def _mat(path: Path, data: bytes) -> dict[str, np.ndarray]:
             if 8 * value.shape[0] * value.shape[1] <= MAX_BYTES:
                 arrays[name] = value.toarray()
         elif isinstance(value, MatlabOpaque):
-            continue
-        elif value.dtype.names and value.size == 1:
-            pending += [(f"{name}.{key}", value[key].item()) for key in value.dtype.names]
+            arrays[name] = UNREADABLE
+        elif value.dtype.names:
+            fields = {f"{name}.{key}": value[key] for key in value.dtype.names}
+            pending += [(key, field.item() if value.size == 1 else field) for key, field in fields.items()]
+        elif value.dtype.kind == "O":
+            arrays[name] = _from_cells(value)
         elif value.dtype.kind in "fiucU":
             arrays[name] = value
-    if not arrays:
+    if all(array is UNREADABLE for array in arrays.values()):
         raise InputError(
             f"{path}: holds no plain arrays, and objects such as ss or table can be read only by MATLAB; "
             "save their matrices, as from [A, B, C] = ssdata(sys)"
         )
     return arrays
+
+
+def _from_cells(cells: np.ndarray) -> np.ndarray:
+    if not all(
+        isinstance(cell, np.ndarray) and cell.dtype.kind in "fiuU" and cell.size < 2 for cell in cells.flat
+    ):
+        return UNREADABLE
+    has_text = any(cell.dtype.kind == "U" for cell in cells.flat)
+    items = [cell.item() if cell.size else "" if has_text else np.nan for cell in cells.flat]
+    return np.array(items).reshape(cells.shape)

@@ -11,11 +11,11 @@ import numpy as np
 from relay_gym.errors import InputError
 from relay_gym.scenario import units
 from relay_gym.scenario.links import Hop, Node
-from relay_gym.scenario.measured import times
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.fitting import Fit
 from relay_gym.scenario.measured.matching import match_links
 from relay_gym.scenario.measured.recordings import measured_gains
+from relay_gym.scenario.measured.steps import usual_interval
 from relay_gym.scenario.measured.survey import Survey
 from relay_gym.scenario.values import MAX_MAGNITUDE
 
@@ -80,6 +80,10 @@ class Draft:
         """The scenario. `means` are the mean gains of `hops`, which it states if `with_gains`."""
         noise = self._noise(means) if noise is None else _with_unit(noise, "--noise")
         budget = self._budget(means, noise) if budget is None else _with_unit(budget, "--power-budget")
+        self.assumptions.append(
+            "reception follows the paper's BPSK law, which needs 3 dB more SNR than the textbook's; "
+            "for the textbook's, lower --noise by 3 dB, or give your radio's link.table"
+        )
         gains = [f"{units.decibels(mean):.2f} dB" if mean > 0 else 0 for mean in means]
         tables = [
             f"# The links of {_literal(self.survey.path.name)}, as `relay-gym scenario import` read them.\n"
@@ -92,6 +96,8 @@ class Draft:
             "# A stand-in plant, which every sensor measures. Put yours here, or read it with\n"
             '# file = "plant.mat" and give each sensor outputs = [0] in place of C.\n'
             "[process]\n" + _line("A", 0.95, "x' = A x + w, with w ~ N(0, Q)") + _line("Q", 1.0),
+            "# The paper's BPSK law, Phi(sqrt(SNR)) a bit, needs 3 dB more than the textbook's\n"
+            "# Phi(sqrt(2 Es/N0)). For the textbook's, lower `noise` by 3 dB.\n"
             "[link]\n" + _line("bits", 6, "in a packet; `table` takes a measured error rate"),
         ]
         for i, node in enumerate(self.sensors):
@@ -140,8 +146,8 @@ class Draft:
         step = trace.keys.step
         if step is None and trace.is_log:
             matches = filter(None, match_links(trace, self.hops))
-            step = times.usual_interval([trace.seconds[match.series.rows] for match in matches]) or 1.0
-            self.assumptions.append(f"a step is {step:g} s, the usual time between samples; --step sets it")
+            step = usual_interval([trace.seconds[match.series.rows] for match in matches]) or 1.0
+            self.assumptions.append(f"a step is {step:.9g} s, the usual time between samples; --step sets it")
         if step is not None:
             keys["step"] = settled["step"] = step
         trace.keys = trace.keys.model_copy(update=settled)

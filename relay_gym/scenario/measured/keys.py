@@ -55,6 +55,7 @@ class ReplayKeys(TableKeys):
     measured_at: Annotated[float, BeforeValidator(_milliwatts), Field(gt=0)] | None = None
     step: Annotated[Number, Field(gt=0)] | None = None
     time_format: str | None = None
+    clock: Annotated[Literal["check", "trust", "ignore"], Choice] = "check"
     gaps: Annotated[Literal["hold", "outage"], Choice] | None = None
     missing: Annotated[tuple[Number, ...], BeforeValidator(values.items)] = ()
 

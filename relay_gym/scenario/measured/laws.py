@@ -13,7 +13,7 @@ from relay_gym.runtime.progress import task
 from relay_gym.scenario import quantiles, values
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import ReplayKeys
-from relay_gym.scenario.measured.recordings import UNIT_NAMES, as_power, check_unit_is_given, linear_values
+from relay_gym.scenario.measured.levels import UNIT_NAMES, as_power, check_unit_is_given, linear_values
 from relay_gym.scenario.measured.traces import Trace
 
 SAMPLE_KEYS = ("unit", "columns", "where", "header", "variable", "missing", "gaps")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from relay_gym.scenario import units
 from relay_gym.scenario.links import Hop, Node
 
 # For each role, patterns for a name's `bare` form, the most telling first.
@@ -31,10 +32,10 @@ ROLES = {
     ),
     "measured_at": (r"(tx|transmit)(power|pwr)|ptx",),
 }
-_UNITS = {"db", "dbm", "linear", "s", "sec", "ms", "us", "ns"}
+_UNITS = {"db", "dbm", "dbw", "w", "mw", "uw", "linear", "s", "sec", "ms", "us", "ns"}
 # Words that may stand in a link's name and do not tell one link from another.
 _FILLERS = {"db", "dbm", "linear", "gain", "rssi", "rss", "snr", "power", "mean", "link", "uplink", "node"}
-_FILLERS |= {"from", "to", "listen", "listens", "listening", "hears"}
+_FILLERS |= {"rsrp", "sinr", "dbw", "mw", "uw", "from", "to", "listen", "listens", "listening", "hears"}
 _GATEWAYS = ("gateway", "gw", "g", "sink", "bs")
 _ARROW = re.compile(r"\s*(?:-+>|=>|>|\u2192)\s*|[\s_]to[\s_]")
 
@@ -68,9 +69,30 @@ def mentions_decibels(name: str) -> bool:
     return bool(re.search(r"(?i)(?<![a-z])db[mw]?(?![a-z])", name) or re.search(r"[a-z]dBm?\b", name))
 
 
+def power_unit(name: str) -> str | None:
+    """The unit of power that a name ends with: "tx_power (mW)" has "mW"."""
+    name = re.sub("[\u00b5\u03bc]", "u", name)
+    found = re.search(
+        r"(?i)(?:[\s_(\[/]|power|pwr)(db[mw]|[munp]w|(?:(?<=[(\[])|(?<=wer.)|(?<=pwr.))w)[)\]]?$", name
+    )
+    return units.spelt(found[1]) if found else None
+
+
+def quantity(name: str) -> str | None:
+    """What a name such as "RSSI_01" says its column holds: "dbm" for received power, "db" for an SNR."""
+    if {"rssi", "rss", "rsrp"} & set(words(name)):
+        return "dbm"
+    return "db" if {"snr", "sinr"} & set(words(name)) else None
+
+
 def ends(name: str) -> tuple[str, str | None]:
     """The sender and receiver of a column headed like "20 -> 0 (dBm)"; with no arrow, only a sender."""
-    name = re.sub(r"(?i)^(rssi|gain|snr)[\s_]+(?=\w)|[\s_]*[(\[]?(?<![a-z])dbm?[)\]]?$", "", name) or name
+    name = (
+        re.sub(
+            r"(?i)^(rssi?|rsrp|gain|sin?r)[\s_]+(?=\w)|[\s_]*[(\[]?(?<![a-z])(db[mw]?|mw)[)\]]?$", "", name
+        )
+        or name
+    )
     parts = _ARROW.split(name)
     return (parts[0], parts[1]) if len(parts) == 2 else (name, None)
 

@@ -26,13 +26,13 @@ ROLES = {
     "bit_error_rate": ("ber|biterror(rate|ratio)",),
 }
 _OUTCOMES = ("success", "error_rate", "errors", "bit_error_rate")
-_SETTINGS = ("mcs(index|idx)?|cqi|mod(ulation)?|(code)?rate|tbs|itbs|sf",)
+_SETTINGS = ("mcs(index|idx)?|cqi|mod(ulation)?|(code)?rate|tbs|itbs|sf|codec?(name|id)?|scheme",)
 MAX_NOISE = 0.25  # a table that must move further than this to be monotone is not one noisy curve
 
 
 def read_reception(source: Any, keys: TableKeys, bits: int, findings: Findings) -> list[list[float]]:
     """Rows of [SNR, success], with rising SNR and success that never falls. `bits` is a packet's size."""
-    table = read_table(source, "link.table", Expected(keys.header), keys.variable)
+    table = read_table(source, "link.table", Expected(keys.header, axis=ROLES["snr"]), keys.variable)
     table = table.filtered(keys.where, "link.where")
     if table.uneven:
         raise InputError(f"{table.uneven}; give every row a cell for each column")
@@ -45,6 +45,12 @@ def read_reception(source: Any, keys: TableKeys, bits: int, findings: Findings) 
         table.notes.append(f"{table.source}: {(~known).sum()} rows with no result were left out")
     _check_one_curve(table.rows(known), roles, snr[known])
     curve = _monotone(table, snr[known], success[known], weight[known])
+    worst, best = 1 - curve[[0, -1], 1]
+    if len(curve) > 3 and worst < min(2 * best, best + 0.1):
+        raise InputError(
+            f"{table.source}: success stays near {1 - best:.2g} at every SNR, as among the operating points "
+            "of several codes; give one code's curve, or write a flat one into link.table as rows"
+        )
     findings.notes += table.notes
     return curve.tolist()
 
@@ -122,13 +128,20 @@ def _check_one_curve(table: Table, roles: dict[str, int], snr: np.ndarray) -> No
     repeats = len(np.unique(snr)) < len(snr)
     for j in [*settings, *range(len(table.columns))]:
         codes, choices = table.labels(j)
-        if j in roles.values() or not 1 < len(choices) <= len(snr) / 2:
+        # A plain "rate" that differs in each row may be the throughput along one curve.
+        most = len(snr) if j in settings and bare(table.names[j]) != "rate" else len(snr) / 2
+        if j in roles.values() or not 1 < len(choices) <= most:
             continue
         tells_apart = repeats and len(set(zip(codes, snr, strict=True))) > len(np.unique(snr))
         is_block = np.count_nonzero(np.diff(codes)) == len(choices) - 1
-        if tells_apart or (j in settings and is_block):
+        if tells_apart or (j in settings and (is_block or len(choices) > len(snr) / 2)):
             name = table.names[j] or j
             value = choices[0] if choices[0].isdecimal() else f'"{choices[0]}"'
+            if len(choices) > len(snr) / 2:
+                raise InputError(
+                    f"{table.source}: holds an operating point for each {name} of {listed(choices, 4)}, "
+                    "and no curve; set link.table to the error rate of one of them against the SNR"
+                )
             raise InputError(
                 f"{table.source}: holds a curve for each {name} of {listed(choices)}; "
                 f"choose one with link.where = {{{name} = {value}}}"

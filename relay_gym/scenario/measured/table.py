@@ -11,6 +11,7 @@ from relay_gym.errors import InputError
 from relay_gym.scenario.measured.layout import MISSING, NUMBER
 from relay_gym.scenario.measured.names import bare, listed
 
+MAX_VALUES = 32_000_000  # steps times links; saved as NPY, they are within the limit on a file
 _JUDGED_CELLS = 100
 
 

@@ -4,22 +4,24 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_gym.errors import InputError
+from relay_gym.runtime.memory import check_memory
 from relay_gym.runtime.progress import task
 from relay_gym.scenario.files import decode
 from relay_gym.scenario.measured import layout as layouts
 from relay_gym.scenario.measured.layout import COMMENT, MISSING, Layout
-from relay_gym.scenario.measured.names import has_role
-from relay_gym.scenario.measured.table import Table
+from relay_gym.scenario.measured.names import ROLES, has_role
+from relay_gym.scenario.measured.table import MAX_VALUES, Table
 
 MAX_COLUMNS = 20_000
 _HEAD_LINES, _HEAD_BYTES, _HEAD_CELLS = 1000, 2**18, 50
+_BYTES_PER_CELL = 24  # while pandas parses
 _STRAY_BYTES = 5  # control characters in the first thousand bytes; more mean a binary file
 _GAP_MARKS = sorted({spell(mark) for mark in (*MISSING, "NaN") for spell in (str, str.upper, str.title)})
 
@@ -32,15 +34,35 @@ class Expected(NamedTuple):
     links: int | None = None  # for gains, how many links there are (0 if unknown); each may have a row
     gaps: bool = False  # whether gaps are, so that any empty row is one
     text_columns: Callable[[list[str]], Collection[int]] = lambda names: ()  # where "007" is not 7
+    picked: Sequence[str | int] = ()  # the links that the user listed, by name or by position
+    axis: Sequence[str] = ROLES["time"]  # patterns for the name of a vector that labels a matrix's rows
+
+    def has_row_per_link(self, rows: int, columns: int) -> bool:
+        """Of a table with no names. Positions pick rows if those are far fewer than the columns."""
+        picks_rows = all(str(each).isdecimal() and int(each) < rows for each in self.picked)
+        return columns > rows and (
+            rows == self.links or (bool(self.picked) and picks_rows and columns > 3 * rows)
+        )
 
 
 def read_text(source: str, data: bytes, expected: Expected) -> Table:
+    _check_size(source, max(data.count(b"\n"), data.count(b"\r")), 1)
     data = _as_utf8(source, data)
     layout = layouts.find_layout(source, _head(data), header=expected.header, nodes=expected.nodes)
     body = _body(data, layout)
     if expected.links is not None and _has_row_per_link(layout, body, expected):
         return _parse_rows(source, data, body, layout)
     return _parse(source, body, layout, expected)
+
+
+def _check_size(source: str, rows: int, columns: int) -> None:
+    """Before the rows are parsed, as a cell then takes many times the bytes of its text."""
+    if rows > MAX_VALUES + _HEAD_LINES or rows * columns > 2 * MAX_VALUES:
+        raise InputError(
+            f"{source}: its {rows:,} rows are above the limit of {MAX_VALUES:,} rows and "
+            f"{2 * MAX_VALUES:,} cells; use a shorter recording"
+        )
+    check_memory(f"{source}: the number of rows", rows, _BYTES_PER_CELL * (columns + 1))
 
 
 def _as_utf8(source: str, data: bytes) -> bytes:
@@ -106,7 +128,7 @@ def _has_row_per_link(layout: Layout, body: bytes, expected: Expected) -> bool:
         return distinct and numbered and (width > len(names) or len(names) == expected.links)
     if any(re.search("[A-Za-z]", name) for name in layout.names) or width <= (expected.links or 0) + 1:
         return False
-    return body.strip().count(b"\n") + 1 == expected.links
+    return expected.has_row_per_link(body.strip().count(b"\n") + 1, width)
 
 
 def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
@@ -116,6 +138,11 @@ def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
     timed = bool(layout.names) and all(map(layouts.is_value, layout.names[labels:]))
     if timed:
         lines.insert(0, data.split(b"\n", layout.start)[layout.start - 1].lstrip(b"#% "))
+    _check_size(
+        source,
+        len(lines[0].split(None, MAX_VALUES)) if separator == b" " else lines[0].count(separator),
+        len(lines),
+    )
     names, columns = [], []
     for line in lines:
         line = b" ".join(line.split()) if separator == b" " else line
@@ -204,6 +231,7 @@ def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns
             f"{source}: has more columns than the limit of {MAX_COLUMNS:,}; "
             "give a row for each step, or one for each link that is not perfect"
         )
+    _check_size(source, body.count(b"\n"), max(1, width - 1))
     with task(f"reading {source}", len(body)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `Table.numbers` names the cell
         warnings.simplefilter("error", pd.errors.ParserWarning)

@@ -1,15 +1,14 @@
-"""Timestamps as seconds from the first, and samples at those times as one value a step."""
+"""A column of timestamps or counts, in any spelling, as seconds. `axis` checks them."""
 
 import re
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_gym.errors import InputError
 from relay_gym.scenario.measured.layout import NUMBER
-from relay_gym.scenario.measured.names import bare, words
+from relay_gym.scenario.measured.names import bare, has_role, words
 from relay_gym.scenario.measured.table import Table
 
 DAY = 86_400.0
@@ -21,11 +20,22 @@ _SERIALS = (29_000, 73_000)  # those years as the days that a spreadsheet counts
 _CLOCK = r"\d+:\d\d(:\d\d)?(\.\d+)?"
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+][\d:]+)?"
 _DAY_AND_MONTH = r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)[T_, ]*"
-_JITTER = 0.1  # of a step
+_HALF_DAY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)? ?[AP]M"
+_ZONE = r"(?<![-+]\d{4})(?<![-+]\d\d:\d\d) (?!OCT|SAT|SEPT)([A-Z]{2,3}T|UTC|MES?Z)\b"
+_SUMMER_TIMES = {"BST": "GMT", "WEST": "WET", "CEST": "CET", "MESZ": "MEZ", "EEST": "EET"}
+_SUMMER_TIMES |= {f"{zone}DT": f"{zone}ST" for zone in ("A", "E", "C", "M", "P", "AK", "AC", "AE", "NZ")}
+# After how long a `strptime` format starts again, by its largest field.
+_CYCLES = {"YyGcxsFD": 0.0, "mbBj": 365 * DAY, "d": 0.0, "HpXTR": DAY, "I": DAY / 2, "M": 3600.0, "S": 60.0}
 
 
-def seconds(table: Table, column: int, time_format: str | None = None) -> np.ndarray:
-    """A column of times as seconds from the earliest, with NaN where a row has none.
+class Clock(NamedTuple):
+    seconds: np.ndarray  # (rows,) from any origin; NaN where a row has no time
+    cycle: float = 0.0  # after which the times may start again, as at midnight; 0 if they do not
+    is_counter: bool = False  # so that it may also have restarted at any value
+
+
+def read_clock(table: Table, column: int, time_format: str | None = None) -> Clock:
+    """The times in a column.
 
     `time_format` is a unit for numbers, such as "ms", or a `strptime` format for dates.
     """
@@ -41,24 +51,29 @@ def seconds(table: Table, column: int, time_format: str | None = None) -> np.nda
     return _from_text(table, column, time_format)
 
 
-def _from_numbers(table: Table, column: int, times: np.ndarray, unit: str | None) -> np.ndarray:
+def _from_numbers(table: Table, column: int, times: np.ndarray, unit: str | None) -> Clock:
     if not np.isfinite(times).any() or np.isinf(times).any():
         raise InputError(
             f"{table.place(0, column)}: expected times; choose them with columns = {{time = ...}}"
         )
-    earliest = np.nanmin(times)
-    if unit is None and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d([0-5]\d){2}", str(int(earliest))):
+    earliest, typical = np.nanmin(times), np.nanmedian(times)  # a stray row must not decide the unit
+    if unit is None and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d\d{4}", str(int(typical))):
         return _from_text(table, column, "%Y%m%d%H%M%S")
-    named = [_SECONDS[word] for word in (unit, *words(table.names[column])) if word in _SECONDS]
-    unix = [scale for scale in (1, 1e-3, 1e-6, 1e-9) if _UNIX_TIMES[0] < earliest * scale < _UNIX_TIMES[1]]
-    if not named and bare(table.names[column]).startswith("date") and _SERIALS[0] < earliest < _SERIALS[1]:
-        return ((times - earliest) * DAY).round(3)
-    elapsed = (times - earliest) * (named + unix + [1.0])[0]
+    name = table.names[column]
+    named = [_SECONDS[word] for word in (unit, *words(name)) if word in _SECONDS]
+    unix = [scale for scale in (1, 1e-3, 1e-6, 1e-9) if _UNIX_TIMES[0] < typical * scale < _UNIX_TIMES[1]]
+    if not named and bare(name).startswith("date") and _SERIALS[0] < typical < _SERIALS[1]:
+        return Clock(((times - earliest) * DAY).round(3))
+    scale = (named + unix + [1.0])[0]
+    elapsed = (times - earliest) * scale
+    widths = (16, 32) if has_role(name, "time") else (8, 12, 16, 32)
+    full = [2.0**bits for bits in widths if 2 ** (bits - 1) < np.nanmax(times) - min(earliest, 0) <= 2**bits]
+    cycle = full[0] * scale if full and not (times % 1 > 0).any() else 0.0
     # A float holds a Unix time only to a fraction of a microsecond.
-    return elapsed.round(6) if unix else elapsed
+    return Clock(elapsed.round(6) if unix else elapsed, cycle, is_counter=True)
 
 
-def _from_text(table: Table, column: int, time_format: str | None) -> np.ndarray:
+def _from_text(table: Table, column: int, time_format: str | None) -> Clock:
     import pandas as pd
 
     codes, distinct = table.labels(column)
@@ -71,14 +86,24 @@ def _from_text(table: Table, column: int, time_format: str | None) -> np.ndarray
         joined = np.array([*day_texts, ""], dtype=object)[days] + " " + texts.to_numpy(object)[codes]
         codes, both = pd.factorize(np.where(codes < 0, None, joined))
         texts = pd.Series(both, dtype=str)
+    ahead, cycle = np.zeros(len(texts)), 0.0
     if time_format and "%" in time_format:
-        readings, is_clock = [_parse(texts, time_format)], False
+        if " %Z" in time_format:
+            texts, ahead = _without_zones(texts, codes, table, column)
+        readings = [_parse(texts, time_format.replace(" %Z", ""))]
+        cycle = next((span for fields, span in _CYCLES.items() if re.search(f"%[{fields}]", time_format)), 0)
     elif all(re.fullmatch(_ISO, text) for text in texts[:100]):  # which needs no respelling, so is quick
-        readings, is_clock = [_parse(texts, None)], False
+        readings = [_parse(texts, None)]
     else:
-        texts = texts.str.strip("[]").str.replace(r"(:\d\d)[,:](\d{3,})$", r"\1.\2", regex=True)
-        is_clock = bool(texts.str.fullmatch(_CLOCK).all())
-        readings = [_clock(texts)] if is_clock else _readings(texts)
+        texts, ahead = _without_zones(texts.str.strip("[]"), codes, table, column)
+        texts = texts.str.replace(r"(:\d\d)[,:](\d{3,})$", r"\1.\2", regex=True)
+        if texts.str.fullmatch(_CLOCK).all():
+            times, cycle = _time_of_day(texts)
+            readings = [times]
+        elif texts.str.fullmatch(_HALF_DAY).all():
+            readings, cycle = [_parse("2000-01-01 " + texts, "mixed")], DAY
+        else:
+            readings = _readings(texts)
     best = min(readings, key=lambda times: np.isnan(times).sum())
     if np.isnan(best).any():
         row = int(np.append(np.isnan(best), False)[codes].argmax())
@@ -91,18 +116,32 @@ def _from_text(table: Table, column: int, time_format: str | None) -> np.ndarray
             f"{table.place(0, column)}: the day or the month may come first in {texts[0]!r}; "
             'say which, such as time_format = "%d/%m/%Y %H:%M:%S"'
         )
-    times = np.append(best, np.nan)[codes]
-    if is_clock:  # a time of day falls back at midnight
-        known = ~np.isnan(times)
-        times[known] += DAY * np.cumsum(np.diff(times[known], prepend=0) < -DAY / 2)
-    return times - np.nanmin(times)
+    return Clock(np.append(best - ahead, np.nan)[codes], cycle)
 
 
-def _clock(texts: Any) -> np.ndarray:
-    """H:M:S, H:M, or M:S.f as network simulators write."""
+def _without_zones(texts: Any, codes: np.ndarray, table: Table, column: int) -> tuple[Any, np.ndarray]:
+    """The times without their zones' names, and the seconds by which summer time put each ahead."""
+    zones = texts.str.extract(_ZONE + "(?![-+])")[0].replace("UTC", "GMT")
+    standard = zones.replace(_SUMMER_TIMES)
+    if standard.nunique() > 1:
+        first, other = standard.dropna().unique()[:2]
+        row = int(np.append(standard == other, False)[codes].argmax())
+        raise InputError(
+            f"{table.place(row, column)}: the time zone changes from {first} to {other}; write offsets "
+            'such as +01:00, or set channel.clock = "ignore" to make each row a step'
+        )
+    return texts.str.replace(_ZONE, "", regex=True), 3600.0 * zones.isin(_SUMMER_TIMES).to_numpy()
+
+
+def _time_of_day(texts: Any) -> tuple[np.ndarray, float]:
+    """H:M:S, H:M, or M:S.f as network simulators write; and after how long those start again."""
     parts = texts.str.split(":", expand=True).astype(float).fillna(0).to_numpy()
     no_hours = parts.shape[1] == 2 and texts.str.contains(".", regex=False).any()
-    return parts @ ([60, 1] if no_hours else [3600, 60, 1][: parts.shape[1]])
+    times, cycle = (
+        parts @ ([60, 1] if no_hours else [3600, 60, 1][: parts.shape[1]]),
+        3600 if no_hours else DAY,
+    )
+    return times, cycle * (times.max() <= cycle)
 
 
 def _readings(texts: Any) -> list[np.ndarray]:
@@ -132,28 +171,6 @@ def _parse(texts: Any, time_format: str | None) -> np.ndarray:
         raise InputError(f"channel.time_format: {error}") from None
     if time_format is None and 2 * times.isna().sum() > len(times):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of time zones' names, which shift every row alike
-            named = texts.str.replace(r" (?![AP]M)[A-Z]{2,3}T\b", "", regex=True)
-            times = pd.to_datetime(named, format="mixed", utc=True, errors="coerce")
+            warnings.simplefilter("ignore")  # of formats that pandas has to guess
+            times = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
     return (times - times.min()).dt.total_seconds().to_numpy(float)
-
-
-def usual_interval(times: Sequence[np.ndarray]) -> float | None:
-    """The median, over links, of the median time between a link's samples; to three digits."""
-    intervals = [np.diff(np.unique(each[~np.isnan(each)])) for each in times]
-    medians = [np.median(each) for each in intervals if len(each)]
-    return float(f"{np.median(medians):.3g}") if medians else None
-
-
-def step_numbers(times: np.ndarray, step: float) -> np.ndarray:
-    """The step k of each time, with k * step <= time < (k + 1) * step.
-
-    Samples that come once a step and jitter about its boundary take the nearest step instead, as
-    some steps would otherwise get two and their neighbours none.
-    """
-    position = times / step
-    nearest = np.rint(position)
-    once_a_step = len(np.unique(nearest)) == len(nearest)
-    if once_a_step and np.abs(position - nearest).max(initial=0) < _JITTER:
-        return nearest.astype(np.int64)
-    return np.floor(position + 1e-6).astype(np.int64)  # so that 0.3 / 0.1 is 3

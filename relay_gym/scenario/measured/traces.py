@@ -2,19 +2,24 @@
 
 import functools
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured import times
+from relay_gym.scenario.measured.axis import TimeAxis
 from relay_gym.scenario.measured.keys import ReplayKeys
-from relay_gym.scenario.measured.names import ROLES, ends, has_role, matching
+from relay_gym.scenario.measured.names import ROLES, ends, has_role, link_words, listed, matching, quantity
 from relay_gym.scenario.measured.sources import read_table
 from relay_gym.scenario.measured.table import Table
 from relay_gym.scenario.measured.text import Expected
+from relay_gym.scenario.measured.times import read_clock
 
 _USER_ROLES = ("time", "from", "to", "value", "measured_at")
+UNNAMED = "sensor"  # the one sender of a file that names none
+_PLAINLY_CLOCKS = (ROLES["time"][0], "(seq|sequence)(no|nr|num|number)?|fcnt|ts|epoch|millis")
+_MOST_CHANNELS = 128  # that are checked one by one
 _LONG_COUNT = 8  # rows after which a rising column is no accident
 
 
@@ -40,29 +45,77 @@ class Trace:
     ) -> None:
         self.keys, self._given = keys, keys.roles("channel", *_USER_ROLES)
         row_per_link = None if "value" in self._given else links
-        expected = Expected(keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns)
+        picked = keys.columns if isinstance(keys.columns, list) else ()
+        expected = Expected(
+            keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns, picked
+        )
         table = read_table(source, key, expected, keys.variable)
         self.table = table.filtered(keys.where, "channel.where")
         self.roles = self._find_roles(links)
-        self.is_log = "from" in self.roles
+        self.is_log = "from" in self.roles or "to" in self.roles
+        self.channel_columns = matching(self.table.names, ("channels?|chan|ch|freq(uency)?",))
         self._numbers: dict[int, np.ndarray] = {}
         self.series = self._from_log() if self.is_log else self._from_columns()
 
     @functools.cached_property
     def seconds(self) -> np.ndarray:
-        """(rows,) from the first row's time; NaN for a row with none."""
-        if "time" not in self.roles and self.is_log and self.keys.step in (None, 1):
-            self.table.notes.append(f"{self.table.source}: has no times, so each of a link's rows is a step")
-            counts = np.full(len(self.table.lines), np.nan)
-            for series in self.series:
-                counts[series.rows] = np.arange(len(counts[series.rows]))
-            return counts
-        if "time" not in self.roles:
+        """(rows,) from the earliest time; NaN for a row with none."""
+        if self.keys.clock != "ignore" and "time" in self.roles:
+            return self._axis.seconds
+        if self.keys.clock != "ignore" and not (self.is_log and self.keys.step in (None, 1)):
             raise InputError(
                 f"{self.table.source}: no column of times was found; "
                 f"set channel.columns = {{time = ...}} to {self.table.choices()}"
             )
-        return times.seconds(self.table, self.roles["time"], self.keys.time_format)
+        self.note("is read without times, so each of a link's rows is a step")
+        counts = np.full(len(self.table.lines), np.nan)
+        for rows in self._rows_of_links():
+            counts[rows] = np.arange(len(rows)) * (self.keys.step or 1)
+        return counts
+
+    def checked_seconds(self, links: Sequence[Series]) -> list[np.ndarray]:
+        """The times of these links' values, for resampling."""
+        if (timeless := np.isnan(self.seconds)).any() and "time" in self.roles:
+            line = f"{self.table.line_word} {self.table.lines[timeless.argmax()]}"
+            self.note(f"{timeless.sum():,} rows with no time were skipped, from {line} on")
+        if self.keys.clock == "check" and "time" in self.roles:
+            # A log may go through its times once for each radio channel.
+            channel = np.zeros(len(timeless), dtype=int)
+            if self.is_log and self.channel_columns:
+                channel = self.table.labels(self.channel_columns[0])[0]
+            runs = []
+            for series in links if self.is_log else links[:1]:
+                rows, values = np.arange(len(timeless))[series.rows], self.values(series)
+                for each in np.unique(used := channel[rows])[:_MOST_CHANNELS]:
+                    runs.append((rows[used == each], values[used == each]))
+            self._axis.check(runs)
+        return [self.seconds[series.rows] for series in links]
+
+    @functools.cached_property
+    def order(self) -> np.ndarray | slice:
+        """The rows from first to last, where each is a step."""
+        if self.keys.clock == "ignore" or "time" not in self.roles:
+            return slice(None)
+        try:
+            axis = self._axis
+        except InputError as error:
+            if self.keys.time_format or "time" in self._given:
+                raise
+            self.table.notes.append(f"the rows are kept in the file's order. {error}")
+            return slice(None)
+        order = axis.order(trusted=self.keys.clock == "trust")
+        intervals = np.diff(axis.seconds[order])
+        intervals = intervals[~np.isnan(intervals)]
+        if len(intervals) and (np.abs(intervals - (usual := np.median(intervals))) > usual / 2).any():
+            self.note(
+                "each row is taken as a step, but their times are uneven; "
+                f"set channel.step, such as {usual or 1:.6g}, to resample and find the gaps"
+            )
+        return order
+
+    def note(self, text: str) -> None:
+        if (note := f"{self.table.source}: {text}") not in self.table.notes:
+            self.table.notes.append(note)
 
     def values(self, series: Series) -> np.ndarray:
         """A link's values in the file's unit, with NaN for a gap."""
@@ -79,6 +132,15 @@ class Trace:
     def place(self, series: Series, index: int) -> str:
         """Where a link's value of this index stands, for messages."""
         return self.table.place(np.arange(len(self.table.lines))[series.rows][index], series.column)
+
+    @functools.cached_property
+    def _axis(self) -> TimeAxis:
+        clock = read_clock(self.table, self.roles["time"], self.keys.time_format)
+        return TimeAxis(self.table, self.roles["time"], clock, self._rows_of_links())
+
+    def _rows_of_links(self) -> list[np.ndarray]:
+        every = np.arange(len(self.table.lines))
+        return [every[series.rows] for series in self.series] if self.is_log else [every]
 
     def _node_columns(self, names: list[str]) -> list[int]:
         """Found before the rows are parsed, so that they stay text."""
@@ -97,7 +159,7 @@ class Trace:
         free = [name if j not in roles.values() else "" for j, name in enumerate(table.names)]
         found = {role: matching(free, patterns) for role, patterns in ROLES.items()}
         # In a table with a column per link, "sensor" or "tx" heads gains and not names.
-        is_log = "from" in roles or (
+        is_log = bool({"from", "to"} & set(roles)) or (
             found["from"]
             and ("value" in roles or found["value"] or found["to"])
             and not isinstance(self.keys.columns, list)
@@ -133,7 +195,10 @@ class Trace:
         table = self.table
         if not has_role(table.names[column], "time", "counter"):
             return False
-        return column == 0 or table.is_text(column) or not (np.diff(table.numbers(column)) < 0).any()
+        if column == 0 or table.is_text(column) or matching([table.names[column]], _PLAINLY_CLOCKS):
+            return True
+        moves = np.diff(table.numbers(column))
+        return not (moves < 0).any() or (len(moves) >= _LONG_COUNT and bool((moves < 0).all()))
 
     def _unnamed_clock(self, links: int) -> list[int]:
         """The first column, if it holds dates or counts the rows and no name says that it is a link."""
@@ -146,6 +211,8 @@ class Trace:
         if is_index or not table.has_numbers(0):
             return [0]
         rises = np.diff(table.numbers(0)[:1000])
+        if len(rises) >= _LONG_COUNT and (rises < 0).all():  # the newest row comes first
+            rises = -rises
         even = len(rises) > 1 and rises[0] > 0 and np.allclose(rises, rises[0])
         if len(table.columns) == links + 1 or not links:
             return [0] if even or (len(rises) >= _LONG_COUNT and (rises > 0).all()) else []
@@ -158,8 +225,10 @@ class Trace:
         table = self.table
         if table.uneven:
             table.notes.append(table.uneven)
-        sender, senders = table.labels(self.roles["from"])
-        receiver, receivers = np.zeros_like(sender), list[Any]([None])
+        sender, senders = np.zeros(len(table.lines), dtype=int), [UNNAMED]
+        receiver, receivers = sender, list[Any]([None])
+        if "from" in self.roles:
+            sender, senders = table.labels(self.roles["from"])
         if "to" in self.roles:
             receiver, receivers = table.labels(self.roles["to"])
         rows = np.flatnonzero((sender >= 0) & (receiver >= 0))
@@ -184,7 +253,8 @@ class Trace:
         if isinstance(self.keys.columns, list):
             columns = [table.find(name, "channel.columns") for name in self.keys.columns]
         elif "value" in self.roles:
-            columns = [self.roles["value"]]
+            sender, receiver = ends(table.names[self.roles["value"]])
+            return [Series(sender or UNNAMED, receiver, self.roles["value"])]
         else:
             taken = {*self.roles.values(), *(table.find(name, "channel.where") for name in self.keys.where)}
             columns = [
@@ -192,4 +262,16 @@ class Trace:
                 for j in range(len(table.columns))
                 if j not in taken and not self._is_clock(j) and table.has_numbers(j)
             ]
+            columns = self._one_quantity(columns)
         return [Series(*ends(table.names[j]), j) for j in columns]
+
+    def _one_quantity(self, columns: list[int]) -> list[int]:
+        """Where links have both a received power and an SNR, only the columns that are in `unit`."""
+        names, wanted = self.table.names, "db" if self.keys.unit == "db" else "dbm"
+        links = {link_words(names[j]) for j in columns if quantity(names[j]) == wanted} - {()}
+        others = [j for j in columns if quantity(names[j]) not in (None, wanted)]
+        if not any(link_words(names[j]) in links for j in others):
+            return columns
+        kind = 'SNRs, which unit = "dB"' if wanted == "dbm" else 'received powers, which unit = "dBm"'
+        self.note(f"{listed([names[j] for j in others], 2)} are left out as {kind} reads instead")
+        return [j for j in columns if j not in others]
