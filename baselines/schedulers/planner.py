@@ -5,21 +5,16 @@ from abc import abstractmethod
 
 import numpy as np
 
-from baselines.optimiser.charges import PROBES, Charges, buy_power
-from baselines.optimiser.joint import all_configurations, count_starts, is_small, solve_globally
-from baselines.optimiser.local import has_few_slots, search_locally
+from baselines.optimiser.charges import PROBES, Charges
 from baselines.optimiser.problem import Problem, Solution, build_problem
-from baselines.optimiser.slots.choose import any_operations, choose_with_charges, choose_with_power
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.equal_power import PerRelay
+from baselines.schedulers.one_step import OneStep
 from baselines.schedulers.outcomes import Outcomes, list_outcomes
 from baselines.schedulers.spends import MAX_BATTERIES, best_powers, best_total
 from relay_gym.expectation import decision_losses, exact_recovery
 from relay_gym.model.knowledge import belief
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
-
-_GLOBAL_STARTS = 2000  # beyond this, local search stands in for the global one
 
 
 class Planner(Scheduler):
@@ -30,12 +25,7 @@ class Planner(Scheduler):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        net = self.net
-        self._global = is_small(net) and count_starts(net) <= _GLOBAL_STARTS
-        if self._global:
-            self._configurations = all_configurations(net, "planning")
-        if not has_few_slots(net):
-            self._first = PerRelay(scenario)
+        self._one_step = OneStep(scenario)
 
     @abstractmethod
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
@@ -67,7 +57,7 @@ class Planner(Scheduler):
         unpriced = build_problem(known, states.covariance, np.empty((len(states.gain), 0)), allowed)
         if net.limits.stores == 1:
             found = self._plan_total(states, outcomes, unpriced)
-        elif self._global and net.transmitters <= MAX_BATTERIES:
+        elif self._one_step.is_global and net.transmitters <= MAX_BATTERIES:
             found = self._plan_powers(states, outcomes, unpriced)
         else:
             found = self._plan_with_charges(states, outcomes, unpriced)
@@ -90,18 +80,15 @@ class Planner(Scheduler):
     def _plan_total(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
         """With one store, which the optimiser shares out."""
         net = self.net
-        start = functools.cache(lambda: self._first.schedule(states)[0])
+        start = functools.cache(lambda: self._one_step.start(states))
 
         def solve(spend: np.ndarray, *, thorough: bool) -> Solution:
             """One problem for each of the (states, spends) amounts."""
             problem, constant = self._priced(states, outcomes, unpriced, spend[:, :, None])
             problem = problem._replace(spend=spend.flatten())
-            if net.limits.slotted:
-                found = choose_with_power(net, problem, any_operations(net, spend.size))
-            elif self._global:
-                found = solve_globally(net, problem, self._configurations[None], thorough)
-            else:
-                found = search_locally(net, problem, np.repeat(start(), spend.shape[1], axis=0))
+            found = self._one_step.spend(
+                problem, lambda: np.repeat(start(), spend.shape[1], axis=0), thorough=thorough
+            )
             return found._replace(value=found.value + constant)
 
         spend = np.minimum(unpriced.spend, unpriced.cap.sum(axis=1))[:, None]
@@ -113,13 +100,13 @@ class Planner(Scheduler):
 
     def _plan_powers(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
         """With a few batteries, whose spends are the powers. Each try is priced as it stands."""
-        net = self.net
+        net, configurations = self.net, self._one_step.configurations
 
         def values(power: np.ndarray) -> np.ndarray:
             """(configurations, states, spends) expected costs of (states, spends, transmitters) powers."""
             problem, _ = self._priced(states, outcomes, unpriced, power)
             flat, result = np.ascontiguousarray(power.reshape(-1, net.transmitters)), []
-            for configuration in self._configurations:
+            for configuration in configurations:
                 masks = np.tile(configuration, (len(flat), 1))
                 chance = exact_recovery(net, decision_losses(net, problem.belief, masks, flat), masks)
                 result.append(np.einsum("ps,ps->p", chance, problem.cost))
@@ -127,11 +114,11 @@ class Planner(Scheduler):
 
         power = best_powers(net, unpriced, lambda tried: values(tried).min(axis=0))
         value = values(power[:, None])[:, :, 0]
-        return Solution(self._configurations[value.argmin(axis=0)], power, value.min(axis=0))
+        return Solution(configurations[value.argmin(axis=0)], power, value.min(axis=0))
 
     def _plan_with_charges(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
         """With many batteries: take the cost for that of P' plus a charge for each one's spend."""
-        net, most, (count, size) = self.net, unpriced.most, unpriced.cap.shape
+        most, (count, size) = unpriced.most, unpriced.cap.shape
         alone = PROBES[1:, None, None] * np.eye(size)  # (probes, nodes, stores) shares
         drawn = most[:, None] * np.vstack([np.zeros(size), *alone])
         price = self._prices(states, outcomes.covariance[:, :1], drawn)[:, :, 0]
@@ -139,8 +126,5 @@ class Planner(Scheduler):
         charges = Charges(most, np.hstack([np.zeros((count, 1, size)), charge]))
 
         problem, constant = self._priced(states, outcomes, unpriced, drawn[:, :1])
-        if net.limits.slotted:
-            found = choose_with_charges(net, problem, charges)
-        else:
-            found = buy_power(net, problem, charges, self._first.schedule(states)[0])
+        found = self._one_step.buy(problem, charges, lambda: self._one_step.start(states))
         return found._replace(value=found.value + constant)

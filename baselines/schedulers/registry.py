@@ -10,6 +10,7 @@ from baselines.schedulers.fmincon import Fmincon
 from baselines.schedulers.index import Index
 from baselines.schedulers.optimal import Optimal
 from baselines.schedulers.power_price import PowerPrice
+from baselines.schedulers.tuned_rule.scheduler import TunedRule
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.scenario import Scenario, Source
 
@@ -17,6 +18,7 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "optimal": Optimal,
     "power-price": PowerPrice,
     "index": Index,
+    "tuned-rule": TunedRule,
     "joint": power_control.Joint,
     "fmincon": Fmincon,
     "local-search": power_control.LocalSearch,
@@ -33,11 +35,13 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "max-age": turns.MaxAge,
     "random": equal_power.Random,
 }
+ALIASES = {"equal-power": "no-relay"}  # the name that fits where a network has no relays
 NAIVE = "-naive"
 
 
 def lookup(name: str) -> type[Scheduler] | None:
-    return SCHEDULERS.get(name.removesuffix(NAIVE))
+    name = name.removesuffix(NAIVE)
+    return SCHEDULERS.get(ALIASES.get(name, name))
 
 
 def make(name: str, scenario: Source, **options: Any) -> Any:

@@ -133,8 +133,10 @@ AWKWARD = {
 @pytest.mark.parametrize("scenario", AWKWARD.values(), ids=AWKWARD)
 def test_every_scheduler_that_accepts_a_scenario_runs_on_it(scenario):
     envs = gym.make_vec("RelayKF-v0", 2, scenario=scenario)
+    rule = {"price": 1, "decay": 1, "burst": 2} if scenario.bank or scenario.battery else {}
+    untuned = {"power-price": {"price": 1, "decay": 1}, "tuned-rule": {"numbers": rule | {"exponent": 0.5}}}
     for name in set(baselines.names(scenario)) - {"optimal"}:
-        policy = baselines.make(name, scenario, **({"price": 1, "decay": 1} if name == "power-price" else {}))
+        policy = baselines.make(name, scenario, **untuned.get(name, {}))
         envs.reset(seed=0)
         for _ in range(2):
             together = policy.decide(envs.state)
