@@ -12,9 +12,11 @@ from relay_gym.episodes import check_episodes
 from relay_gym.episodes.deciding import Batched as Batched
 from relay_gym.episodes.grouping import Outcome, Player
 from relay_gym.episodes.intervals import (
+    DRAINED,
     NO_INTERVAL,
     UNSETTLED,
     doubt_about_interval,
+    doubt_about_log,
     drifts,
     mean_interval,
     other_episodes,
@@ -22,6 +24,8 @@ from relay_gym.episodes.intervals import (
 from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, whole_days
 from relay_gym.episodes.recording import Recorder, check_record
 from relay_gym.episodes.settling import choose_start
+from relay_gym.episodes.stores import Levels, are_drained
+from relay_gym.episodes.stretches import CostByRow, Stretches
 from relay_gym.errors import check_count
 from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario, Source
@@ -40,7 +44,9 @@ class Result:
     """Averages over the counted steps. If an episode diverged, the mean and interval are infinite."""
 
     mean: float  # of the scenario's cost, by default Tr P
-    interval: tuple[float, float]  # 95%, Student's t over episodes; (-inf, inf) if `note` rules one out
+    interval: tuple[
+        float, float
+    ]  # 95%, over episodes or a log's stretches; (-inf, inf) if `note` says why not
     mean_power: float
     squared_error: float
     diverged: int  # episodes
@@ -48,9 +54,10 @@ class Result:
     episode_means: np.ndarray = field(repr=False)
     episode_squared_errors: np.ndarray = field(repr=False)
     warmup: int = WARMUP  # uncounted steps before the counted ones
-    settled: bool = True  # False if the start still shows in the counted steps
+    settled: bool = True  # False if the start still shows in the counted steps, or they drain the stores
     note: str = ""  # why the mean or its interval cannot be taken as it stands
     steps: Mapping[str, np.ndarray] | None = field(default=None, repr=False)  # with record=True
+    stretches: Stretches | None = field(default=None, repr=False)  # of a replayed log
 
 
 def evaluate(
@@ -62,7 +69,7 @@ def evaluate(
     warmup: int | None = None,
     record: bool = False,
 ) -> Result:
-    """A policy's long-run mean cost, from independent episodes (docs/comparing.md).
+    """A policy's long-run mean cost, from independent episodes (docs/evaluation.md).
 
     Args:
         policy: anything with `decide(state)`. One with memory gets a copy of its own for each episode.
@@ -85,7 +92,9 @@ def evaluate(
     result = run_episodes(policy, Scenario.load(scenario).for_testing(), episodes, seed, start, record=record)
     if not result.settled:
         message = f"not settled after {result.warmup} steps, so this is not the long-run mean; raise `warmup`"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"not settled: {DRAINED}" if result.note == DRAINED else message, RuntimeWarning, stacklevel=2
+        )
     return result
 
 
@@ -126,7 +135,7 @@ def run_episodes(
 
     seconds = other_steps * totals["seconds"].mean() / scenario.horizon
     affordable = count <= episodes or seconds <= _MOST_OTHER_SECONDS
-    return _summarise(scenario, chosen, totals, other_costs if check_tail and affordable else None)
+    return _summarise(scoring, totals, other_costs if check_tail and affordable else None)
 
 
 def run_in_time(
@@ -152,7 +161,7 @@ def run_in_time(
 
         scoring = _Scoring(scenario, start, seed, episodes, follow_the_clock, record)
         totals = Player(policy, scenario, episodes).run_for(scoring.play, episodes, seed, seconds)
-    return _summarise(scenario, start, totals, other_costs=None)
+    return _summarise(scoring, totals, other_costs=None)
 
 
 def start_for(policy: Policy, scenario: Scenario, episodes: int) -> Start:
@@ -184,6 +193,7 @@ class _Scoring:
     record: bool = False
     watch: Watch | None = None
     done: int = 0  # steps, as the progress bar has them
+    by_row: CostByRow | None = None  # of a replayed log
 
     def play(self, decide: Decide, group: range) -> Outcome:
         horizon, warmup = self.scenario.horizon, self.start.warmup
@@ -195,9 +205,14 @@ class _Scoring:
         cost, early, error, power = np.zeros((4, len(group)))
         kept, seconds = [], 0.0
         recorder = Recorder(self.scenario, wanted, horizon)
+        levels = Levels(self.scenario, len(group)) if self.scenario.bank or self.scenario.battery else None
+        if self.scenario.channel.file and group.start == 0:  # episodes are played again only from the first
+            self.by_row = CostByRow(self.scenario)
         self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
         for step in play(decide, self.scenario, self.start, self.seed, group, horizon):
             self._advance_by(wanted)
+            if levels:
+                levels.add(step)
             if step.number < 0:
                 continue
             if step.number == half:
@@ -208,10 +223,13 @@ class _Scoring:
             seconds += step.seconds
             if step.number % stride == 0:
                 kept.append(cost_of(step.info).copy())
+            if self.by_row:
+                self.by_row.add(step, wanted)
             if self.record:
                 recorder.add(step)
             if self.watch:
                 self.watch({key: values[:wanted] for key, values in step.info.items()})
+        steps = {f"steps/{key}": values for key, values in recorder.arrays.items()}
         return {
             "cost": cost,
             "early_cost": early,
@@ -220,29 +238,32 @@ class _Scoring:
             "power": power,
             "seconds": np.full(len(group), seconds / len(group)),
             "diverged": step.info["diverged"].copy(),
-        } | {f"steps/{key}": values for key, values in recorder.arrays.items()}
+            **steps,
+            **(levels.outcome() if levels else {}),
+        }
 
     def _advance_by(self, steps: int) -> None:
         self.done += steps
         self.advance(steps)
 
 
-def _summarise(
-    scenario: Scenario, start: Start, totals: Outcome, other_costs: Callable[[], np.ndarray] | None
-) -> Result:
+def _summarise(scoring: _Scoring, totals: Outcome, other_costs: Callable[[], np.ndarray] | None) -> Result:
+    scenario, start = scoring.scenario, scoring.start
     horizon, diverged = scenario.horizon, totals["diverged"]
     means, errors = (np.where(diverged, math.inf, totals[key] / horizon) for key in ("cost", "squared_error"))
-    interval, settled, note = mean_interval(means), True, ""
+    stretches, doubt, unsettled = None, "", ""
     if not diverged.any():
-        doubt = UNSETTLED
-        if start.settled:
-            doubt = doubt_about_interval(scenario, totals["kept_costs"], means, other_costs)
-        settled = start.settled and not _halves_differ(totals, scenario)
-        interval, note = NO_INTERVAL if doubt else interval, doubt if settled else UNSETTLED
+        stretches = scoring.by_row.stretches() if scoring.by_row else None
+        unsettled = _why_unsettled(scenario, start, totals)
+        if not start.settled:
+            doubt = UNSETTLED
+        elif stretches:
+            doubt = doubt_about_log(scenario, stretches)
+        doubt = doubt or doubt_about_interval(scenario, totals["kept_costs"], means, other_costs)
     steps = {key.removeprefix("steps/"): part for key, part in totals.items() if key.startswith("steps/")}
     return Result(
         mean=float(means.mean()),
-        interval=interval,
+        interval=NO_INTERVAL if doubt else mean_interval(means, stretches=stretches),
         mean_power=float(totals["power"].mean() / horizon),
         squared_error=float(errors.mean()),
         diverged=int(diverged.sum()),
@@ -250,10 +271,18 @@ def _summarise(
         episode_means=means,
         episode_squared_errors=errors,
         warmup=start.warmup,
-        settled=settled,
-        note=note,
+        settled=not unsettled,
+        note=unsettled or doubt,
         steps=steps or None,
+        stretches=stretches,
     )
+
+
+def _why_unsettled(scenario: Scenario, start: Start, totals: Outcome) -> str:
+    """Why the counted steps are no sample of the long run, or "" if nothing says so."""
+    if (scenario.bank or scenario.battery) and are_drained(totals):
+        return DRAINED
+    return "" if start.settled and not _halves_differ(totals, scenario) else UNSETTLED
 
 
 def _halves_differ(totals: Outcome, scenario: Scenario) -> bool:

@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from relay_gym.episodes.intervals import NO_INTERVAL, mean_interval
+from relay_gym.episodes.intervals import DRAINED, NO_INTERVAL, mean_interval
+from relay_gym.episodes.stretches import weighted_sum
 from relay_gym.evaluation import Result
 
 _ALARM_LEVEL = 0.999  # at 95%, the optimal policy itself would raise an alarm in one comparison of forty
 
 
-def relative(differences: np.ndarray, base: float, *, with_interval: bool) -> dict[str, Any]:
-    """The mean of independent differences and its 95% interval, as fractions of `base`."""
-    if not (np.isfinite(differences).all() and 0 < base < math.inf):
-        return {"mean": math.nan, "interval": [math.nan, math.nan]}
-    interval = mean_interval(differences) if with_interval else NO_INTERVAL
-    return {"mean": float(differences.mean() / base), "interval": [end / base for end in interval]}
+def gap_to_value(result: Result, value: float) -> dict[str, Any]:
+    """To a computed value, such as the optimum, which has no sampling error."""
+    if not (math.isfinite(result.mean) and 0 < value < math.inf):
+        return _undefined()
+    return {"mean": result.mean / value - 1, "interval": [end / value - 1 for end in result.interval]}
+
+
+def _undefined() -> dict[str, Any]:
+    return {"mean": math.nan, "interval": [math.nan, math.nan]}
 
 
 def has_interval(*results: Result) -> bool:
@@ -28,23 +32,36 @@ def has_interval(*results: Result) -> bool:
 def paired_gap(result: Result, reference: Result) -> dict[str, Any]:
     """Over the episodes that both ran; an episode is the same however many follow it.
 
-    A difference is as heavy-tailed as the worse of its terms, so it has an interval only if both do.
+    The gap is a ratio of two means, less 1, and both vary. By the delta method its error is that of the
+    mean of (cost - ratio * reference cost) / reference mean. That is as heavy-tailed as the worse of its
+    terms, so it has an interval only if both do. A log's stretches can be paired only over equal episodes.
     """
     count = min(len(result.episode_means), len(reference.episode_means))
     means, base = result.episode_means[:count], reference.episode_means[:count]
-    with np.errstate(invalid="ignore"):
-        return relative(means - base, base.mean(), with_interval=has_interval(result, reference))
+    if not (np.isfinite(means).all() and 0 < base.mean() < math.inf):
+        return _undefined()
+    ratio = float(means.mean() / base.mean())
+    stretches = weighted_sum([result.stretches, reference.stretches], [1, -ratio])
+    unpaired = stretches and len(result.episode_means) != len(reference.episode_means)
+    half = math.inf
+    if has_interval(result, reference) and not unpaired:
+        half = float(np.ptp(mean_interval(means - ratio * base, stretches=stretches)) / 2 / base.mean())
+    return {"mean": ratio - 1, "interval": [ratio - 1 - half, ratio - 1 + half]}
 
 
 def beats_limit(result: Result, limit: Mapping[str, Any]) -> bool:
     """Whether a mean lies below the optimum or the lower bound by more than chance and round-off explain."""
     floor = limit["value"] * (1 - 1e-5) - limit["error"]
-    return has_interval(result) and mean_interval(result.episode_means, _ALARM_LEVEL)[1] < floor
+    if not has_interval(result) or result.note == DRAINED:  # that explains it
+        return False
+    return mean_interval(result.episode_means, _ALARM_LEVEL, result.stretches)[1] < floor
 
 
 def pool(results: Sequence[Result]) -> Result:
-    """The average of several training seeds, episode by episode. Its interval is over episodes alone."""
+    """The average of several training seeds, episode by episode. Its interval leaves the seeds out."""
     means = np.mean([result.episode_means for result in results], axis=0)
+    stretches = weighted_sum([result.stretches for result in results], [1 / len(results)] * len(results))
+    notes = [result.note for result in sorted(results, key=lambda result: result.settled) if result.note]
     averages: dict[str, Any] = {
         key: float(np.mean([getattr(result, key) for result in results]))
         for key in ("mean", "mean_power", "squared_error", "seconds_per_decision")
@@ -52,11 +69,12 @@ def pool(results: Sequence[Result]) -> Result:
     return replace(
         results[0],
         episode_means=means,
-        interval=mean_interval(means) if has_interval(*results) else NO_INTERVAL,
+        stretches=stretches,
+        interval=mean_interval(means, stretches=stretches) if has_interval(*results) else NO_INTERVAL,
         diverged=sum(result.diverged for result in results),
         warmup=max(result.warmup for result in results),
         settled=all(result.settled for result in results),
-        note=next((result.note for result in results if result.note), ""),
+        note=notes[0] if notes else "",
         **averages,
     )
 

@@ -9,8 +9,9 @@ import copy
 import functools
 import inspect
 import time
+import warnings
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -65,6 +66,8 @@ class Player:
         if declared and is_random:
             self._width = _RANDOM_GROUP
         self._width_is_known = self._width is None or self._remembers
+        starts_afresh = self._copy.copyable or is_random or _has_reset(policy)
+        self._warning_is_due = self._copy.has_user_code and not starts_afresh  # if it turns out to remember
 
     def run(self, play: Play, episodes: int, seed: int) -> Outcome:
         """The outcomes of episodes 0 to `episodes` - 1. `play` may be asked for an episode again."""
@@ -91,8 +94,16 @@ class Player:
         if callable(reseed := getattr(policy, "reseed", None)):
             own_seed = int(np.random.SeedSequence([seed, episode]).generate_state(1)[0])
             reseed(own_seed if episode else seed)
-        if callable(reset := getattr(policy, "reset", None)) and _needs_no_arguments(reset):
-            reset()
+        if _has_reset(policy):
+            cast(Any, policy).reset()
+        if self._remembers and self._warning_is_due:
+            self._warning_is_due = False
+            warnings.warn(
+                f"the policy {type(policy).__name__} cannot be copied and has no reset(), so any memory "
+                "carries over from one episode to the next; give it a reset() that clears what it remembers",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return policy
 
     def _followed(self, play: Play, episodes: int, seed: int) -> list[Outcome]:
@@ -205,10 +216,12 @@ class Player:
         return in_groups(functools.partial(one_by_one, policy))
 
 
-def _needs_no_arguments(method: Callable[..., object]) -> bool:
-    """A `reset` that needs some serves another purpose, and is left alone."""
+def _has_reset(policy: Policy) -> bool:
+    """A `reset` that needs arguments serves another purpose, and is left alone."""
+    if not callable(reset := getattr(policy, "reset", None)):
+        return False
     try:
-        inspect.signature(method).bind()
+        inspect.signature(reset).bind()
     except TypeError:
         return False
     except ValueError:  # a built-in, such as a list's `clear`, may not tell

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from relay_gym.episodes.stretches import Stretches, fade_duration
 from relay_gym.scenario import Scenario, link_gains
 
 NO_INTERVAL = (-math.inf, math.inf)
@@ -15,17 +16,29 @@ HEAVY_TAIL = "the tail is too heavy for an interval, and the true mean may be fa
 RARE_EVENTS = "a few episodes carry the mean, so the tail is too heavy for an interval; run more"
 UNCHECKED = "too few episodes to tell whether the tail is too heavy for an interval"
 UNSETTLED = "the start still shows, so this is not the long-run mean"
+DRAINED = "it spends energy that was stored before the counted steps, so this is not the long-run mean"
+SHORT_LOG = "the replayed log holds too few independent stretches for an interval; record a longer one"
+LONG_FADES = (
+    "the plant is unstable and the log fades slowly, so fades longer than any in it may carry the mean"
+)
 
 _LEAST_TAIL_INDEX = 2.1  # at 2 the cost has no variance, and a 95% t interval covers about 90%
 _PLAINLY_HEAVY, _PLAINLY_LIGHT = 1.5, 3.2  # estimates of the index that need no second opinion
 _MOST_SKEW = 0.22  # of the mean. A 95% t interval covers 90% at about 0.35, and estimates run low.
 _PLAINLY_EVEN = 0.1  # an estimate of that skew that needs no second opinion
 _FEWEST_FADES = 50  # independent ones in all, where an episode sees hardly any
+_MOST_GROWTH = 1.5  # of log P in a typical fade of a log. At 2 an interval covers 88%, and at 3.5 only 65%.
 _DRIFT_LEVEL = 0.9999  # of the interval that tells a drift from chance
 
 
-def mean_interval(samples: np.ndarray, level: float = 0.95) -> tuple[float, float]:
-    """Student's t interval for the mean of independent samples."""
+def mean_interval(
+    samples: np.ndarray, level: float = 0.95, stretches: Stretches | None = None
+) -> tuple[float, float]:
+    """Student's t interval for the mean of independent samples.
+
+    Episodes that replay one log are not independent. They get the interval over the log's `stretches`,
+    where that is the wider one.
+    """
     from scipy.special import stdtrit
 
     if not np.isfinite(samples).all():
@@ -33,6 +46,8 @@ def mean_interval(samples: np.ndarray, level: float = 0.95) -> tuple[float, floa
     if len(samples) < 2:
         return NO_INTERVAL
     half = stdtrit(len(samples) - 1, (1 + level) / 2) * samples.std(ddof=1) / math.sqrt(len(samples))
+    if stretches:
+        half = max(half, stretches.half_width(level))
     return float(samples.mean() - half), float(samples.mean() + half)
 
 
@@ -93,7 +108,7 @@ def doubt_about_interval(
     if _all_alike(means):  # nothing is random, or no loss happened to be seen
         return RARE_EVENTS if lossy and other_costs and not _all_alike(other_costs().mean(axis=1)) else ""
     # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
-    unstable = np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max() > 1 + 1e-4
+    unstable = _spectral_radius(scenario) > 1 + 1e-4
     index = tail_index(costs) if unstable else math.inf
     if index < _PLAINLY_HEAVY:
         return HEAVY_TAIL
@@ -107,6 +122,21 @@ def doubt_about_interval(
         return "" if index > _LEAST_TAIL_INDEX else HEAVY_TAIL
     skew = skew_of_mean(others, episodes, horizon)
     return "" if 0 < skew <= _MOST_SKEW else RARE_EVENTS  # 0 if the others met no such event at all
+
+
+def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
+    """Why an interval over a log's stretches would miss too often, or "" if nothing says so.
+
+    Other episodes give no second opinion here, since they meet the same fades.
+    """
+    if not stretches.count:
+        return SHORT_LOG
+    growth_a_step = 2 * math.log(max(_spectral_radius(scenario), 1))
+    return LONG_FADES if growth_a_step * (fade_duration(scenario) - 1) > _MOST_GROWTH else ""
+
+
+def _spectral_radius(scenario: Scenario) -> float:
+    return float(np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max())
 
 
 def _all_alike(means: np.ndarray) -> bool:

@@ -183,11 +183,11 @@ class Copier:
             copies = dict(self._shared)
             copy.deepcopy(policy, copies)
         except Exception:  # as in pickling
-            self._copyable = False
+            self.copyable = False
             return
         # With `self.act = lambda: self.count`, a copy would count for itself and read the original's count.
         torn = {id(value) for value in snapshot.held_by_code} & (copies.keys() - self._shared.keys())
-        self._copyable = not torn
+        self.copyable = not torn
 
     def __call__(self) -> Policy:
-        return copy.deepcopy(self._policy, dict(self._shared)) if self._copyable else self._policy
+        return copy.deepcopy(self._policy, dict(self._shared)) if self.copyable else self._policy

@@ -43,6 +43,7 @@ class Step:
     info: Mapping[str, np.ndarray]  # as the environments give it
     level: np.ndarray  # (episodes, stores) what the next step may spend
     age: np.ndarray  # (episodes, sensors) steps since each sensor was last recovered; 0 if in this step
+    row: np.ndarray  # (episodes,) how far a replayed log has been read
 
 
 def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -81,6 +82,7 @@ def play(
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
     show_simulator(decide, simulator)
+    row = simulator.copies.fades.cursor[: len(episodes)]
     for number in range(-start.warmup, counted):
         if start.lead_in and number == -usual_warmup(scenario):
             _end_lead_in(simulator, usual)
@@ -89,7 +91,7 @@ def play(
         decision = decide(state)
         seconds = time.perf_counter() - began
         simulator.step(decision, ())
-        yield Step(number, decision, seconds, simulator.info, simulator.level, age_in(simulator))
+        yield Step(number, decision, seconds, simulator.info, simulator.level, age_in(simulator), row)
 
 
 def age_in(simulator: Simulator) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 import threading
 
 import gymnasium as gym
@@ -57,9 +58,9 @@ class OnlyBatches(Counter):
         return Decision([], np.ones_like(state.sensor_gain[:, :1]) * super().decide(state).power)
 
 
-class Cycle:
-    def __init__(self):
-        self.turns = itertools.cycle([0, 1])
+class Iterating:
+    def __init__(self, turns=range(10**6)):
+        self.turns = iter(turns)
 
     def decide(self, state):
         return serve(next(self.turns))
@@ -147,17 +148,34 @@ def function_with_state():
 @pytest.mark.parametrize(
     "make",
     [
-        *(Counter, OnlyBatches, Cycle, InSlots, InTensor),
+        *(Counter, OnlyBatches, Iterating, InSlots, InTensor),
         *(Uncopyable, InClass, InGlobal, InOwnClosure, function_with_state),
         lambda: ObservationPolicy(Acting(), TWO_PLANTS),
         lambda: ObservationPolicy(Acting().__call__, TWO_PLANTS),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_round_robin_scores_the_same_wherever_it_counts(make, monkeypatch):
     expected = means(BatchCounter(), 21)
     monkeypatch.setattr(grouping, "_GROUP", 8)
     for episodes in (2, 20):
         assert_allclose(means(make(), episodes), expected[:episodes], rtol=1e-12)
+
+
+def test_memory_that_can_be_neither_copied_nor_reset_gets_a_warning():
+    policy = Iterating(turn for turn in range(10**6))
+    with pytest.warns(RuntimeWarning, match="Iterating cannot be copied and has no reset") as caught:
+        means(policy, 3)
+    assert len(caught) == 1
+
+
+def test_an_itertools_object_is_copied_where_python_can_and_warned_of_elsewhere():
+    policy = Iterating(itertools.cycle([0, 1]))
+    if sys.version_info < (3, 14):
+        assert_allclose(means(policy, 3), means(Counter(), 3), rtol=1e-12)
+    else:
+        with pytest.warns(RuntimeWarning, match="cannot be copied"):
+            means(policy, 3)
 
 
 def test_a_round_robin_scores_as_in_a_gymnasium_loop():

@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 from relay_gym import Decision, Scenario, evaluate
 from relay_gym.episodes import settling
+from relay_gym.episodes.intervals import DRAINED
 from tests.cases import Always, random_covariance, scalar
 
 ON_OFF = {"quantizer": "none", "reception": "table", "table": [[-0.001, 0], [0.001, 1]]}
@@ -79,6 +80,44 @@ class Trickle:
 def test_a_bank_that_fills_slowly(refill):
     result = evaluate(Trickle(), scalar(A=0.5, bank={"capacity": 1000, "refill": refill}), 50)
     assert result.settled and result.mean_power == pytest.approx(1, rel=0.02)
+
+
+class Spender:
+    """Spends `usual` a step from each store, but nothing in the steps `saves` and all it has in `drains`."""
+
+    batched = True
+
+    def __init__(self, usual, saves=(), drains=()):
+        self.usual, self.saves, self.drains = usual, saves, drains
+
+    def decide(self, state):
+        level = state.battery_level if state.bank_level is None else state.bank_level[:, None]
+        most = 0 if state.step[0] in self.saves else math.inf if state.step[0] in self.drains else self.usual
+        return Decision([], np.minimum(level, most))
+
+
+STORES = [
+    {"bank": {"capacity": 10}},
+    {"battery": {"capacity": 8, "refill": "bernoulli", "probability": 0.5}},
+    {"battery": {"capacity": 30, "refill": "solar", "day": 10}},
+]
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("policy", [Spender(1.1, saves=range(50)), Spender(0.9, drains=range(145, 150))])
+@pytest.mark.usefixtures("no_tail_check")
+def test_spending_what_was_stored_before_the_counted_steps_is_not_settled(store, policy):
+    with pytest.warns(RuntimeWarning, match="not settled: it spends energy"):
+        result = evaluate(policy, scalar(A=0.5, horizon=100, **store), 40, warmup=50)
+    assert (result.settled, result.note) == (False, DRAINED)
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.usefixtures("no_tail_check")
+def test_a_stationary_policy_is_not_taken_to_drain_the_stores(store):
+    scenario = scalar(A=0.5, horizon=20, **store)
+    for seed, episodes in enumerate([1, 2, 3, 3, 4, 10, 2000]):
+        assert evaluate(Spender(1), scenario, episodes, seed, warmup=50).settled
 
 
 def test_policies_with_different_warmups_meet_the_same_draws():
