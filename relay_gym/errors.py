@@ -13,6 +13,10 @@ class UnsupportedError(InputError):
     """A method does not apply to this scenario, or is past its size limit; the message names another."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """A keyword that an environment does not take. Libraries such as TorchRL try some, and expect this."""
+
+
 def rounded_count(count: int) -> str:
     """For messages. A count of configurations can be too large for a float."""
     return f"{count:,}" if count < 10**9 else f"10^{math.log10(count):.1f}"

@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 
+ENTRY_POINT = "relay_gym.envs.single:RelayKFEnv"
 ENVIRONMENTS = {
     "RelayKF-v0": "paper-one-relay",
     "RelayKF-TwoRelay-v0": "paper-two-relay",
@@ -20,7 +21,7 @@ def register() -> None:
         if name not in gym.registry:
             gym.register(
                 name,
-                entry_point="relay_gym.envs.single:RelayKFEnv",
+                entry_point=ENTRY_POINT,
                 vector_entry_point="relay_gym.envs.vector:RelayKFVectorEnv",
                 kwargs={"scenario": preset},
                 # The environment checks its own input and call order, in less time than these wrappers.

@@ -28,6 +28,16 @@ _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the 
 _BLOCK_BYTES = 3 * 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
 _PADDING = 8  # copies; rows a power of two apart would compete for the same cache lines
+_SHORT_ROW, _LONG_COLUMN = 8, 1024  # entries
+
+
+def _copy_to_rows(target: np.ndarray, source: np.ndarray) -> None:
+    """From column-major to row-major. NumPy would go row by row, which is slow for many short rows."""
+    if target.ndim == 2 and target.shape[1] <= _SHORT_ROW and len(target) >= _LONG_COLUMN:
+        for column in range(target.shape[1]):
+            target[:, column] = source[:, column]
+    else:
+        target[...] = source
 
 
 class Simulator:
@@ -248,14 +258,14 @@ class Simulator:
         self.time += 1
 
     def step_and_copy(self, action: Any, batch: tuple[int, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """`step`, and new arrays of the observation and the info. Each thread copies what it computed."""
-        observation = np.empty_like(self.observation)
-        info = {key: np.empty_like(value) for key, value in self.info.items()}
+        """`step`, and new row-major arrays of the observation and the info. Each thread copies its part."""
+        observation = np.empty_like(self.observation, order="C")
+        info = {key: np.empty_like(value, order="C") for key, value in self.info.items()}
 
         def copy_out(start: int, stop: int) -> None:
-            observation[start:stop] = self.observation[start:stop]
+            _copy_to_rows(observation[start:stop], self.observation[start:stop])
             for key, value in self.info.items():
-                info[key][start:stop] = value[start:stop]
+                _copy_to_rows(info[key][start:stop], value[start:stop])
 
         self.step(action, batch, then=copy_out)
         return observation, info

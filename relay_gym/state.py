@@ -17,7 +17,7 @@ _NEGATIVE_SLACK = 1e-7  # the share of the budget by which a power may lie below
 
 def real_array(value: Any, name: str) -> np.ndarray:
     try:
-        return np.asarray(value, dtype=float)
+        return np.asarray(value, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, got {value!r:.60}") from None
 
@@ -95,7 +95,7 @@ class Decision:
                 isinstance(m, int | float | np.number) and 0 <= m < 2**64 and m == int(m) for m in masks.flat
             ):
                 raise InputError(f"configuration must hold bit masks of sensors, got {configuration!r:.60}")
-        masks = masks.astype(np.uint64)
+        masks = masks.astype(np.uint64, order="C")
         if scheme not in SCHEMES:
             raise InputError(f"unknown scheme {scheme!r}; use one of {', '.join(SCHEMES)}")
         object.__setattr__(self, "configuration", masks if (masks >> 63).any() else masks.view(np.int64))

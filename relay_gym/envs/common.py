@@ -8,14 +8,13 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
-from relay_gym.envs.time_limit import Horizon
-from relay_gym.errors import check_count
+from relay_gym.envs.specs import with_json
+from relay_gym.envs.time_limit import NO_LIMIT, Horizon
+from relay_gym.errors import UnknownArgumentError, check_count
 from relay_gym.scenario import Scenario, Source
 from relay_gym.simulator import Simulator
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.state import Decision, State
-
-NO_LIMIT = -1  # Gymnasium's `max_episode_steps` for episodes that never end
 
 
 class SimulatorView:
@@ -32,9 +31,14 @@ class SimulatorView:
         self, source: Source, count: int, action_mode: str, reward: str, overrides: Mapping[str, Any]
     ) -> None:
         given = {key: value for key, value in overrides.items() if value is not None}
+        for key in given:
+            try:
+                Scenario.spell({key: None})
+            except ValueError as error:
+                usual = f"{type(self).__name__}.__init__() got an unexpected keyword argument {key!r}"
+                raise UnknownArgumentError(f"{usual} (scenario: {error})") from None
         self.scenario = Scenario.load(source, **given)
         self._horizon_given = "horizon" in given
-        self._limit_episodes(None)
         self._codec = ActionCodec(self.scenario, action_mode)
         self.simulator = Simulator(self.scenario, count, action_mode, reward)
 
@@ -55,7 +59,7 @@ class SimulatorView:
             spec.kwargs = spec.kwargs | (channel if "channel" in spec.kwargs else {})
             if isinstance(source := spec.kwargs.get("scenario"), Mapping) and "channel" in source:
                 spec.kwargs["scenario"] = {**source, **channel}
-        return spec
+        return spec and with_json(spec)
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from relay_gym.envs.time_limit import Horizon
+from relay_gym.envs.time_limit import NO_LIMIT, Horizon, with_limit
 from relay_gym.errors import UnsupportedError
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.state import Decision, State
@@ -34,9 +34,9 @@ class Copy(gym.Env):
         if spec is None:
             return None
         arguments = {key: value for key, value in spec.kwargs.items() if key not in _VECTOR_ARGUMENTS}
-        limit = (
-            None if steps == math.inf else (Horizon if steps == self._batch.scenario.horizon else int)(steps)
-        )
+        if steps == math.inf:
+            return dataclasses.replace(spec, kwargs=with_limit(arguments, NO_LIMIT), max_episode_steps=None)
+        limit = (Horizon if steps == self._batch.scenario.horizon else int)(steps)
         return dataclasses.replace(spec, kwargs=arguments, max_episode_steps=limit)
 
     @property

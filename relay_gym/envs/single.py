@@ -9,9 +9,10 @@ from gymnasium.envs.registration import EnvSpec
 
 from relay_gym.envs.common import SimulatorView
 from relay_gym.envs.seeds import drawn_streams
-from relay_gym.envs.time_limit import Horizon, requested_limit
+from relay_gym.envs.time_limit import Horizon, requested_limit, with_limit
 from relay_gym.errors import InputError
 from relay_gym.model.draws import streams
+from relay_gym.registry import ENTRY_POINT
 from relay_gym.scenario import Source
 from relay_gym.spaces.observation import observation_space
 
@@ -34,6 +35,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
         reward: "trace" is minus the step's cost, which is Tr P_{k+1} unless the scenario has [cost] or
             [control]; "expected" is its mean over the packet draws; "log" is minus the cost's logarithm.
         render_mode: "rgb_array", "human" or "ansi".
+        max_episode_steps: as for `gym.make`. A spec keeps -1 here, where Gymnasium would forget it.
         **overrides: scenario keys, such as `power_budget` and `horizon`.
 
     The observation is a float32 Box of P, the gains, the budget, any levels and any weather, laid out in
@@ -55,11 +57,14 @@ class RelayKFEnv(SimulatorView, gym.Env):
         action_mode: str = "flat",
         reward: str = "trace",
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **overrides: Any,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise InputError(f"unknown render_mode {render_mode!r}; use rgb_array, human or ansi")
         self._build(scenario, 1, action_mode, reward, overrides)
+        self._limit_episodes(max_episode_steps)
+        self._reports_horizon = max_episode_steps is None
         self.observation_space = observation_space(self.scenario)
         self.action_space = self._codec.space()
         self.render_mode = render_mode
@@ -81,10 +86,13 @@ class RelayKFEnv(SimulatorView, gym.Env):
         """`gym.make` sets this, and so shows the limit that it is about to apply."""
         frame = inspect.currentframe()
         limit = requested_limit(frame and frame.f_back, spec.id) if spec else None
-        if limit is not None:
+        self._spec = self._own_spec(spec)
+        if self._spec and limit is not None:
             self._limit_episodes(limit)
             self.episode_steps = max(self.episode_steps, self.scenario.horizon)  # the wrapper shortens
-        self._spec, self._reports_horizon = self._own_spec(spec), limit is None
+            self._reports_horizon = False
+            if self._spec.entry_point in (ENTRY_POINT, RelayKFEnv):  # another may not take the argument
+                self._spec.kwargs = with_limit(self._spec.kwargs, limit)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -8,13 +8,22 @@ What remains is to read the arguments of the call.
 
 import inspect
 from types import FrameType
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+NO_LIMIT = -1  # Gymnasium's `max_episode_steps` for episodes that never end
+
 
 class Horizon(int):
     """A spec's `max_episode_steps` that only reports the scenario's horizon, and is nobody's request."""
+
+
+def with_limit(arguments: dict[str, Any], limit: int) -> dict[str, Any]:
+    """A spec's arguments under this limit. They hold `NO_LIMIT`, which the spec has no other place for."""
+    others = {key: value for key, value in arguments.items() if key != "max_episode_steps"}
+    return others | {"max_episode_steps": NO_LIMIT} if limit == NO_LIMIT else others
 
 
 def requested_limit(caller: FrameType | None, env_id: str) -> int | None:

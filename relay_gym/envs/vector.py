@@ -158,7 +158,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         return self._observation(), reward, np.zeros(self.num_envs, bool), truncated, info
 
     def _observation(self) -> np.ndarray:
-        return self.simulator.observation.copy(order="K")
+        return self.simulator.observation.copy()
 
     def _truncated(self) -> np.ndarray:
         return self.simulator.steps >= self.episode_steps
@@ -167,7 +167,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         """The last step's info for a mask of the copies. The others get zeros."""
         if not which.any():
             return {}
-        info = {key: value.copy(order="K") for key, value in self.simulator.info.items()}
+        info = {key: value.copy() for key, value in self.simulator.info.items()}
         for value in info.values():
             value[~which] = 0
         return self._masked(info, which)

@@ -7,6 +7,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -168,6 +169,39 @@ def test_a_limit_holds_in_a_spec_and_in_an_id_of_ones_own(monkeypatch):
     assert episode_length(gym.make(spec)) == episode_length(gym.make_vec(spec)) == 230
     monkeypatch.setitem(gym.registry, "Mine-v0", dataclasses.replace(spec, id="Mine-v0"))
     assert episode_length(gym.make("Mine-v0")) == episode_length(gym.make_vec("Mine-v0")) == 230
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_a_spec_keeps_that_there_is_no_limit(maker):
+    keys = {"scenario": scalar(horizon=5), "max_episode_steps": -1}
+    for spec in (gym.make("RelayKF-v0", **keys).spec, gym.make_vec("RelayKF-v0", **keys).envs[0].spec):
+        for each in (spec, EnvSpec.from_json(spec.to_json()), gym.make(spec).spec):
+            assert episode_length(MAKERS[maker](each), most=20) is None
+        assert episode_length(MAKERS[maker](gym.make(spec, max_episode_steps=9).spec)) == 9
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_spec_that_holds_objects_goes_through_json(make, tmp_path):
+    np.save(tmp_path / "gains.npy", np.random.default_rng(0).exponential(size=(30, 1)))
+    replay = {"fading": "replay", "file": tmp_path / "gains.npy", "split": 0.5}
+    for keys in (
+        {"scenario": Scenario.load("battery", power_budget=2)},
+        {"scenario": scalar(channel=replay).for_testing()},
+        {"scenario": scalar(), "channel": replay, "process": {"A": np.eye(1) / 2}, "horizon": np.int64(7)},
+    ):
+        env = make("RelayKF-v0", **keys)
+        assert env.spec.kwargs["scenario"] == keys["scenario"]
+        assert make(EnvSpec.from_json(env.spec.to_json())).unwrapped.scenario == env.unwrapped.scenario
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_an_unknown_keyword_gets_pythons_usual_error(maker):
+    """TorchRL offers `frameskip`, and tries again without it if a TypeError has these words."""
+    for env_id in ("Pendulum-v1", "RelayKF-v0"):
+        with pytest.raises(TypeError, match=r"__init__\(\) got an unexpected keyword argument 'frameskip'"):
+            MAKERS[maker](env_id, frameskip=1)
+    with pytest.raises(InputError, match="unknown key 'horizn'; did you mean 'horizon'"):
+        MAKERS[maker]("RelayKF-v0", horizn=1)
 
 
 @pytest.mark.parametrize("maker", MAKERS)

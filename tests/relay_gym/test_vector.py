@@ -166,3 +166,25 @@ def test_spawned_workers():
     )
     assert_allclose(rollout(spawned), expected)
     spawned.close()
+
+
+def arrays_in(value):
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        yield value
+    elif isinstance(value, dict | tuple | np.ndarray):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from arrays_in(item)
+
+
+@pytest.mark.parametrize(("count", "mode"), [(3, "next-step"), (3, "same-step"), (1030, "next-step")])
+def test_all_arrays_are_row_major(count, mode):
+    envs = gym.make_vec("RelayKF-TwoRelay-v0", count, horizon=2, autoreset_mode=mode)
+    given, action = [envs.reset(seed=0)], envs.action_space.sample()
+    given.append(step := envs.step(action))
+    assert_array_equal(step[0], envs.simulator.observation)
+    assert_array_equal(step[4]["power"], envs.simulator.info["power"])
+    given.append(envs.reset(options={"reset_mask": np.arange(count) == 0}))
+    given += [envs.step(action) for _ in range(3)]
+    decision = envs.decode(action)
+    given += [vars(envs.state), vars(decision), envs.encode(decision)]
+    assert all(array.flags.c_contiguous for array in arrays_in(tuple(given)))
