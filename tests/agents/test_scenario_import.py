@@ -75,6 +75,38 @@ def test_a_sensor_that_only_a_relay_heard_has_no_direct_link(run):
     assert link_gains(Scenario.load("site.toml"))[1] == 0
 
 
+def test_only_the_columns_of_received_power_are_links(run):
+    rows = [
+        f"{3600 * hour};1018;calm;{-60 - hour % 2};-80;{-999 if hour else -70};9;8;7" for hour in range(40)
+    ]
+    Path("farm.csv").write_text(
+        "\n".join(["time;bar;wind;RSSI_01;RSSI_02;RSSI_03;SNR_01;SNR_02;SNR_03", *rows])
+    )
+    listing = json.loads(run("scenario import farm.csv --json"))
+    assert listing["nodes"] == ["01", "02"] and "taken as dBm" in " ".join(listing["notes"])
+    assert json.loads(run("scenario import farm.csv --json --unit dB"))["links"][1]["mean"] == pytest.approx(
+        8
+    )
+    assert "--missing" in run("scenario import farm.csv --gateway gw --sensors 01 03", code=2)
+    assert "3 dB more" in " ".join(run("scenario import farm.csv --gateway gw --sensors 02 01").split())
+    assert "2 Es/N0" in Path("farm.toml").read_text()
+    assert link_gains(Scenario.load("farm.toml")) == pytest.approx([100, (1e4 + 10**3.9) / 2])
+
+
+@pytest.mark.parametrize(
+    ("row", "columns", "node"),
+    [
+        ("{0},{1}", "time=0 value=1", "sensor"),
+        ("a,{1}", "from=0 value=1", "a"),
+        ("{0},gw,{1}", "to=1 value=2", "sensor"),
+    ],
+)
+def test_a_log_needs_neither_times_nor_nodes(run, row, columns, node):
+    Path("bare.csv").write_text("\n".join(row.format(step, -70 - step) for step in range(10)))
+    run(f"scenario import bare.csv --columns {columns} --gateway gw --sensors {node}")
+    assert_allclose(Scenario.load("bare.toml").channel.file.gains[:, 0], 10 ** (-7 - np.arange(10) / 10))
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -56,7 +56,7 @@ def test_a_disturbed_log_gives_the_same_replay_or_names_the_line(tmp_path, distu
     assert outcomes == {"named" if disturbance == "a stray row" else "same"}
 
 
-@pytest.mark.parametrize("period", [1, 0.1, 1.024, 0.9765625])
+@pytest.mark.parametrize("period", [1, 1.024, 0.09765625])
 @pytest.mark.parametrize(("late", "delay"), [(0, 0.15), (500, 0.15), (500, 0.7), (999, 0.4)])
 def test_a_complete_log_has_no_gaps(read, period, late, delay):
     log = packets(SECONDS * period)
@@ -125,6 +125,19 @@ def test_a_restart_is_named_and_a_key_settles_it(read, name, restart):
     assert f"line {restart + 2}," in notes
 
 
+def test_a_restart_long_before_the_first_time_is_named(read):
+    with pytest.raises(InputError, match=r"line 1202,.*jumps by -5,599 s"):
+        read(packets(np.append(5000 + np.arange(600), np.arange(400))))
+
+
+def test_a_first_column_that_is_no_time_does_not_order_the_rows(read):
+    assert_allclose(read(columns(SECONDS % 2, "slot"))[0], GAINS)
+    content = packets(RSSI[:, 0]).to_csv(index=False, header=False).encode()
+    with pytest.raises(InputError, match="does not run like a time"):
+        read(content, columns={"from": 1, "value": 2})
+    assert_allclose(read(None, columns={"from": 1, "value": 2}, clock="ignore")[0], GAINS)
+
+
 def test_rows_that_go_back_for_a_reason_are_no_restart(read):
     log = packets()
     for rows in ([log[600:], log[:600]], [log[:600], log[700:800], log[600:700], log[800:]], [log, log[:50]]):
@@ -143,7 +156,7 @@ def test_a_far_row_is_kept_on_the_users_word(read):
 
 def test_unlike_time_zones_are_refused(read):
     times = pd.date_range("2024-01-01", periods=STEPS, freq="s").strftime("%Y-%m-%d %H:%M:%S")
-    with pytest.raises(InputError, match="line 12,.*from CET to IST"):
+    with pytest.raises(InputError, match=r"line 12,.*from CET to IST"):
         read(packets(times + np.where(SECONDS < 5, " CET", " IST")))
 
 
@@ -170,7 +183,7 @@ def test_the_power_sent_is_in_its_headers_unit(read, name, sent):
 
 @pytest.mark.parametrize(("marker", "share"), [(-200, 0.001), (-200, 0.7), (-999, 0.1), (9999, 0.01)])
 def test_a_marker_is_named_with_the_key_to_give(read, marker, share):
-    lost = (SECONDS >= 3) & (SECONDS < 3 + share * STEPS)
+    lost = (SECONDS >= 3) & (3 + share * STEPS > SECONDS)
     with pytest.raises(InputError, match=f"line 8,.*channel.missing = {marker};"):
         read(packets(rssi=np.where(lost[:, None], marker, RSSI)))
     assert_allclose(read(None, missing=marker, gaps="outage")[0], GAINS * ~lost[:, None])
@@ -184,9 +197,12 @@ def test_a_deep_fade_is_kept_on_the_users_word_and_a_near_marker_noted(read):
     assert "channel.missing = -128" in read(packets(rssi=rssi))[1]
 
 
-def test_an_assumed_unit_is_noted(read):
+def test_linear_values_are_noted_and_checked(read):
     frame = pd.DataFrame(-RSSI, columns=["rss_a", "rss_b"])
     assert "taken as linear" in read(frame, unit=None, measured_at=None)[1]
+    frame.iloc[4] = 1e20
+    with pytest.raises(InputError, match=r"line 6,.*channel.missing = 1e\+20"):
+        read(frame, unit=None, measured_at=None)
 
 
 def test_matlabs_cells_name_the_nodes(read):

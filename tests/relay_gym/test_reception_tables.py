@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.io import savemat
 
 from relay_gym import InputError
 from relay_gym.scenario import load_with_findings
@@ -60,6 +61,15 @@ def test_every_layout_gives_the_same_curve(read, text, keys):
     assert_allclose(read(text, **keys)[0], CURVE)
 
 
+@pytest.mark.parametrize(("name", "given"), [("SNR_dB", {}), ("x", {"snr": "x"})])
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_matrix_of_curves_goes_with_its_vector_of_snrs(tmp_path, name, given, turned):
+    curves = np.array([[1, 0.9, 0.4], [0.9, 0.5, 0.02]])
+    savemat(tmp_path / "curves.mat", {name: [-1, 0, 1], "BLER": curves.T if turned else curves})
+    link = {"reception": "table", "table": tmp_path / "curves.mat", "columns": {"error_rate": 1, **given}}
+    assert_allclose(load_with_findings("paper-one-relay", {"link": link})[0].link.table, CURVE)
+
+
 def test_counting_noise_is_pooled_and_reported(read):
     curve, notes = read("snr,errors,frames\n0,90,100\n1,40,100\n2,150,300\n3,0,100\n")
     assert_allclose(curve[:, 1], [0.1, 210 / 400, 210 / 400, 1])
@@ -79,8 +89,10 @@ def test_bit_errors_become_packet_errors(read):
         ("snr,success\n0,10\n1,90\n", "line 2.*percentages"),
         ("Eb/N0,BER,FER\n0,0.1,0.9\n1,0.01,0.1\n", "gives Eb/N0"),
         ("0 1 2\n1 2.5 3\n2 3 4\n", "no column may be `snr`"),
+        ("mcs,snr,bler\n" + "".join(f"{i},{i - 5},{0.3 - i / 100}\n" for i in range(26)), "operating point"),
+        ("".join(f"{i - 5} {0.1 - i / 1e4}\n" for i in range(26)), "stays near 0.9 at every SNR"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_an_unclear_table_is_refused_with_the_fix(read, text, message):
     with pytest.raises(InputError, match=f"curve.txt.*{message}"):

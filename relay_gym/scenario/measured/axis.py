@@ -13,6 +13,7 @@ from relay_gym.scenario.measured.times import Clock
 
 _IN_ORDER = 0.75  # of a link's moves in time go one way if its rows are in order; half do if it is shuffled
 _LOST_AT_WRAP = 16  # usual intervals; a counter that skips more than that as it falls back has restarted
+_CLASHES = 3  # rows after a jump back that make it a restart; fewer were only written late
 _STRAY_SHARE = 0.05  # of the times, at either end
 _STRAY_HOLE = 30  # times the longest interval among the other rows
 _HUGE_HOLE = 100  # times the length of all the rest
@@ -54,13 +55,16 @@ class TimeAxis:
         if not (moves < 0).any():
             notes += [f"{stray}; it is a step like any other"] if stray else []
             return slice(None)
-        direction = _direction(moves)
+        direction = direction_of(moves)
         if stray:
             raise InputError(f"{stray}; correct or remove that row, or {_IGNORE}")
         if not trusted and (problem := self._restart(rows, values=rows) or self._unknown_cycles(rows)):
             if direction <= 0:
                 raise InputError(f"{problem}; {_IGNORE}, or {_TRUST}")
             notes.append(f"{problem}; the rows are kept in the file's order")
+            return slice(None)
+        if not direction and 2 * len(np.unique(self.seconds)) <= len(rows):
+            notes.append(f"{self.table.place(0, self.column)}: its times repeat, so the file's order is kept")
             return slice(None)
         if len(timed) < len(rows):
             place = self.table.place(int(np.isnan(self.seconds).argmax()), self.column)
@@ -120,11 +124,11 @@ class TimeAxis:
         )
 
     def _restart(self, rows: np.ndarray, values: np.ndarray) -> str | None:
-        """Where a link in order goes back, and has other values at times that it has already covered."""
+        """Where a link in order goes back: to times at which it had other values, or to long before its start."""
         known = ~np.isnan(self.seconds[rows])
         rows, values = rows[known], values[known]
         moves = np.diff(self.seconds[rows])
-        if not (direction := _direction(moves)):
+        if not (direction := direction_of(moves)):
             return None
         moved = np.append(True, moves != 0)
         rows, values = rows[moved], values[moved]
@@ -134,22 +138,25 @@ class TimeAxis:
             return None
         covered, reach = times[~behind], np.median(np.abs(moves[moves != 0])) / 2
         nearest = np.searchsorted((covered[1:] + covered[:-1]) / 2, times)
-        clashes = behind & (np.abs(times - covered[nearest]) < reach) & (values != values[~behind][nearest])
+        clashes = behind & (np.abs(times - covered[nearest]) <= reach) & (values != values[~behind][nearest])
+        before = times < times[0]
+        if before.any() and times[0] - times[before].max() > _STRAY_HOLE * 2 * reach:
+            clashes |= before
         run = np.cumsum(~behind)
         counts = np.bincount(run, clashes)
-        if counts.max() < min(3, len(times) / 3):
+        if not (restarts := counts >= min(_CLASHES, len(times) / 3)).any():
             return None
-        i = int((run == np.argmax(counts >= min(3, len(times) / 3))).argmax()) + 1
+        i = int((run == restarts.argmax()).argmax()) + 1
         return (
             f"{self.table.place(rows[i], self.column)}: the time jumps by "
-            f"{direction * (times[i] - times[i - 1]):,.6g} s and repeats, as after a restart or summer time"
+            f"{direction * (times[i] - times[i - 1]):,.6g} s, as at a restart or a change of clocks"
         )
 
     def _unknown_cycles(self, rows: np.ndarray) -> str | None:
         """Rows in no order cannot be sorted by times that may have started again."""
         rows = self._timed(rows)
         moves, times = np.diff(self.seconds[rows]), np.unique(self.seconds[rows])
-        if not self.cycle or not (moves < 0).any() or _direction(moves):
+        if not self.cycle or not (moves < 0).any() or direction_of(moves):
             return None
         if np.diff(times).max() < self.cycle - (times[-1] - times[0]):
             return None
@@ -157,7 +164,7 @@ class TimeAxis:
         return f"{place}: is out of order, among times that start again after {self.cycle:,.10g}"
 
 
-def _direction(moves: np.ndarray) -> int:
+def direction_of(moves: np.ndarray) -> int:
     """1 for rows from the oldest to the newest, -1 for the reverse, and 0 for rows in no order."""
     forward, backward = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
     return int(np.sign(forward - backward)) * (max(forward, backward) >= _IN_ORDER * (forward + backward))
@@ -168,7 +175,7 @@ def _turns(times: np.ndarray, clock: Clock) -> np.ndarray:
     moves = np.diff(times)
     wraps = -np.rint(moves / clock.cycle)
     shortest = moves + clock.cycle * wraps
-    if not wraps.any() or not (direction := _direction(shortest)):
+    if not wraps.any() or not (direction := direction_of(shortest)):
         return np.zeros(len(times))
     is_short = np.abs(shortest) <= min(
         _LOST_AT_WRAP * np.median(np.abs(shortest[shortest != 0])), clock.cycle / 4

@@ -52,10 +52,11 @@ def distribution_table(source: Any, unit: str | None) -> np.ndarray:
 def _named(table: Mapping[str, Any]) -> Any:
     from scipy import stats
 
-    parameters = {str(key).strip().lower(): value for key, value in table.items()}
-    if "distribution" not in parameters:
+    parameters = {str(key).strip(): value for key, value in table.items()}
+    naming = next((key for key in parameters if key.lower() == "distribution"), None)
+    if naming is None:
         raise ValueError('a table must name a law of scipy.stats, as {distribution = "gamma", a = 2} does')
-    name = str(parameters.pop("distribution")).strip().lower()
+    name = str(parameters.pop(naming)).strip().lower()
     kinds = stats.rv_continuous, stats.rv_discrete
     families = {key: each for key, each in vars(stats).items() if isinstance(each, kinds)}
     if name not in families:
@@ -64,10 +65,12 @@ def _named(table: Mapping[str, Any]) -> Any:
     family = families[name]
     shapes = re.findall(r"\w+", family.shapes or "")
     known = [*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous)]
-    spelt = {key.lower(): key for key in known}
-    if not {shape.lower() for shape in shapes} <= parameters.keys() <= spelt.keys():
+    # A key may be in any case, but its own spelling comes first: hypergeom has both n and N.
+    spelt = {key.lower(): key for key in known} | {key: key for key in known}
+    given = {spelt.get(key) or spelt.get(key.lower(), key): value for key, value in parameters.items()}
+    if len(given) < len(parameters) or not set(shapes) <= given.keys() <= set(known):
         raise ValueError(f"{name} takes {', '.join(known)}; got {', '.join(parameters) or 'none'}")
-    return family(**{spelt[key]: values.number(value) for key, value in parameters.items()})
+    return family(**{key: values.number(value) for key, value in given.items()})
 
 
 def _median(law: Any) -> float:

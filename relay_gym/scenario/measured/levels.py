@@ -31,8 +31,8 @@ def linear_values(trace: Trace, series: Series) -> np.ndarray:
     written, unit = trace.values(series), trace.keys.unit
     stated = (power_unit(trace.table.names[series.column]) or "dBm") if unit == "dbm" else None
     in_decibels = unit == "db" or stated in units.DECIBELS_OVER
-    if in_decibels and (trace.keys.missing or "missing" not in trace.keys.model_fields_set):
-        _check_markers(trace, series, written)
+    if trace.keys.missing or "missing" not in trace.keys.model_fields_set:
+        (_check_decibels if in_decibels else _check_ratios)(trace, series, written)
     values = _milliwatts(written, stated) if stated else as_power(written, unit)
     if (wrong := (values < 0) | (values > MAX_MAGNITUDE)).any():
         index = int(wrong.argmax())
@@ -131,7 +131,7 @@ def _milliwatts(values: np.ndarray, unit: str) -> np.ndarray:
     return linear * units.MILLIWATTS[units.linear_unit(unit)]
 
 
-def _check_markers(trace: Trace, series: Series, decibels: np.ndarray) -> None:
+def _check_decibels(trace: Trace, series: Series, decibels: np.ndarray) -> None:
     """Refuse readings that lie far apart from the link's others, or that no receiver could measure."""
     levels, counts = np.unique(decibels[np.isfinite(decibels)], return_counts=True)
     if len(levels) == 1 and levels[0] < _THERMAL_NOISE and trace.keys.unit == "dbm":
@@ -148,9 +148,24 @@ def _check_markers(trace: Trace, series: Series, decibels: np.ndarray) -> None:
             return
     else:
         return
-    index = int(np.isin(decibels, odd).argmax())
+    _refuse_marker(trace, series, odd, problem)
+
+
+def _check_ratios(trace: Trace, series: Series, ratios: np.ndarray) -> None:
+    """Only a few values far above the rest are odd, as 0 and the values near it are outages."""
+    levels = ratios[:: 1 + len(ratios) // 10_000]
+    levels = levels[levels > 0]
+    if len(np.unique(levels)) < 4:
+        return
+    if (odd := ratios / 10 ** (_APART / 10) > np.quantile(levels, 0.95, method="lower")).any():
+        _refuse_marker(trace, series, np.unique(ratios[odd]), f"is over {_APART} dB above most values")
+
+
+def _refuse_marker(trace: Trace, series: Series, odd: np.ndarray, problem: str) -> None:
+    values = trace.values(series)
+    index = int(np.isin(values, odd).argmax())
     raise InputError(
-        f"{trace.place(series, index)}: {decibels[index]:g} {problem}; if it marks a lost packet, "
+        f"{trace.place(series, index)}: {values[index]:g} {problem}; if it marks a lost packet, "
         f"{_set_missing(trace, *odd[:8])}; if it was measured, set channel.missing = []"
     )
 

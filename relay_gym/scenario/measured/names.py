@@ -61,6 +61,11 @@ def matching(names: Sequence[str], patterns: Sequence[str]) -> list[int]:
     return []
 
 
+def naming(column: str | int | None) -> tuple[str, ...]:
+    """Patterns for the column that the user gave, if by name."""
+    return (re.escape(bare(column)),) if isinstance(column, str) else ()
+
+
 def has_role(name: str, *roles: str) -> bool:
     return any(matching([name], ROLES[role]) for role in roles)
 

@@ -7,7 +7,7 @@ import numpy as np
 from relay_gym.errors import InputError
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import TableKeys
-from relay_gym.scenario.measured.names import bare, listed, matching, words
+from relay_gym.scenario.measured.names import bare, listed, matching, naming, words
 from relay_gym.scenario.measured.sources import read_table
 from relay_gym.scenario.measured.table import Table
 from relay_gym.scenario.measured.text import Expected
@@ -32,7 +32,8 @@ MAX_NOISE = 0.25  # a table that must move further than this to be monotone is n
 
 def read_reception(source: Any, keys: TableKeys, bits: int, findings: Findings) -> list[list[float]]:
     """Rows of [SNR, success], with rising SNR and success that never falls. `bits` is a packet's size."""
-    table = read_table(source, "link.table", Expected(keys.header, axis=ROLES["snr"]), keys.variable)
+    axis = naming(keys.roles("link", *ROLES).get("snr")) + ROLES["snr"]
+    table = read_table(source, "link.table", Expected(keys.header, axis=axis, curves=True), keys.variable)
     table = table.filtered(keys.where, "link.where")
     if table.uneven:
         raise InputError(f"{table.uneven}; give every row a cell for each column")

@@ -10,7 +10,7 @@ import numpy as np
 
 from relay_gym.errors import InputError
 from relay_gym.scenario.measured.binary import UNREADABLE, arrays_in, unpacked
-from relay_gym.scenario.measured.names import ROLES, has_role, listed, matching
+from relay_gym.scenario.measured.names import has_role, listed, matching
 from relay_gym.scenario.measured.table import Table
 from relay_gym.scenario.measured.text import MAX_COLUMNS, Expected, read_text
 
@@ -105,9 +105,7 @@ def _with_vectors(
                 names, columns = [*names, key], [*columns, _column(source, vector)]
         elif is_text and len(vector) == len(table.columns):
             names[: len(vector)] = [text.strip() for text in vector.astype(str)]
-    if expected.axis != ROLES["time"] and len(names) > len(
-        table.names
-    ):  # curves, whose name tells their kind
+    if expected.curves and len(names) > len(table.names):
         names = [each or f"{name.rpartition('.')[2]} {j}" for j, each in enumerate(names)]
     return replace(table, names=names, columns=columns)
 

@@ -16,7 +16,7 @@ from relay_gym.runtime.progress import task
 from relay_gym.scenario.files import decode
 from relay_gym.scenario.measured import layout as layouts
 from relay_gym.scenario.measured.layout import COMMENT, MISSING, Layout
-from relay_gym.scenario.measured.names import ROLES, has_role
+from relay_gym.scenario.measured.names import has_role
 from relay_gym.scenario.measured.table import MAX_VALUES, Table
 
 MAX_COLUMNS = 20_000
@@ -35,7 +35,8 @@ class Expected(NamedTuple):
     gaps: bool = False  # whether gaps are, so that any empty row is one
     text_columns: Callable[[list[str]], Collection[int]] = lambda names: ()  # where "007" is not 7
     picked: Sequence[str | int] = ()  # the links that the user listed, by name or by position
-    axis: Sequence[str] = ROLES["time"]  # patterns for the name of a vector that labels a matrix's rows
+    axis: Sequence[str] = ()  # patterns for the name of a vector that labels a matrix's rows
+    curves: bool = False  # whether the columns of such a matrix go by its name, as "BLER 0"
 
     def has_row_per_link(self, rows: int, columns: int) -> bool:
         """Of a table with no names. Positions pick rows if those are far fewer than the columns."""

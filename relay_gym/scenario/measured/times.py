@@ -109,7 +109,8 @@ def _from_text(table: Table, column: int, time_format: str | None) -> Clock:
         row = int(np.append(np.isnan(best), False)[codes].argmax())
         raise InputError(
             f"{table.place(row, column)}: cannot read the time {str(table.columns[column][row])[:40]!r}; "
-            'correct it, or give its spelling, such as time_format = "%d/%m/%Y %H:%M:%S"'
+            'correct it, or give its spelling, such as time_format = "%d/%m/%Y %H:%M:%S"; '
+            'channel.clock = "ignore" makes each row a step'
         )
     if any(not np.isnan(other).any() and not np.array_equal(other, best) for other in readings):
         raise InputError(

@@ -8,9 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured.axis import TimeAxis
+from relay_gym.scenario.measured.axis import TimeAxis, direction_of
 from relay_gym.scenario.measured.keys import ReplayKeys
-from relay_gym.scenario.measured.names import ROLES, ends, has_role, link_words, listed, matching, quantity
+from relay_gym.scenario.measured.names import (
+    ROLES,
+    ends,
+    has_role,
+    link_words,
+    listed,
+    matching,
+    naming,
+    quantity,
+)
 from relay_gym.scenario.measured.sources import read_table
 from relay_gym.scenario.measured.table import Table
 from relay_gym.scenario.measured.text import Expected
@@ -46,8 +55,9 @@ class Trace:
         self.keys, self._given = keys, keys.roles("channel", *_USER_ROLES)
         row_per_link = None if "value" in self._given else links
         picked = keys.columns if isinstance(keys.columns, list) else ()
+        axis = naming(self._given.get("time")) + ROLES["time"]
         expected = Expected(
-            keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns, picked
+            keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns, picked, axis
         )
         table = read_table(source, key, expected, keys.variable)
         self.table = table.filtered(keys.where, "channel.where")
@@ -178,7 +188,14 @@ class Trace:
                 f"{table.source}: no column of signal strengths was found; "
                 f"set channel.columns = {{value = ...}} to {table.choices()}"
             )
-        if is_log and not any(table.names) and 0 not in roles.values():
+        is_first_free = not any(table.names) and 0 not in roles.values() and "time" not in roles
+        if is_log and is_first_free and self.keys.clock != "ignore":
+            moves = np.ones(1) if table.is_text(0) else np.diff(table.numbers(0))
+            if not direction_of(moves):
+                raise InputError(
+                    f"{table.place(0, 0)}: does not run like a time; set channel.columns = {{time = ...}} "
+                    f'to {table.choices()}, or set channel.clock = "ignore" to make each row a step'
+                )
             found["time"] = [0]
         clocks = [j for j in found["time"] + found["counter"] if is_log or self._is_clock(j)]
         if clocks := clocks or ([] if is_log else self._unnamed_clock(links)):
