@@ -27,7 +27,10 @@ def default_schedulers(scenario: Scenario) -> list[str]:
     """The paper's schedulers that run here, and the strongest others where those differ."""
     runnable = baselines.names(scenario)
     best = "joint" if "joint" in runnable else "local-search"
-    wanted = ["optimal", "power-price"] * bool(scenario.bank or scenario.battery) + ["tuned-rule"]
+    stores = bool(scenario.bank or scenario.battery)
+    wanted = ["optimal", "power-price"] * stores
+    # One state and no store leave nothing to tune, and without relays no policy is listed twice.
+    wanted += ["tuned-rule"] * bool(stores or scenario.num_states > 1 or scenario.relays)
     wanted += ["index"] * (scenario.slots is not None)
     wanted += _with_relays(scenario, best) if scenario.relays else _without_relays(scenario, best)
     return [name for name in wanted if lookup(name) in map(lookup, runnable)]

@@ -66,14 +66,14 @@ def test_the_help_leads_with_the_commands(cli, capsys):
     assert {line.split()[0] for line in first_screen if line} >= COMMANDS.keys()
 
 
-def test_the_gap_is_a_paired_t_interval(cli):
+def test_the_gap_is_a_ratio_with_the_delta_methods_interval(cli):
     output = cli(
         "compare", *TRACKING, "--policies", "joint", "per-relay", "--episodes", 8, "--seed", 5, "--json"
     )
     best, other = (evaluate(baselines.make(n, "tracking"), "tracking", 8, 5) for n in ("joint", "per-relay"))
-    expected = np.divide(
-        stats.ttest_rel(other.episode_means, best.episode_means).confidence_interval(), best.mean
-    )
+    gradient = np.array([1 / best.mean, -other.mean / best.mean**2])
+    error = np.sqrt(gradient @ np.cov(other.episode_means, best.episode_means) @ gradient / 8)
+    expected = stats.t.interval(0.95, 7, other.mean / best.mean - 1, error)
     found = rows(output)["per-relay"]
     assert found["gap_to_best"]["interval"] == pytest.approx(expected)
     assert found["gap_to_limit"]["mean"] == pytest.approx(other.mean / baselines.lower_bound("tracking") - 1)

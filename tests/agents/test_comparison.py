@@ -143,11 +143,13 @@ def test_the_default_rivals_fit_the_limits():
     [
         ([1], {}, {"joint"}),
         ([1, 4], {}, {"joint", "equal-power", "random"}),
+        ([1, 4], {"slots": 1}, {"joint", "max-age", "round-robin", "random"}),
         ([1, 4], {"channel": {"knowledge": "statistics"}}, {"joint", "joint-naive", "equal-power", "random"}),
     ],
 )
 def test_without_relays_each_distinct_policy_is_listed_once(gains, keys, expected):
-    scenario = scalar(sensors=[{"C": 1, "R": 1, "gain": gain} for gain in gains], horizon=20, **keys)
+    sensors = [{"C": 1, "R": 1, "gain": gain} for gain in gains]
+    scenario = scalar(sensors=sensors, power_budget=6, horizon=20, **keys)
     names = comparison.default_schedulers(scenario)
 
     def mean(name):

@@ -12,6 +12,7 @@ from agents.studies.conclusion import conclusion
 from agents.studies.descriptions import describe
 from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER
+from baselines.bounds.best import Bound
 from baselines.schedulers.registry import lookup
 from relay_gym import Result, Scenario
 from relay_gym.episodes.intervals import UNCHECKED, UNSETTLED, mean_interval
@@ -102,13 +103,12 @@ def test_a_mean_below_the_optimum_is_explained(formats):
     assert not any("sampling error" in text for text in formats(table({"joint": around(2.01)})))
 
 
-def test_a_bounds_caveat_is_in_every_format(formats):
-    found = table({"joint": around(3)}, BOUND | {"caveat": "it ignores fading"})
+def test_a_bounds_caveat_is_in_every_format(formats, monkeypatch):
+    monkeypatch.setattr(baselines, "best_bound", lambda _: Bound(2.0, "packet-rate", "it ignores fading"))
+    found = table({"joint": around(3)}, comparison.yardstick(Scenario.load("tracking")))
     assert all("it ignores fading" in text for text in formats(found))
     assert csv_row(found, "joint")["limit_caveat"] == "it ignores fading"
     assert csv_row(table({"joint": around(3)}, BOUND), "joint")["limit_caveat"] == ""
-    scenario = Scenario.load("tracking")
-    assert comparison.yardstick(scenario)["caveat"] == baselines.best_bound(scenario).caveat
 
 
 def test_fmincon_on_an_unlucky_episode_shows_only_its_gap_to_joint(formats):
