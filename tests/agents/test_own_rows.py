@@ -1,5 +1,6 @@
 """A researcher's policy in our tables: pooled seeds, what a row trained on, records, and the leaderboard."""
 
+import functools
 import json
 import re
 import runpy
@@ -23,6 +24,7 @@ from relay_gym.registry import ENVIRONMENTS
 
 ROOT = Path(__file__).parents[2]
 TRACKING = "--env", "RelayKF-Tracking-v0"
+LIMIT = functools.cache(comparison.yardstick)
 POLICY = """
 from relay_gym import Decision
 
@@ -66,6 +68,7 @@ def small(cli, monkeypatch):
 
     monkeypatch.setattr(leaderboard, "roster", lambda _: {name: [name] for name in ("no-relay", "per-relay")})
     monkeypatch.setattr(comparison, "judge", spy)
+    monkeypatch.setattr(comparison, "yardstick", LIMIT)
     cli("leaderboard", *TRACKING, "--episodes", 3, "--out", "small")
     played.clear()
     return played
@@ -92,8 +95,9 @@ def gap_and_half_width(row):
 
 
 def expected_gap(means, base):
-    over_episodes, over_seeds = half_width(means.mean(axis=0) - base), half_width(means.mean(axis=1))
-    return means.mean() / base.mean() - 1, np.hypot(over_episodes, over_seeds) / base.mean()
+    ratio = means.mean() / base.mean()
+    over_episodes, over_seeds = half_width(means.mean(axis=0) - ratio * base), half_width(means.mean(axis=1))
+    return ratio - 1, np.hypot(over_episodes, over_seeds) / base.mean()
 
 
 def test_a_pools_interval_covers_episodes_and_seeds(cli, seeds):
@@ -112,9 +116,8 @@ def test_a_gap_to_a_pool_covers_that_pools_seeds_too(cli, seeds):
     good, (bad,) = seeds("good", [0.8, 1.0, 1.3]), seeds("bad", [0.1])
     words = "good=good*.py:Mine", "bad0.py:Mine", "--trained-on", "sampled reward", "nothing"
     found = rows(json.loads(cli("compare", "--policies", *words, "--episodes", 20, "--json")))
-    spread = np.hypot(
-        half_width(bad - good.mean(axis=0)) / good.mean(), half_width(bad.mean() / good.mean(1))
-    )
+    over_episodes = half_width(bad - bad.mean() / good.mean() * good.mean(axis=0)) / good.mean()
+    spread = np.hypot(over_episodes, half_width(bad.mean() / good.mean(1)))
     assert gap_and_half_width(found["bad0.py:Mine"]) == pytest.approx((bad.mean() / good.mean() - 1, spread))
     assert [row["trained_on"] for row in found.values()] == [
         "sampled reward (as stated)",

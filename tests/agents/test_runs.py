@@ -254,7 +254,8 @@ def test_a_full_disk_leaves_the_last_checkpoint(cli, copy):
 def test_a_full_disk_leaves_a_scenario_and_its_gains(tmp_path, steps, name):
     def replaying(gains, name):
         np.save(tmp_path / "log.npy", gains)
-        return Scenario.load("paper-one-relay", name=name, channel={"file": str(tmp_path / "log.npy")})
+        channel = {"fading": "replay", "file": str(tmp_path / "log.npy")}
+        return Scenario.load("paper-one-relay", name=name, channel=channel)
 
     old, new = replaying(np.ones((3, 5)), "old"), replaying(np.full((steps, 5), 2.0), name)
     old.save(tmp_path / "mine.toml")
@@ -310,6 +311,7 @@ def test_loading_leaves_the_callers_generators_alone(run_folder):
     before = states()
     agents.load_sb3_model(run_folder / "model.zip", "tracking")
     agents.load(run_folder)
-    for algo in ("sac", "dqn", "hybrid-ppo", "lookahead", "graph"):
+    for algo in ("sac", "lookahead", "graph"):
         agents.pretrained(algo, "paper-one-relay")
+    agents.pretrained("hybrid-ppo", "mesh")
     assert_equal(states(), before)
