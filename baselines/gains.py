@@ -29,6 +29,11 @@ def fade_quantiles(scenario: Scenario, levels: np.ndarray) -> np.ndarray:
     return np.interp(levels, np.cumsum(weights) - weights / 2, AMPLITUDES) ** 2
 
 
+def faded(mean: np.ndarray, fades: np.ndarray) -> np.ndarray:
+    """The gains at (points, links) fades. A perfect link stays perfect, even at a fade of 0."""
+    return np.multiply(mean, fades, out=np.full(fades.shape, np.inf), where=np.isfinite(mean))
+
+
 def known_gains(
     scenario: Scenario, count: int, seed: int, *, with_peaks: bool = False, with_troughs: bool = False
 ) -> np.ndarray:
@@ -54,7 +59,7 @@ def known_gains(
         fades = recording[(levels[:, 0] * len(recording)).astype(int)]
     else:
         fades = fade_quantiles(scenario, levels)
-    return mean * np.maximum(fades, 1e-300)
+    return faded(mean, fades)
 
 
 def unseen_chance(scenario: Scenario, points: np.ndarray) -> float:
@@ -63,9 +68,18 @@ def unseen_chance(scenario: Scenario, points: np.ndarray) -> float:
     return 3 / len(points) if scenario.channel.fading == "custom" and is_sample else 0.0
 
 
-def sampling_margin(block_means: np.ndarray) -> float:
-    """Three standard errors of the mean over `BLOCKS` runs of the points.
+def sampling_margin(values: np.ndarray, one_point: float | None = None) -> float:
+    """Three standard errors of a mean over the points, from `BLOCKS` runs of them.
 
     It treats the runs as independent. They complement each other, so the true error is usually far less.
+    But at a jump, such as an atom of the law, all runs may miscount alike, by up to one point in all. So
+    the margin is at least what `one_point` can change the mean by.
+
+    Args:
+        values: one for each point, or means over equal runs of the points.
+        one_point: by default, the range of the values over their count.
     """
-    return float(3 * block_means.std(ddof=1) / np.sqrt(len(block_means)))
+    if len(values) == 1:
+        return 0.0
+    spread = 3 * values.reshape(BLOCKS, -1).mean(axis=1).std(ddof=1) / np.sqrt(BLOCKS)
+    return float(max(spread, np.ptp(values) / len(values) if one_point is None else one_point))

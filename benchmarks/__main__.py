@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, coverage, graph, reading, release, scale, speed, threads
+from benchmarks import accuracy, coverage, graph, optimum, reading, release, scale, speed, threads
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
@@ -13,6 +13,7 @@ GROUPS = {
     "scale": scale.BENCHMARKS,
     "reading": reading.BENCHMARKS,
     "coverage": coverage.BENCHMARKS,
+    "optimum": optimum.BENCHMARKS,
     "accuracy": accuracy.BENCHMARKS,
     "graph": graph.BENCHMARKS,
 }

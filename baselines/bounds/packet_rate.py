@@ -15,7 +15,7 @@ import numpy as np
 
 from baselines.bounds.riccati import lossless_covariance, whitened_rows
 from baselines.bounds.terms import Terms
-from baselines.gains import fade_quantiles
+from baselines.gains import fade_quantiles, faded
 from relay_gym.model.network import network
 from relay_gym.model.reception import loss_on_curve
 from relay_gym.model.riccati import steady_prediction, total_weight, update
@@ -38,12 +38,13 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
         surplus.append(np.array([(success - price * snr).max() for price in prices]))
 
     tops = np.tile(np.arange(1, _FADES + 1)[:, None] / _FADES - 1e-12, len(net.fading.mean))
-    gain = (net.fading.mean * np.maximum(fade_quantiles(scenario, tops), 1e-300))[:, : net.transmitters]
+    gain = faded(net.fading.mean, fade_quantiles(scenario, tops))[:, : net.transmitters]
     up = 1 - net.links.failure
     worth = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
+    alive = (gain > 0) / _FADES  # a link in outage delivers nothing
     multipliers = np.geomspace(1e-8, 1e4, 120) / (terms.supply or 1e-60)  # packets for a unit of power
     by_node = [
-        np.interp(multipliers[:, None] / worth[:, node], prices, surplus[net.curve[node]]).mean(axis=1)
+        np.interp(multipliers[:, None] / worth[:, node], prices, surplus[net.curve[node]]) @ alive[:, node]
         for node in range(net.transmitters)
     ]
     packets = up * np.where(np.isinf(gain[0]), 1, np.column_stack(by_node))

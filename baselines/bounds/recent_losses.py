@@ -72,11 +72,6 @@ def _most_that_can_be_known(scenario: Scenario) -> Scenario:
     return Scenario.load(scenario, channel={"knowledge": knowledge, "delay": 1})
 
 
-def _margin(values: np.ndarray) -> float:
-    """For the mean of one value at each point of the gains."""
-    return sampling_margin(values.reshape(BLOCKS, -1).mean(axis=1)) if len(values) > 1 else 0.0
-
-
 def _independent(histories: _Histories, gain: np.ndarray) -> float:
     """Policy iteration finds h."""
     count = len(histories.cost)
@@ -91,7 +86,7 @@ def _independent(histories: _Histories, gain: np.ndarray) -> float:
         h[-1] = 0
         drift, chance = histories.drift(h, gain)
     law = np.linalg.solve(system.T, np.eye(count)[-1])
-    return float(drift.mean(axis=1).min()) - _margin(law @ drift)
+    return float(drift.mean(axis=1).min()) - sampling_margin(law @ drift)
 
 
 def _best_potential(histories: _Histories, chance: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -122,7 +117,7 @@ def _dependent(histories: _Histories, gain: np.ndarray) -> float:
         tried.append(histories.drift(h, gain[: len(gain) // BLOCKS])[1])
         h = _best_potential(histories, np.array(tried), h)
     least = histories.drift(h, gain)[0].min(axis=0)
-    return float(least.mean()) - _margin(least)
+    return float(least.mean()) - sampling_margin(least)
 
 
 def bound(scenario: Scenario, terms: Terms) -> float | None:

@@ -1,17 +1,16 @@
 """A decision process on a grid of covariances and levels, and policy iteration on it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.gains import BLOCKS, sampling_margin
 from baselines.long_run.grids import RESTART, spread
 from baselines.long_run.menu import Menu
 from baselines.long_run.store import Store
 
 _MOST_IN_TAIL = 0.9  # share of the mean from beyond the grid at which it counts as unbounded
-TOLERANCE = 1e-6  # relative change of the mean at which policy iteration stops
+TOLERANCE = 1e-6  # policy iteration stops when no state can gain this share of the mean, or of its own P
 _ITERATIONS = 40
 
 
@@ -25,12 +24,17 @@ class Values:
     bounded: bool
 
 
+def expectation(flow: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """(covariances, levels) mean costs above that of the best outcome, which may be far larger than they."""
+    return np.einsum("bjsi,jsi->ib", flow, cost - cost[-1, -1])
+
+
 class Chain:
     """The state is a covariance on `grid` and a level of the `store`. A step costs the next covariance.
 
     Args:
         grid: (covariances,) rising. A vector plant is stood for by its trace.
-        successor: (covariances, outcomes), the next covariance.
+        step: takes covariances to the (covariances, outcomes) next ones.
         store: where power comes from.
         levels: how many points its level gets.
         menus: pairs of a least covariance and the menu that holds from there on, in rising order.
@@ -39,45 +43,55 @@ class Chain:
     def __init__(
         self,
         grid: np.ndarray,
-        successor: np.ndarray,
+        step: Callable[[np.ndarray], np.ndarray],
         store: Store,
         levels: int,
         menus: Sequence[tuple[float, Menu]],
     ) -> None:
-        self.grid, self.successor, self.store = grid, successor, store
+        self.grid, self.store, self._step, self._menus = grid, store, step, menus
         self.levels = store.levels(levels)
         self.leftover = store.leftovers(self.levels)
         self.onto_levels = store.refilled(self.leftover, self.levels)
+        self.successor, self._held, self._continued = self._moves(grid)
+        self._overflows = bool((self.successor > grid[-1]).any())
 
-        edges = [0, *np.searchsorted(grid, [least for least, _ in menus[1:]]), len(grid)]
-        self._bands = [(slice(*edges[k : k + 2]), menu) for k, (_, menu) in enumerate(menus)]
-
-        pace = np.minimum(np.abs(successor / grid[:, None] - 1).max(axis=1, keepdims=True), 1)
-        self._held = spread(grid, successor) * (1 - RESTART * pace[..., None])
-        self._held[..., 0] += RESTART * pace
+    def _moves(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next covariances, and their weights on the grid: with P held at its top, and continued."""
+        grid, successor = self.grid, self._step(P)
+        pace = np.minimum(np.abs(successor / P[:, None] - 1).max(axis=1, keepdims=True), 1)
+        held = spread(grid, successor) * (1 - RESTART * pace[..., None])
+        held[..., 0] += RESTART * pace
         # Far out, values are linear in P. Continuing them so counts the whole of a heavy tail.
         beyond = np.maximum(successor - grid[-1], 0) / (grid[-1] - grid[0])
-        self._overflows = bool(beyond.any())
-        self._continued = self._held.copy()
-        self._continued[..., -1] += beyond
-        self._continued[..., 0] -= beyond
+        continued = held.copy()
+        continued[..., -1] += beyond
+        continued[..., 0] -= beyond
+        return successor, held, continued
 
-    def ahead(self, values: Values) -> np.ndarray:
-        """(covariances, outcomes, levels): a step's cost, and the value of going on from each level."""
-        onto_grid = self._continued if values.bounded else self._held
-        return self.successor[..., None] + onto_grid @ values.relative
+    def cost(self, values: Values, P: np.ndarray | None = None) -> np.ndarray:
+        """(leftovers, outcomes, covariances): a step's cost and the value of going on, at the grid or `P`."""
+        successor, held, continued = self._moves(self.grid if P is None else P)
+        ahead = successor[..., None] + (continued if values.bounded else held) @ values.relative
+        return (ahead @ self.onto_levels.T).T
 
-    def cost(self, values: Values) -> np.ndarray:
-        """The same by what the step leaves, as (leftovers, outcomes, covariances)."""
-        return (self.ahead(values) @ self.onto_levels.T).T
+    def _flow(
+        self, cost: np.ndarray, P: np.ndarray, levels: np.ndarray, block: int, blocks: int
+    ) -> np.ndarray:
+        edges = [0, *np.searchsorted(P, [least for least, _ in self._menus[1:]]), len(P)]
+        flows = [
+            menu.part(block, blocks).flow(levels, self.leftover, cost[..., edges[k] : edges[k + 1]])
+            for k, (_, menu) in enumerate(self._menus)
+        ]
+        return np.concatenate(flows, axis=-1)
 
     def greedy(self, cost: np.ndarray, block: int = 0, blocks: int = 1) -> np.ndarray:
         """The `Menu.flow` of the policy that minimises `cost`, over all the gains or one block of them."""
-        flows = [
-            menu.part(block, blocks).flow(self.levels, self.leftover, cost[..., band])
-            for band, menu in self._bands
-        ]
-        return np.concatenate(flows, axis=-1)
+        return self._flow(cost, self.grid, self.levels, block, blocks)
+
+    def backup(self, values: Values, P: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """(len(P), len(levels)): the Bellman operator on `values`, at rising covariances and any levels."""
+        cost = self.cost(values, P)
+        return cost[-1, -1, :, None] + expectation(self._flow(cost, P, levels, 0, 1), cost)
 
     def evaluate(self, flow: np.ndarray) -> Values:
         """The values of the policy that has this flow."""
@@ -112,23 +126,16 @@ class Chain:
         mean, relative[0] = float(relative[0]), 0
         return mean, relative.reshape(shape), law.reshape(shape)
 
-    def optimise(self, cost: np.ndarray | None = None) -> Values:
+    def optimise(self, cost: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Values:
         """Policy iteration, from the policy that minimises `cost`, or by default the next covariance."""
         if cost is None:
             cost = np.tile(self.successor.T, (len(self.leftover), 1, 1))
-        values = self.evaluate(self.greedy(cost))
-        for _ in range(_ITERATIONS if self.store.saves else 0):  # with one offer there is nothing to choose
-            previous, values = values, self.evaluate(self.greedy(self.cost(values)))
-            if abs(previous.mean - values.mean) <= TOLERANCE * values.mean:
+        flow = self.greedy(cost)
+        for _ in range(_ITERATIONS):
+            values, previous = self.evaluate(flow), flow
+            flow = self.greedy(cost := self.cost(values))
+            # Every state counts, as one that this policy never visits may be where a better one lives.
+            gain = expectation(previous, cost) - expectation(flow, cost)
+            if (gain <= tolerance * np.maximum(values.mean, self.grid[:, None])).all():
                 break
         return values
-
-    def sampling_error(self, values: Values) -> float:
-        """How far the mean may be off because the gains are a sample."""
-        cost = self.cost(values)
-        cost = cost - cost[-1, -1]
-        means = [
-            np.einsum("bjsi,jsi->ib", self.greedy(cost, block, BLOCKS), cost).ravel() @ values.law.ravel()
-            for block in range(BLOCKS)
-        ]
-        return sampling_margin(np.array(means))

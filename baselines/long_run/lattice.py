@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.gains import BLOCKS, known_gains, sampling_margin
+from baselines.gains import known_gains, sampling_margin
 from baselines.long_run.grids import spread
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import all_configurations
@@ -148,8 +148,9 @@ class Lattice:
             (self._choose(cost, point, run) * cost).reshape(-1, len(self.grid)).sum(axis=0)
             for run in range(_RUNS)
         ]
-        typical = np.array(by_run) @ spread(self.grid, np.array([mean]))[0]
-        return sampling_margin(typical.reshape(BLOCKS, -1).mean(axis=1))
+        typical = spread(self.grid, np.array([mean]))[0]
+        stake = (cost[point][0] - cost[point][-1]) @ typical if len(self._chances) > 1 else 0.0
+        return sampling_margin(np.array(by_run) @ typical, one_point=stake / _GAINS)
 
 
 def _chances(scenario: Scenario, gain: np.ndarray, power: np.ndarray) -> np.ndarray:

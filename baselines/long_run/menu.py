@@ -12,8 +12,10 @@ from relay_gym.runtime.threads import in_parallel
 
 @dataclass(frozen=True, eq=False)
 class Menu:
-    spend: np.ndarray  # (gains, spends), rising; from 0 if there are several
-    chance: np.ndarray  # (gains, spends, outcomes)
+    """The decisions that were best for some cost tables. Any state may take any of them."""
+
+    spend: np.ndarray  # (gains, tables, spends), rising; from 0 if there are several
+    chance: np.ndarray  # (gains, tables, spends, outcomes)
 
     def part(self, index: int, parts: int) -> "Menu":
         """One of several equal runs of the gains; a menu with too few is not split."""
@@ -36,24 +38,24 @@ class Menu:
 
 
 def measure_menu(
-    outcomes: Callable[[np.ndarray], np.ndarray], table: np.ndarray, store: Store, shape: tuple[int, int]
+    outcomes: Callable[[np.ndarray], np.ndarray], tables: np.ndarray, store: Store, gains: int, count: int
 ) -> Menu:
-    """A menu of `shape` (gains, spends), or with one spend if the store cannot save.
+    """A menu with `count` spends, or with one if the store cannot save.
 
-    `outcomes` takes a spend for each point of the gains, and returns the (gains, outcomes) chances under
-    the best decision for the cost `table`. A third of the spends are a grid. Each of the others halves the
-    gap in which the cost falls most, so that they close in on the thresholds of a steep reception curve.
+    `outcomes` takes a spend for each point of the gains and each of the (tables, outcomes) cost `tables`, in
+    one flat array, and returns the chances under each best decision. A third of the spends are a grid. Each
+    of the others halves the gap in which the cost falls most, so that they close in on the thresholds of a
+    steep reception curve.
     """
-    gains, count = shape
     if gains == 1:  # nothing averages out the gaps between spends, but more of them cost little
         count *= 8
     grid = store.spaced(0 if store.saves else store.capacity, store.capacity, count // 3 + 1)
-    spend = np.tile(grid, (gains, 1))
+    spend = np.tile(grid, (gains * len(tables), 1))
     chance = np.stack([outcomes(column.copy()) for column in spend.T], axis=1)
-    excess, rows = table - table.min(), np.arange(gains)
+    excess, rows = np.tile(tables - tables.min(axis=1, keepdims=True), (gains, 1)), np.arange(len(spend))
     while store.saves and spend.shape[1] < count:
         # The root gives weight to the last few losses, for which a large P pays much.
-        fall = np.abs(np.diff(np.sqrt(np.maximum(chance @ excess, 0)), axis=1))
+        fall = np.abs(np.diff(np.sqrt(np.maximum(np.einsum("rks,rs->rk", chance, excess), 0)), axis=1))
         width = np.diff(np.log(spend + store.mean_refill / 2), axis=1)
         gap = (fall * width).argmax(axis=1)
         middle = (spend[rows, gap] + spend[rows, gap + 1]) / 2
@@ -61,7 +63,8 @@ def measure_menu(
         chance = np.concatenate([chance, outcomes(middle)[:, None]], axis=1)
         order = np.argsort(spend, axis=1, kind="stable")
         spend, chance = spend[rows[:, None], order], chance[rows[:, None], order]
-    return Menu(np.ascontiguousarray(spend), np.ascontiguousarray(chance))
+    shape = gains, len(tables), spend.shape[1]
+    return Menu(np.ascontiguousarray(spend).reshape(shape), np.ascontiguousarray(chance).reshape(*shape, -1))
 
 
 @compiled
@@ -102,12 +105,14 @@ def _choose(
 ) -> None:
     """Add to `flow` each point of the gains' cheapest offer, for every level and covariance."""
     _, outcomes, size = cost.shape
-    cell, weight = np.zeros(spend.shape[1], np.int64), np.zeros((spend.shape[1], 2, outcomes))
+    cell, weight = np.zeros(spend[0].size, np.int64), np.zeros((spend[0].size, 2, outcomes))
     best, total, choice = np.empty(size), np.empty(size), np.zeros(size, np.int64)
     for b in range(len(levels)):
         for g in range(len(spend)):
-            best[:] = np.inf
-            for k in range(_offers(spend[g], chance[g], levels[b], leftover, cell, weight)):
+            best[:], count = np.inf, 0
+            for t in range(spend.shape[1]):
+                count += _offers(spend[g, t], chance[g, t], levels[b], leftover, cell[count:], weight[count:])
+            for k in range(count):
                 j = cell[k]
                 total[:] = 0.0
                 for s in range(outcomes):

@@ -68,7 +68,8 @@ def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, se
     count = min(max(_WORK // count_starts(optimiser.net), _FEWEST_GAINS), _MOST_GAINS)
     gain = known_gains(optimiser.scenario, count, seed)
     covariance = np.repeat(drought.covariance(np.array([trace])), len(gain), axis=0)
-    table = nothing, everything = drought.successor(np.array([trace]))[0]
+    tables = drought.successor(np.array([trace]))
+    nothing, everything = tables[0]
 
     def outcomes(spend: np.ndarray) -> np.ndarray:
         states = States.at_start(optimiser.scenario, covariance, gain, spend)
@@ -76,7 +77,7 @@ def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, se
         success = np.clip((nothing - expected) / (nothing - everything or 1.0), 0, 1)
         return np.column_stack([1 - success, success])
 
-    return measure_menu(outcomes, table, store, (len(gain), _SPENDS))
+    return measure_menu(outcomes, tables, store, len(gain), _SPENDS)
 
 
 def miniature(scenario: Scenario, store: Store) -> tuple[Chain, Values] | None:
@@ -94,7 +95,7 @@ def miniature(scenario: Scenario, store: Store) -> tuple[Chain, Values] | None:
 
     grid = covariance_grid(drought.low, drought.high, _COVARIANCES)
     for _ in range(1 + _REGRIDS):
-        chain = Chain(grid, drought.successor(grid), store, _LEVELS, menus)
+        chain = Chain(grid, drought.successor, store, _LEVELS, menus)
         values = chain.optimise()
         grid = follow_law(grid, values.law.sum(axis=1), _COVARIANCES)
     return chain, values

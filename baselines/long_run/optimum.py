@@ -1,8 +1,9 @@
 """The long-run optimum of a scalar plant under independent fading, on ever finer grids.
 
-The state is P and the store's level. The covariances are cut into bands, and for each band the one-step
-optimiser fills a menu under that band's mean cost table. Each pass takes its grid, its bands and their
-tables from the solution before it, so none of them depends on a unit or on the plant's speed.
+The state is P and the store's level, and the method is average-cost policy iteration. The one-step
+optimiser supplies the decisions: at each point of the gains, the best ones for several cost tables, among
+which every state chooses for itself. Each pass takes its grid and its tables from the solution before it, so
+neither depends on a unit or on the plant's speed. The error comes from the Bellman residual (`residual.py`).
 """
 
 import functools
@@ -19,14 +20,17 @@ from baselines.long_run.grids import (
     follow_law,
     locate,
     round_off_share,
+    spread,
     steady_covariance,
 )
 from baselines.long_run.menu import Menu, measure_menu
 from baselines.long_run.outcomes import best_outcomes
+from baselines.long_run.residual import solution_error
 from baselines.long_run.store import Store
 from baselines.optimiser.joint import count_starts, is_small
+from baselines.optimiser.problem import LEAST_SHARE
 from relay_gym.expectation import next_covariances
-from relay_gym.model.knowledge import belief
+from relay_gym.model.knowledge import Belief, belief
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario
@@ -34,7 +38,7 @@ from relay_gym.scenario import Scenario
 MAX_STARTS = 2000
 MAX_STARTS_WITH_BANK = 200
 _FIRST_REGRIDS = 3
-_TAIL = 0.995  # the share of what is at stake that lies below the last band
+_TAIL = 0.995  # the share of what is at stake that lies below the last table
 SAFETY = 1.5  # on the change between passes, which equals the error left if that is of first order
 
 
@@ -42,23 +46,32 @@ SAFETY = 1.5  # on the change between passes, which equals the error left if tha
 class Resolution:
     covariances: int
     levels: int
-    gains: int  # for each band
-    bands: int  # and one more for the tail
+    gains: int
+    tables: int  # and one more for the tail; where the gains never vary, each covariance has its own
     spends: int
+    tolerance: float  # of policy iteration
 
     @property
     def work(self) -> int:
-        return self.gains * (self.bands + 1) * self.spends
+        return self.gains * (self.tables + 1) * self.spends
 
 
-WITHOUT_BANK = Resolution(48, 1, 128, 1, 1), Resolution(96, 1, 1024, 3, 1), Resolution(192, 1, 4096, 5, 1)
-WITH_BANK = Resolution(32, 9, 32, 1, 12), Resolution(32, 17, 256, 2, 18), Resolution(64, 33, 1024, 3, 30)
+WITHOUT_BANK = (
+    Resolution(48, 1, 128, 1, 1, 1e-3),
+    Resolution(96, 1, 512, 3, 1, 1e-4),
+    Resolution(192, 1, 8192, 3, 1, TOLERANCE),
+)
+WITH_BANK = (
+    Resolution(32, 9, 32, 1, 12, 1e-2),
+    Resolution(32, 17, 256, 2, 18, 1e-3),
+    Resolution(64, 33, 1024, 3, 30, 1e-4),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
     mean: float  # long-run P
-    error: float  # an estimate of how far `mean` may be off
+    error: float  # how far `mean` may be off
     grid: np.ndarray  # (covariances,)
     leftover: np.ndarray  # (leftovers,) grid of what a step leaves in the store
     cost: np.ndarray  # (covariances, leftovers) P' plus the relative value of going on from there
@@ -107,22 +120,27 @@ def covariance_range(net: Network) -> tuple[float, float]:
     return low, 1.001 * min(steady(0), REACH * worst)
 
 
-def _bands(chain: Chain, values: Values, count: int) -> list[tuple[float, np.ndarray]]:
-    """Ranges of P with equal shares of what decisions can change: each one's least P and mean cost table."""
-    ahead = chain.ahead(values)
-    tables = ahead - ahead[:, -1:] + chain.successor[:, -1:, None]
+def _tables(chain: Chain, values: Values, count: int | None) -> np.ndarray:
+    """(tables, sets) mean costs over ranges of P with equal shares of what decisions can change.
+
+    With no `count`, each point of the grid is a range.
+    """
+    cost = chain.cost(values).T
+    by_leftover = cost - cost[:, -1:] + chain.successor[:, -1:, None]
     weight = np.maximum(values.law, 1e-30 * chain.grid[0] / chain.grid[:, None])
-    tables = np.einsum("ism,im->is", tables, weight)
+    left = spread(chain.leftover, chain.levels - chain.store.mean_refill)  # by a step of average spend
+    tables = np.einsum("isj,ij->is", by_leftover, weight @ left)
+    if count is None:
+        return tables
     stake = np.cumsum(tables[:, 0] - tables[:, -1])
     cuts = np.searchsorted(stake, stake[-1] * np.append(np.arange(1, count) / count, _TAIL)) + 1
-    firsts = np.unique(np.append(0, cuts[cuts < len(stake)]))
-    edges = np.sqrt(chain.grid[firsts] * chain.grid[np.maximum(firsts - 1, 0)])
-    return list(zip(edges, np.add.reduceat(tables, firsts), strict=True))
+    return np.add.reduceat(tables, np.unique(np.append(0, cuts[cuts < len(stake)])))
 
 
 class _Solver:
-    """Holds the latest `chain` and its `values`, which each pass replaces."""
+    """Holds the latest `menu`, its `chain` and their `values`, which each pass replaces."""
 
+    menu: Menu
     chain: Chain
     values: Values
 
@@ -130,41 +148,54 @@ class _Solver:
         self.scenario, self.net = scenario, network(scenario)
         self.store, self.peak, self.advance = store, peak, advance
 
-    def _menus(self, bands: list[tuple[float, np.ndarray]], size: Resolution) -> list[tuple[float, Menu]]:
-        """Each band gets points of its own for the gains, so that their errors average out."""
-        menus = []
-        for index, (least, table) in enumerate(bands):
-            seed = size.gains + index
-            gain = known_gains(self.scenario, size.gains, seed, with_peaks=True, with_troughs=True)
-            outcomes = functools.partial(
-                best_outcomes, self.net, belief(self.scenario, gain), table, peak=self.peak
-            )
-            menus.append((least, measure_menu(outcomes, table, self.store, (len(gain), size.spends))))
-            self.advance(size.work / len(bands))
-        return menus
+    def _known(self, size: Resolution) -> Belief:
+        gain = known_gains(self.scenario, size.gains, seed=size.gains, with_peaks=True, with_troughs=True)
+        return belief(self.scenario, gain)
 
-    def _chain(self, grid: np.ndarray, size: Resolution, menus: list[tuple[float, Menu]]) -> Chain:
-        return Chain(grid, _next_variances(self.net, grid), self.store, size.levels, menus)
+    def _outcomes(self, known: Belief, point: np.ndarray, table: np.ndarray, spend: np.ndarray) -> np.ndarray:
+        if self.net.limits.slotted:  # the minimum power holds a slot, and a store can always keep that much
+            spend = np.maximum(spend, LEAST_SHARE * self.store.mean_refill)
+        return best_outcomes(self.net, known.take(point), table, spend, self.peak)
 
-    def _regrid(self, size: Resolution, menus: list[tuple[float, Menu]]) -> None:
+    def _fill_menu(self, known: Belief, tables: np.ndarray, size: Resolution) -> None:
+        gains = len(known.scale)
+        point = np.repeat(np.arange(gains), len(tables))
+        outcomes = functools.partial(self._outcomes, known, point, np.tile(tables, (gains, 1)))
+        self.menu = measure_menu(outcomes, tables, self.store, gains, size.spends)
+        self.advance(size.work)
+
+    def _chain(self, grid: np.ndarray, size: Resolution) -> Chain:
+        step = functools.partial(_next_variances, self.net)
+        return Chain(grid, step, self.store, size.levels, [(0, self.menu)])
+
+    def _regrid(self, size: Resolution) -> None:
         """Solve again, on a grid that follows the latest law, and starting from the latest values."""
         guess = Optimum.of(self.chain, self.values)
-        self.chain = chain = self._chain(
-            follow_law(guess.grid, self.values.law.sum(axis=1), size.covariances), size, menus
+        grid = follow_law(guess.grid, self.values.law.sum(axis=1), size.covariances)
+        self.chain = chain = self._chain(grid, size)
+        self.values = chain.optimise(
+            guess.at(chain.successor.T, chain.leftover[:, None, None]), size.tolerance
         )
-        self.values = chain.optimise(guess.at(chain.successor.T, chain.leftover[:, None, None]))
 
     def start(self, low: float, high: float, size: Resolution) -> None:
-        """The first pass knows no law, so it has one band for small P and one for large."""
-        tables = _next_variances(self.net, low * np.array([1.5, 100]))
-        menus = self._menus([(0, tables[0]), (10 * low, tables[1])], size)
-        self.chain = self._chain(covariance_grid(low, high, size.covariances), size, menus)
-        self.values = self.chain.optimise()
+        """The first pass knows no values, so its tables are those of one step, at a small P and a large."""
+        tables = _next_variances(self.net, np.array([1.5 * low, min(100 * low, high)]))
+        self._fill_menu(self._known(size), tables, size)
+        self.chain = self._chain(covariance_grid(low, high, size.covariances), size)
+        self.values = self.chain.optimise(tolerance=size.tolerance)
         for _ in range(_FIRST_REGRIDS):
-            self._regrid(size, menus)
+            self._regrid(size)
 
     def refine(self, size: Resolution) -> None:
-        self._regrid(size, self._menus(_bands(self.chain, self.values, size.bands), size))
+        known = self._known(size)
+        tables = _tables(self.chain, self.values, size.tables if len(known.scale) > 1 else None)
+        self._fill_menu(known, tables, size)
+        self._regrid(size)
+
+    def error(self, size: Resolution) -> float:
+        """Of the mean, after a pass at this resolution."""
+        outcomes = functools.partial(self._outcomes, self._known(size))
+        return solution_error(self.chain, self.values, self.menu, outcomes)
 
 
 def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum | None:
@@ -184,11 +215,10 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         solver = _Solver(scenario, store, peak, advance)
         solver.start(low, high, rough)
         solver.refine(coarse)
-        before = solver.values.mean
         solver.refine(fine)
         chain, values = solver.chain, solver.values
         if not values.bounded:
             return None
-        error = SAFETY * abs(values.mean - before) + chain.sampling_error(values)
+        error = solver.error(fine)
     round_off = round_off_share(net.plant.A.item(), net.plant.Q.item(), values.mean)
-    return Optimum.of(chain, values, error + (TOLERANCE + round_off) * values.mean)
+    return Optimum.of(chain, values, error + (fine.tolerance + round_off) * values.mean)

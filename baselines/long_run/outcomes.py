@@ -21,14 +21,15 @@ def best_outcomes(
     Args:
         net: a network that is small enough for the global search.
         known: the belief at each point.
-        table: (sets,) positive costs that do not rise as more is recovered.
+        table: (sets,) or (gains, sets) positive costs that do not rise as more is recovered.
         spend: (gains,) the power to share out.
         peak: (transmitters,) the most that each may get.
     """
     count = len(spend)
     unused = np.zeros((count, net.states, net.states))
     allowance = Allowance(spend, np.tile(peak, (count, 1)), net.limits.slots)
-    problem = build_problem(known, unused, np.tile(table / table.max(), (count, 1)), allowance)
+    cost = np.broadcast_to(table / table.max(axis=-1, keepdims=True), (count, table.shape[-1]))
+    problem = build_problem(known, unused, cost, allowance)
     if net.limits.slotted:
         crews = ControlledCrews(net, problem, any_operations(net, count))
         configuration, power, _ = search_all(crews, all_crews(net, "optimal", "local-search"))

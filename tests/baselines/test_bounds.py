@@ -37,6 +37,7 @@ def walks(count, **keys):
 def test_tracking_is_bounded_within_a_fifth_of_the_best_known_policy():
     bound = baselines.best_bound("tracking")
     assert bound.name == "recent-losses"
+    assert bound.caveat == "it ignores long runs of lost packets, and how long fades last"
     assert 0.476 / 1.2 < bound.value == baselines.lower_bound("tracking") < 0.475
 
 
@@ -133,7 +134,7 @@ def test_the_batteries_bounds_against_value_iteration_on_both_levels():
         optimum, value = best[0, 0, 0], best - best[0, 0, 0]
     scenario = Scenario.load(scenario, battery={"capacity": 2, "refill": "bernoulli"}, cost={"weight": [3]})
     bound = baselines.best_bound(scenario)
-    assert bound.name == "battery-levels"
+    assert bound.name == "battery-levels" and not bound.caveat
     assert 0.9 * optimum < pooled.bound(scenario, read_terms(scenario)) / 3 < bound.value / 3 < optimum
 
 
@@ -149,3 +150,8 @@ def test_coupled_plants_and_correlated_gains_are_not_priced():
         scalar(channel={"correlation": 0.5}),
     ):
         assert priced.bound(scenario, read_terms(scenario)) is None
+
+
+def test_under_lasting_fades_a_bound_says_that_it_ignores_the_batteries():
+    bound = baselines.best_bound(scalar(1.1, battery={"capacity": 4}, channel={"correlation": 0.9}))
+    assert "batteries can run low" in bound.caveat and "how long fades last" in bound.caveat

@@ -67,6 +67,12 @@ def test_a_peak_too_rare_for_the_points_does_not_raise_the_bound():
     assert baselines.lower_bound(on_off(0.9999, 1e-4)) <= 1 / (1 - (1 - 1e-4) * 0.9999**2)
 
 
+@pytest.mark.parametrize("points", [8.2, 8.45, 16.3])
+def test_an_atom_that_every_run_of_the_points_miscounts_does_not_raise_the_bound(points):
+    on = points / 512
+    assert baselines.lower_bound(on_off(0.999, on)) <= 1 / (1 - (1 - on) * 0.999**2)
+
+
 def test_an_outage_too_rare_for_the_points_is_not_called_stable():
     unbounded = on_off(400, 1 - 1e-5)
     assert not baselines.stability(unbounded).guaranteed

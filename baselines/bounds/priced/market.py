@@ -17,7 +17,7 @@ from baselines.bounds.priced.sender import (
     Sender,
 )
 from baselines.bounds.terms import Terms
-from baselines.gains import BLOCKS, known_gains, sampling_margin
+from baselines.gains import known_gains, sampling_margin
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
@@ -139,7 +139,7 @@ class _Market:
 
     def settle(self, billing: Billing, bid: np.ndarray) -> PricedPlants:
         """The bound and the values at this bid, on fine grids that all round in the plants' favour."""
-        prices, solved, by_block = self.prices(bid), [], np.zeros(BLOCKS)
+        prices, solved, by_point = self.prices(bid), [], []
         for sender, plant in zip(self.senders(billing, FINAL, round_down=True), self.plants, strict=True):
             worth = self.worths(sender, prices, FINAL.worths)
             bought = sender.purchases(worth, prices)
@@ -150,11 +150,9 @@ class _Market:
             charge = success * worth[:-1] - mean[:-1]
             values = Programme(plant, FINAL.covariances).solve(np.append(0, success), np.append(0, charge))
             solved.append(values)
-            if len(surplus) > 1:
-                blocks = surplus.reshape(BLOCKS, -1, len(worth)).mean(axis=1)
-                by_block += [values.law @ np.interp(values.worth, worth, block) for block in blocks]
+            by_point.append([values.law @ np.interp(values.worth, worth, each) for each in surplus])
         total = sum(values.mean for values in solved) - self.scale * float(bid @ self.available)
-        bound = total - sampling_margin(by_block)
+        bound = total - sampling_margin(np.sum(by_point, axis=0))
         return PricedPlants(bound, prices, self.net.plant.C, tuple(self.plants), tuple(solved), billing)
 
 
