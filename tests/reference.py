@@ -9,7 +9,9 @@ from scipy.special import ndtr
 
 
 def success(gain, power, bits=6):
-    return np.where(np.isinf(gain), 1.0, ndtr(np.sqrt(np.where(np.isinf(gain), 0, gain) * power)) ** bits)
+    """A perfect link always delivers and one with no gain never does, whatever the power."""
+    law = ndtr(np.sqrt(np.where(np.isinf(gain), 0, gain) * power)) ** bits
+    return np.where(np.isinf(gain), 1.0, np.where(np.equal(gain, 0), 0.0, law))
 
 
 def decodable(packets, sensors):

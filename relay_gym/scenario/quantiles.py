@@ -67,6 +67,9 @@ def from_cdf(cdf: Cdf, median: float) -> np.ndarray:
     """The table of a law on gains from 0 up, given a gain above 0 that is typical of it."""
     gains, levels = _octaves(cdf, median)
     gains, levels = _refined(cdf, gains, levels)
+    # A cdf that stays level down to the least float has an atom at 0. At 0 itself SciPy may give 0.
+    if levels[0] >= _DEEPEST and cdf(np.array([np.finfo(float).tiny])).item() >= (1 - _SLACK) * levels[0]:
+        gains[0] = 0
     table = np.column_stack([np.maximum.accumulate(np.clip(levels, 0, 1)), gains])
     return _thinned(np.vstack([[0, 0], table, _upper_tail(table)]), accuracy=1)
 

@@ -228,3 +228,10 @@ def test_a_replay_reads_amplitudes_too():
     assert scalar(channel={"fading": "replay", "file": [1, 2, 3], "unit": "amplitude"}) == scalar(
         channel={"fading": "replay", "file": [1, 4, 9]}
     )
+
+
+def test_parameters_that_differ_only_in_case_stay_apart():
+    named = scalar(channel={"fading": {"distribution": "hypergeom", "M": 5, "n": 2, "N": 3}})
+    assert_allclose(named.channel.quantiles, [[0, 0], [0.1, 0], [0.1, 1], [0.7, 1], [0.7, 2], [1, 2]])
+    with pytest.raises(InputError, match="hypergeom takes M, n, N, loc; got M, n"):
+        scalar(channel={"fading": {"distribution": "hypergeom", "M": 5, "n": 2}})
