@@ -14,6 +14,7 @@ from agents.studies.terminal import print_text
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import rounded_count
 from relay_gym.model.network import network
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, link_gains, load_with_findings, quantiles, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
@@ -22,7 +23,8 @@ say = functools.partial(print_text, hanging=True)
 
 
 def run(args: argparse.Namespace) -> None:
-    scenario, findings = load_with_findings(args.file, {})
+    with task("reading the scenario"):
+        scenario, findings = load_with_findings(args.file, {})
     notes = findings.notes + reciprocal_note(findings.links)
     warnings = findings.warnings + _budget_warnings(scenario)
     size, batteries, law = _size(scenario), _batteries(scenario), _law(scenario)
@@ -176,7 +178,8 @@ def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:
     import baselines
     from baselines.schedulers.registry import refusals
 
-    reasons = refusals(scenario)
+    with task("finding the schedulers that can run"):
+        reasons = refusals(scenario)
     runnable = [name for name, reason in reasons.items() if reason is None]
     refused = {name: reason for name, reason in reasons.items() if reason}
     bound = baselines.best_bound(scenario)

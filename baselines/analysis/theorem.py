@@ -16,6 +16,7 @@ from relay_gym.evaluation import Batched, mean_interval
 from relay_gym.model.harvest import CONSTANT
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source, is_stable
 from relay_gym.scenario.sections import MAX_MAGNITUDE
 from relay_gym.state import Policy, States, pack, unpack_decision
@@ -179,10 +180,38 @@ def _least_budget(scenario: Scenario, holds: Callable[[float], bool]) -> float |
         return 0.0
     if not holds(high):
         return None
-    while high > low * (1 + _BUDGET_PRECISION):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if holds(middle) else (middle, high)
+    halvings = math.ceil(math.log2(max(math.log(high / low) / math.log1p(_BUDGET_PRECISION), 1)))
+    with task("finding the least budget", halvings) as advance:
+        for _ in range(halvings):
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if holds(middle) else (middle, high)
+            advance(1)
     return high
+
+
+def _check(scenario: Scenario, integrand: _Integrand) -> Stability:
+    """The condition at the scenario's budget, and the least budget that meets it."""
+    norm = float(np.linalg.norm(network(scenario).plant.A, 2))
+    norm = 1.0 if abs(norm - 1) < _ROUND_OFF else norm
+    objection = "" if norm < 1 else _objection(scenario)
+
+    def holds(budget: float) -> bool:
+        if norm < 1 or objection:
+            return norm < 1
+        mean, error = integrand(budget)
+        return bool(norm**2 * (mean[1] + error[1]) < 1 - _ROUND_OFF)
+
+    least = _least_budget(scenario, holds)
+    (failure, surviving), (error, _) = (part.tolist() for part in integrand(scenario.power_budget))
+    note = (
+        "the plant is stable, so the mean covariance is bounded under every policy"
+        if is_stable(scenario)
+        else objection
+    )
+    max_norm = 1 / math.sqrt(failure) if failure else math.inf
+    return Stability(
+        failure, error, norm, norm**2 * surviving, max_norm, holds(scenario.power_budget), least, note
+    )
 
 
 def stability(
@@ -208,25 +237,5 @@ def stability(
         if samples is None
         else check_count(samples, "samples", 2 * _REPLICATES)
     )
-    integrand = _Integrand(scenario, policy, samples, check_count(seed, "seed", 0))
-    norm = float(np.linalg.norm(net.plant.A, 2))
-    norm = 1.0 if abs(norm - 1) < _ROUND_OFF else norm
-    objection = "" if norm < 1 else _objection(scenario)
-
-    def holds(budget: float) -> bool:
-        if norm < 1 or objection:
-            return norm < 1
-        mean, error = integrand(budget)
-        return bool(norm**2 * (mean[1] + error[1]) < 1 - _ROUND_OFF)
-
-    least = _least_budget(scenario, holds)
-    (failure, surviving), (error, _) = (part.tolist() for part in integrand(scenario.power_budget))
-    note = (
-        "the plant is stable, so the mean covariance is bounded under every policy"
-        if is_stable(scenario)
-        else objection
-    )
-    max_norm = 1 / math.sqrt(failure) if failure else math.inf
-    return Stability(
-        failure, error, norm, norm**2 * surviving, max_norm, holds(scenario.power_budget), least, note
-    )
+    with task("checking stability"):
+        return _check(scenario, _Integrand(scenario, policy, samples, check_count(seed, "seed", 0)))

@@ -35,11 +35,11 @@ def _over_subsets(absent: np.ndarray, present: np.ndarray) -> np.ndarray:
 def _savings(direct_loss: np.ndarray, listen_loss: np.ndarray, cost: np.ndarray) -> np.ndarray:
     """(operations, states) what each operation saves if the relay's own link works.
 
-    Takes (heard, states) losses, and (2^heard, states) costs. An XOR reveals the one sensor of its mask
-    that did not come directly. Summing over those cases cancels nothing, so tiny savings compare right.
+    Takes (heard, states) losses, and (2^heard, states or 1) costs. An XOR reveals the one sensor of its
+    mask that did not come directly. Summing over those cases cancels nothing, so tiny savings compare right.
     """
     chance, sets = _over_subsets(direct_loss, 1 - direct_loss), np.arange(len(cost))
-    saving = np.zeros(cost.shape)
+    saving = np.zeros(chance.shape)
     for i in range(len(direct_loss)):
         lacking = sets[sets >> i & 1 == 0]
         gain = chance[lacking] * (cost[lacking] - cost[lacking | 1 << i])
@@ -58,11 +58,13 @@ def choose_per_relay(net: Network, belief: Belief, covariance: np.ndarray, power
     """
     loss, first = soft_losses(net, belief, power, TIE_BREAK).T, net.links.first
     configuration, ranks = np.zeros((len(power), net.relays), np.int64), None
+    one_covariance = (covariance == covariance[:1]).all()  # as in the stability check
     for relay, heard in enumerate(net.heard):
         operations = net.operations(relay)
         rows = max(1, _TABLE_ENTRIES >> len(heard))
         for part in (slice(start, start + rows) for start in range(0, len(power), rows)):
-            cost = next_costs(net, covariance[part], np.append(0, operations)).T
+            prior = covariance[:1] if one_covariance else covariance[part]
+            cost = next_costs(net, prior, np.append(0, operations)).T
             saving = _savings(loss[heard, part], loss[first[relay] : first[relay + 1], part], cost)
             most = saving.max(axis=0)
             best = saving >= most - _TIE * np.abs(most)

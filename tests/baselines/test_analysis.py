@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ import baselines
 from agents.cli.stability import in_words
 from baselines import analysis
 from relay_gym import Decision, InputError, Scenario, State, expected_covariance
+from relay_gym.runtime import progress
 from tests import reference
 from tests.cases import Always, both_needed, random_decision, random_scenario, scalar
 
@@ -144,3 +146,29 @@ def test_the_mean_covariance_crosses_to_unbounded_at_one_over_a_squared(factor, 
     # A noiseless measurement resets P to 1, so the mean is the geometric series of a^2 * loss.
     assert_allclose(means, np.cumsum(factor ** np.arange(21))[1:], rtol=0.03)
     assert (means[19] - means[14] < means[5] - means[0]) == bounded
+
+
+@pytest.mark.parametrize("knowledge", ["current", "statistics"])
+def test_an_outage_loses_rank_at_any_budget(knowledge):
+    """Off half of the time, and 1.5^2 / 2 > 1. Guessing one bit in an outage would halve that."""
+    channel = {"fading": {"distribution": "bernoulli", "p": 0.5}, "knowledge": knowledge}
+    scenario = scalar(1.5, gain=1e4, link={"bits": 1, "quantizer": "none"}, channel=channel)
+    found = baselines.stability(scenario, samples=256)
+    assert found.failure_probability == pytest.approx(0.5, abs=1e-4)
+    assert found.least_budget is None
+
+
+def test_the_stability_check_reports_its_progress():
+    done = {}
+
+    class Recorder:
+        @contextlib.contextmanager
+        def task(self, description, total):
+            amounts = []
+            yield amounts.append
+            done[description] = sum(amounts), total
+
+    with progress.shown_on(Recorder()):
+        baselines.stability(scalar(1.25), samples=64)
+    advanced, total = done["finding the least budget"]
+    assert "checking stability" in done and advanced == total > 10
