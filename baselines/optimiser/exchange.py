@@ -15,7 +15,7 @@ from baselines.optimiser.landmarks import Landmarks, landmarks
 from baselines.optimiser.objective import cost_at, is_used, load_costs
 from baselines.optimiser.problem import Problem, Solution, Wiring
 from relay_gym.model.coding import Links
-from relay_gym.runtime.jit import compiled, entry, inlined
+from relay_gym.runtime.jit import entry, inlined
 from relay_gym.runtime.threads import in_parallel
 
 _SWEEPS = 20
@@ -46,7 +46,7 @@ def _list_stops(
     stops[count] = math.inf
 
 
-@compiled
+@inlined
 def _transfer(
     links: Links,
     problem: Problem,
@@ -77,6 +77,7 @@ def _exchange(
     marks: Landmarks,
     order: np.ndarray,
     tolerance: float,
+    far: bool,
     d: Descent,
     now: Solution,
     start: int,
@@ -99,29 +100,36 @@ def _exchange(
                 for target in stops[i]:
                     if target == math.inf:
                         break
-                    if -reach * power[i] <= target - power[i] <= reach * power[j]:
+                    within_reach = -reach * power[i] <= target - power[i] <= reach * power[j]
+                    if within_reach or (target == 0 and not far):
                         _transfer(links, problem, s, now, pair, target - power[i], d)
                 for share in _NUDGES:
                     amount = share * min(power[i], power[j])
                     while amount <= reach * power[j] and _transfer(links, problem, s, now, pair, amount, d):
                         amount *= 2
             if before - now.value[s] <= tolerance * abs(before):
-                if reach == 1:
+                if reach == 1 or not far:
                     break
                 reach = 1.0
 
 
 def exchange_power(
-    net: Wiring, problem: Problem, now: Solution, order: np.ndarray, tolerance: float = 1e-7
+    net: Wiring,
+    problem: Problem,
+    now: Solution,
+    order: np.ndarray,
+    tolerance: float = 1e-7,
+    *,
+    far: bool = True,
 ) -> None:
     """Improve the powers of `now` in place, taking the nodes in the (states, transmitters) `order`.
 
     The values of `now` must be those of its decisions. It ends when a sweep over all pairs saves less
-    than `tolerance` of the value.
+    than `tolerance` of the value. Without `far`, the only long transfers are those that switch a node off.
     """
     marks = landmarks(problem.belief.curves)
-    in_parallel(
-        lambda a, b: _exchange(net.links, problem, marks, order, tolerance, descent_space(net), now, a, b),
-        len(now.value),
-        4,
-    )
+
+    def work(start: int, stop: int) -> None:
+        _exchange(net.links, problem, marks, order, tolerance, far, descent_space(net), now, start, stop)
+
+    in_parallel(work, len(now.value), 4)

@@ -1,7 +1,7 @@
 """Global search over configurations and powers on a small network.
 
 Power control is not convex, so each configuration descends from many starts. Where they are depends
-on whether reception is gentle (`on_off`) or steep (`waterfalls`).
+on whether reception is gentle or a smooth table (`on_off`), or steep (`waterfalls`).
 """
 
 import itertools
@@ -50,5 +50,6 @@ def solve_globally(net: Wiring, problem: Problem, candidates: np.ndarray, thorou
         candidates: (1 or states, configurations, relays) masks.
         thorough: if False, each configuration gets only its best-looking start.
     """
-    search = search_waterfalls if landmarks(problem.belief.curves).steep else search_on_off
+    marks = landmarks(problem.belief.curves)
+    search = search_waterfalls if marks.steep and not marks.smooth_table else search_on_off
     return search(net, problem, np.ascontiguousarray(candidates), thorough=thorough)

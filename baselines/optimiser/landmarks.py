@@ -29,6 +29,11 @@ _CORNER_STEP, _LEAST_CORNER = 1e-7, 0.01  # in ln x, and the least jump of d los
 # A curve is gentle if it has no corner and its one waterfall spans this ratio of amplitudes, from the
 # toe to the shoulder. The paper's law is, up to 6 bits.
 _TOE, _GENTLE_SPAN = 0.02, 10.0
+# A table is smooth within these limits. The paper's law reaches 0.9 and 0.4 in the first two at 6 bits, and
+# the lines between rows overshoot that.
+_MOST_GROWTH = 1.25  # d ln success / d ln SNR, above the toe
+_MOST_SLOPE = 0.55  # d success / d ln SNR
+_MOST_RIPPLE = 2e-3  # in success
 
 TIE_BREAK = 1e-10  # a softness that only tells apart choices that are otherwise equal
 
@@ -39,6 +44,7 @@ class Landmarks(NamedTuple):
     foot: np.ndarray  # (curves, waterfalls)
     shoulder: np.ndarray  # (curves, waterfalls)
     stop: np.ndarray  # (curves, stops) corners, and points spread over each waterfall
+    smooth_table: bool  # whether the curves' corners are only those of sampling a gentle law
 
     @property
     def steep(self) -> bool:
@@ -76,8 +82,30 @@ def _corners(curves: Curves, curve: int, amplitude: np.ndarray) -> np.ndarray:
     return amplitude[sharpest[jump[sharpest] > _LEAST_CORNER]]
 
 
-def _survey(curves: Curves, curve: int) -> tuple[list[np.ndarray], bool]:
-    """One curve's feet, shoulders and stops, and whether it is gentle."""
+def _ripple(rise: np.ndarray, width: np.ndarray) -> float:
+    """The part of the `rise` over cells of this `width` where the slope grows away from its peak."""
+    slope = rise / width
+    steepest = int(slope.argmax())
+    sides = slice(steepest, None), slice(steepest, None, -1)
+    return float(sum((slope[side] - np.minimum.accumulate(slope[side])) @ width[side] for side in sides))
+
+
+def _is_smooth_table(curves: Curves, curve: int, corners: np.ndarray) -> bool:
+    """Whether a curve has corners, but no threshold, step or counting noise."""
+    if not len(corners):
+        return False
+    success = 1 - loss_on_curve(curves, curves.knee * _GRID, curve)
+    rise, log_width, snr_width = np.diff(success), np.diff(np.log(_GRID**2)), np.diff(_GRID**2)
+    has_threshold = (success[1:] > np.maximum(success[:-1] * np.exp(_MOST_GROWTH * log_width), _TOE)).any()
+    if has_threshold or (rise / log_width).max() > _MOST_SLOPE:
+        return False
+    # The ramp to zero below a table's first row is no step. Its lines are straight in dB or in the SNR.
+    first = min(np.searchsorted(curves.knee * _GRID, corners.min()), len(rise) - 1)
+    return min(_ripple(rise[first:], width[first:]) for width in (log_width, snr_width)) < _MOST_RIPPLE
+
+
+def _survey(curves: Curves, curve: int) -> tuple[list[np.ndarray], bool, bool]:
+    """One curve's feet, shoulders and stops, whether it is gentle, and whether it is a smooth table."""
     amplitude = breakpoints(curves, curve)
     success = np.maximum.accumulate(1 - loss_on_curve(curves, amplitude, curve))
     before, after = _waterfalls(curves, curve).T
@@ -89,7 +117,8 @@ def _survey(curves: Curves, curve: int) -> tuple[list[np.ndarray], bool]:
     corners = _corners(curves, curve, amplitude)
     shoulder = reaching(_SHOULDER)
     gentle = len(before) == 1 and not len(corners) and shoulder[0] >= _GENTLE_SPAN * reaching(_TOE)[0]
-    return [reaching(_FOOT), shoulder, np.unique(np.append(reaching(_STOPS), corners))], gentle
+    stops = np.unique(np.append(reaching(_STOPS), corners))
+    return [reaching(_FOOT), shoulder, stops], gentle, _is_smooth_table(curves, curve, corners)
 
 
 def _padded(rows: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -106,9 +135,11 @@ def landmarks(curves: Curves) -> Landmarks:
     """The landmarks of these curves, found once."""
     key = id(curves.pieces)
     if key not in _found:
-        surveys, gentle = zip(*(_survey(curves, curve) for curve in range(len(curves.pieces))), strict=True)
+        each = (_survey(curves, curve) for curve in range(len(curves.pieces)))
+        surveys, gentle, smooth = zip(*each, strict=True)
         parts = np.empty((3, len(surveys), 0)) if all(gentle) else map(_padded, zip(*surveys, strict=True))
-        _found[key] = Landmarks(*parts)
+        foot, shoulder, stop = parts
+        _found[key] = Landmarks(foot, shoulder, stop, smooth_table=all(smooth))
         weakref.finalize(curves.pieces, _found.pop, key, None)
     return _found[key]
 

@@ -3,15 +3,18 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 import baselines
 from baselines.optimiser import local
 from baselines.optimiser.descent import descend_from
 from baselines.optimiser.exchange import exchange_power
+from baselines.optimiser.landmarks import landmarks
 from baselines.optimiser.problem import Solution
 from relay_gym import Decision, Scenario, State, evaluate, expected_covariance, generate_scenario
 from relay_gym.model.network import network
 from relay_gym.state import unpack
+from tests import reference
 from tests.baselines import dense_search
 from tests.cases import random_scenario, random_states
 
@@ -134,6 +137,51 @@ def test_no_random_start_beats_joint_in_many_states(law):
     descend_from(net, problem, rivals)
     exchange_power(net, problem, rivals, np.tile(np.arange(3), (size, 1)))
     assert (found <= rivals.value.reshape(count, tries).min(axis=1) * (1 + 1e-4)).all()
+
+
+DECIBELS = np.arange(-10.0, 20)
+SMOOTH = ndtr(10 ** (DECIBELS / 20)) ** 6  # the paper's law
+COUNTED = np.maximum.accumulate(np.random.default_rng(0).binomial(1000, SMOOTH) / 1000)
+SNRS = np.linspace(0, 20, 30)
+
+
+@pytest.mark.parametrize(
+    ("link", "smooth"),
+    [
+        (table(np.column_stack([DECIBELS, SMOOTH])), True),
+        (table(np.column_stack([DECIBELS, SMOOTH.round(3)])), True),
+        (table(np.column_stack([SNRS, ndtr(np.sqrt(SNRS)) ** 6])) | {"table_unit": "linear"}, True),
+        (table(np.column_stack([DECIBELS, COUNTED])), False),
+        (table(np.column_stack([DECIBELS, 0.97 * SMOOTH + 0.03 * (DECIBELS > 10)])), False),
+        (table(np.column_stack([DECIBELS, 0.93 * SMOOTH + 0.07 * (DECIBELS > 2)])), False),
+        *((link, False) for link, _ in LAWS.values()),
+    ],
+)
+def test_only_a_table_without_steps_or_noise_takes_the_quick_search(link, smooth):
+    assert landmarks(network(Scenario.load("paper-one-relay", link=link)).curves).smooth_table == smooth
+
+
+def test_joint_against_a_dense_search_on_a_smooth_table():
+    rng, link = np.random.default_rng(6), table(np.column_stack([DECIBELS, SMOOTH])) | {"quantizer": "none"}
+    for case in range(4):
+        scenario = random_scenario(rng, sensors=2, relays=1, hears=2, link=link)
+        scenario = with_peaks(rng, scenario) if case % 2 else scenario
+        states = random_states(rng, scenario, 4)
+        for i, found in enumerate(achieved("joint", scenario, states)):
+            assert found <= dense_search.least_value(scenario, states[i], points=5000) * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("name", ["joint", "local-search"])
+def test_power_control_with_links_in_outage(name):
+    rng = np.random.default_rng(7)
+    scenario = Scenario.load("paper-one-relay", link={"bits": 2})
+    states = random_states(rng, scenario, 8)
+    gains = states.sensor_gain, states.relay_gain, states.listen_gain
+    states = State(states.covariance, *(gain * (rng.random(gain.shape) < 0.7) for gain in gains))
+    found = baselines.make(name, scenario).decide(states)
+    for i, value in enumerate(values(scenario, states, found)):
+        held = None if name == "joint" else [found.configuration[i]]
+        assert value == pytest.approx(reference.dense_search(scenario, states[i], held), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["select-then-power", "always-xor-power", "no-relay-power"])
