@@ -17,3 +17,9 @@ gc.set_threshold(20_000)
 def no_tail_check(monkeypatch):
     """For tests that read no interval. To judge its tail, a short evaluation plays 40 episodes or more."""
     monkeypatch.setattr("relay_gym.evaluation._MOST_OTHER_SECONDS", 0)
+
+
+@pytest.fixture(autouse=True)
+def brief_tuning(monkeypatch):
+    """Commands give `tuned-rule` no options, and its full tuning takes half a minute."""
+    monkeypatch.setattr("baselines.schedulers.tuned_rule.search.MILLISECONDS", 300)

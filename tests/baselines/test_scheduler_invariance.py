@@ -60,6 +60,8 @@ class World:
                 sensor_order, relay_order = rng.permutation(m), rng.permutation(relays)
         scenario, states = self._describe(power, length * turn, reading, sensor_order, relay_order, keys)
         options = {"price": 0.1 * length**2 / power, "decay": 2} if name == "power-price" else {}
+        if name == "tuned-rule":
+            options = {"numbers": {"price": 0.5, "decay": 3, "burst": 2, "exponent": 0.4}}
         found = baselines.make(name, scenario, **options).decide(states)
         masks, watts = np.zeros((STATES, relays), np.int64), np.zeros(found.power.shape)
         masks[:, relay_order] = (found.configuration[..., None] >> np.arange(m) & 1) @ (1 << sensor_order)
@@ -148,3 +150,11 @@ def test_a_planner_in_any_units(sensors, relays):
     assert_allclose(
         world.results("power-price", rng, bank=True), world.results("power-price", bank=True), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("keys", [{"bank": True}, {"battery": True, "slots": 2}], ids=["bank", "batteries"])
+@pytest.mark.parametrize(("sensors", "relays"), [(3, 2), (11, 5)])
+def test_the_tuned_rule_in_any_description(sensors, relays, keys):
+    rng = np.random.default_rng(sensors)
+    world = World(rng, sensors, relays, {})
+    assert_allclose(world.results("tuned-rule", rng, **keys), world.results("tuned-rule", **keys), rtol=1e-5)
