@@ -46,7 +46,8 @@ def _distance(row: Mapping[str, Any], comparison: Comparison) -> str:
         return "cannot be measured against the best possible"
     if gap["mean"] <= 0:
         return "is level with the best possible, to within sampling error"
-    return f"is {'at most ' * (not exact)}{percent(gap).removeprefix('+')} above the best possible"
+    hedge = "at most " * (not exact) + "about " * (not math.isfinite(gap["interval"][1]))
+    return f"is {hedge}{percent(gap).removeprefix('+')} above the best possible"
 
 
 def _next_environment(comparison: Comparison) -> str:

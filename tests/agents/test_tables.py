@@ -15,7 +15,7 @@ from agents.studies.resolve import SCHEDULER
 from baselines.bounds.best import Bound
 from baselines.schedulers.registry import lookup
 from relay_gym import Result, Scenario
-from relay_gym.episodes.intervals import UNCHECKED, UNSETTLED, mean_interval
+from relay_gym.episodes.intervals import NO_INTERVAL, UNCHECKED, UNSETTLED, mean_interval
 
 OPTIMUM = {"kind": "optimum", "value": 2.0, "error": 0.001}
 BOUND = {"kind": "lower bound", "name": "packet-rate", "value": 2.0, "error": 0.0}
@@ -87,6 +87,7 @@ def test_the_users_agent_stands_out_on_one_line_beside_one_gap(name, capsys):
     [
         (around(2.2), OPTIMUM, "is 10.0% ± 1.5 above the best possible"),
         (around(2.2), BOUND, "is at most 10.0% ± 1.5 above"),
+        (around(2.2, interval=NO_INTERVAL, note=UNCHECKED), OPTIMUM, "is about 10.0% above"),
         (around(1.99), OPTIMUM, "is level with the best possible"),
         (around(1.0), OPTIMUM, "cannot be measured"),
         (around(2.2), BOUND | {"value": 0.0}, "cannot be measured"),
