@@ -18,7 +18,7 @@ from relay_gym.scenario.units import decibels
 Looks = Mapping[str, Mapping[str, Any]]  # each policy's colour, marker and line style
 
 _DASHES = ("dashed", "dotted", "dashdot")
-_SEEDS_FOR_A_BAND = 5  # with fewer, a t interval is several times as wide as the seeds are apart
+_SEEDS_FOR_A_BAND = 5  # with fewer, a t interval over them is several times as wide as the seeds are apart
 _SHADES = ("#D9D9D9", "#9E9AC8", "#54278F", "#969696", "#252525")  # for bars; no policy has these
 
 
@@ -54,8 +54,8 @@ def file_stem(studies: Sequence[Study]) -> str:
 
 def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
     captions = {
-        "learning": "Learning curves, all on the same few short episodes: each seed, their mean and, from "
-        f"{_SEEDS_FOR_A_BAND} seeds up, its 95% band.",
+        "learning": "Learning curves, all on the same short episodes: each seed and their mean. The band is "
+        f"a rough 95% interval over the episodes and, from {_SEEDS_FOR_A_BAND} seeds up, over the seeds too.",
         "tail": f"The tail of {study.comparison['cost']} over all steps.",
         "behaviour": "What each policy does: its relay operations and its split of power.",
     }
@@ -72,29 +72,38 @@ def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
     return {caption: Path(f"{stem}-{name}.png") for name, caption in captions.items()}
 
 
+def mean_curve(curves: Sequence[Sequence[Mapping[str, float]]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The steps of the shortest curve, the (seeds, steps) costs there, and the half-width of their mean.
+
+    The seeds share their episodes, so averaging them does not narrow the interval over episodes. The
+    half-width is NaN where some seed's point has no interval.
+    """
+    steps = np.array(min(([point["steps"] for point in curve] for curve in curves), key=max))
+
+    def at_steps(key: str) -> np.ndarray:
+        columns = (np.array([(point["steps"], point[key]) for point in curve]).T for curve in curves)
+        return np.array([np.interp(steps, *column) for column in columns])
+
+    seeds = at_steps("mean_trace")
+    with np.errstate(invalid="ignore"):
+        width = (at_steps("mean_trace_high") - at_steps("mean_trace_low")).mean(axis=0)
+        if len(seeds) >= _SEEDS_FOR_A_BAND:
+            width = np.hypot(width, [np.ptp(mean_interval(column)) for column in seeds.T])
+    return steps, seeds, np.where(np.isfinite(width), width / 2, np.nan)
+
+
 def _learning(drawn: Any, study: Study, looks: Looks) -> None:
     axes, finals = drawn.subplots(), [*study.lines.values()]
     for agent, runs in study.runs.items():
         colour = looks[agent]["color"]
-        curves = [
-            np.array([(p["steps"], p["mean_trace"]) for p in points]).T
-            for run in runs
-            if (points := run.progress())
-        ]
+        curves = [points for run in runs if (points := run.progress())]
         if not curves:
             continue
-        steps = min((curve[0] for curve in curves), key=max)
-        seeds = np.array([np.interp(steps, *curve) for curve in curves])
+        steps, seeds, half_width = mean_curve(curves)
+        mean = seeds.mean(axis=0)
         axes.plot(steps, seeds.T, color=colour, linewidth=0.5, alpha=0.6)
-        axes.plot(steps, seeds.mean(axis=0), label=agent, **looks[agent])
-        if len(seeds) >= _SEEDS_FOR_A_BAND:
-            axes.fill_between(
-                steps,
-                *np.array([mean_interval(column) for column in seeds.T]).T,
-                color=colour,
-                alpha=0.15,
-                linewidth=0,
-            )
+        axes.plot(steps, mean, label=agent, **looks[agent])
+        axes.fill_between(steps, mean - half_width, mean + half_width, color=colour, alpha=0.15, linewidth=0)
         finals += [*seeds[:, -1]]
     for name, mean in study.lines.items():
         axes.axhline(mean, label=name, **{**looks[name], "marker": ""})
@@ -162,7 +171,7 @@ def draw_trade_offs(studies: Sequence[Study], looks: Looks, folder: Path) -> dic
 def _trade_off(axes: Any, studies: Sequence[Study], looks: Looks) -> None:
     curves, unit = defaultdict(list), studies[0].scenario.power_unit
     for study in studies:
-        for row in study.comparison["policies"]:
+        for row in tables.ranked_rows(study.comparison):
             if row["name"] in looks:
                 power = decibels(row["mean_power"]) if unit == "dBm" else row["mean_power"]
                 curves[row["name"]].append((power, row["mean"], row["interval"][1] - row["mean"]))
