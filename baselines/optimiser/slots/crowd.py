@@ -16,6 +16,7 @@ from relay_gym.model.spending import shared
 
 _DROPPED = 0.25  # of the nodes in excess, a round; two that stand in for each other must not both go
 _HOPE = 0.3  # the softness of a steep curve
+_NO_SIGNAL = 1e-150  # the scale of a link that is left out; 0 would be an outage, not zero power
 
 
 def among(net: Network, masks: np.ndarray, holding: np.ndarray) -> np.ndarray:
@@ -27,7 +28,7 @@ def among(net: Network, masks: np.ndarray, holding: np.ndarray) -> np.ndarray:
 
 def _only(net: Network, problem: Problem, holding: np.ndarray) -> Problem:
     """The problem in which the nodes that are not `holding` have no power and no links."""
-    scale = np.where(holding[:, net.links.sender], problem.belief.scale, 0.0)
+    scale = np.where(holding[:, net.links.sender], problem.belief.scale, _NO_SIGNAL)
     belief = problem.belief._replace(scale=np.ascontiguousarray(scale))
     return problem._replace(belief=belief, cap=np.where(holding, problem.cap, 0.0))
 
