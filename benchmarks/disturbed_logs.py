@@ -68,7 +68,7 @@ def _disturbed(
         local = pd.to_datetime(times, unit="s", utc=True).dt.tz_convert(
             str(rng.choice(["Europe/Paris", "Europe/London", "Asia/Kolkata"]))
         )
-        rows["time"] = local.dt.strftime("%Y-%m-%d %H:%M:%S.%f" + rng.choice([" %Z", "%z"]))
+        rows["time"] = local.dt.strftime("%Y-%m-%d %H:%M:%S.%f" + rng.choice([" %Z", "%z", " %z %Z"]))
     else:
         unit, scale = [("ms", 1e3), ("us", 1e6), ("min", 1 / 60)][rng.integers(3)]
         rows["time"] = times * scale

@@ -93,7 +93,7 @@ CYCLES = {
             ("%H:%M:%S", None),
             ("%I:%M:%S %p", None),
             ("%M:%S.%f", None),
-            ("%Hh%Mm%S", "%Hh%Mm%S"),
+            ("%H%M%S", "%H%M%S"),
             ("%b %d %H:%M:%S", "%b %d %H:%M:%S"),
         ]
     },

@@ -40,7 +40,7 @@ class TimeAxis:
                 raise InputError(f"{problem}; {_IGNORE}, or {_TRUST}")
         times = np.unique(self.seconds[~np.isnan(self.seconds)])
         holes = np.diff(times)
-        if len(holes) > 1 and holes.max() > max(times[-1] / 4, _STRAY_HOLE * np.median(holes)):
+        if len(holes) > 1 and holes.max() > max(_STRAY_SHARE * times[-1], _STRAY_HOLE * np.median(holes)):
             self.table.notes.append(
                 f"{self._place(times[holes.argmax() + 1])}: follows {holes.max():,.10g} s with no row, "
                 f"which makes {holes.max() / times[-1]:.0%} of all steps gaps"
@@ -105,16 +105,14 @@ class TimeAxis:
     def _stray(self) -> str | None:
         """A few times far from all others, or a hole that dwarfs the log, as when a clock is first set."""
         times = np.unique(self.seconds[~np.isnan(self.seconds)])
-        if len(times) < 4:
-            return None
         holes, few = np.diff(times), max(1, int(_STRAY_SHARE * len(times)))
-        inner, longest = holes[few:-few], int(holes.argmax())
-        far = min(_STRAY_HOLE * inner.max(), max(inner.sum(), _STRAY_HOLE * np.median(inner)))
-        outer = max([*range(few), *range(len(holes) - few, len(holes))], key=holes.__getitem__)
-        if holes[longest] > _HUGE_HOLE * (times[-1] - holes[longest]):
-            hole = longest
-        elif holes[outer] > max(far, _STRAY_SHARE * inner.sum()):
-            hole = outer
+        if len(holes) > 1 and holes.max() > _HUGE_HOLE * (times[-1] - holes.max()):
+            hole = int(holes.argmax())
+        elif len(inner := holes[few:-few]):
+            hole = max([*range(few), *range(len(holes) - few, len(holes))], key=holes.__getitem__)
+            far = min(_STRAY_HOLE * inner.max(), max(inner.sum(), _STRAY_HOLE * np.median(inner)))
+            if holes[hole] <= max(far, _STRAY_SHARE * inner.sum()):
+                return None
         else:
             return None
         is_early = 2 * hole < len(holes)
@@ -124,7 +122,7 @@ class TimeAxis:
         )
 
     def _restart(self, rows: np.ndarray, values: np.ndarray) -> str | None:
-        """Where a link in order goes back: to times at which it had other values, or to long before its start."""
+        """Where a link in order goes back to times with other values, or to long before its start."""
         known = ~np.isnan(self.seconds[rows])
         rows, values = rows[known], values[known]
         moves = np.diff(self.seconds[rows])
@@ -136,12 +134,15 @@ class TimeAxis:
         behind = np.append(False, times[1:] <= np.maximum.accumulate(times)[:-1])
         if not behind.any():
             return None
-        covered, reach = times[~behind], np.median(np.abs(moves[moves != 0])) / 2
+        covered, usual = times[~behind], np.median(np.abs(moves[moves != 0]))
         nearest = np.searchsorted((covered[1:] + covered[:-1]) / 2, times)
-        clashes = behind & (np.abs(times - covered[nearest]) <= reach) & (values != values[~behind][nearest])
+        distance = np.abs(times - covered[nearest]) / usual
+        # Rows at random times often fall near others, so only nearly the same time counts in full.
+        clashes = np.select([distance < 0.1, distance <= 0.5], [1, 0.2])
+        clashes *= behind & (values != values[~behind][nearest])
         before = times < times[0]
-        if before.any() and times[0] - times[before].max() > _STRAY_HOLE * 2 * reach:
-            clashes |= before
+        if before.any() and times[0] - times[before].max() > _STRAY_HOLE * usual:
+            clashes[before] = 1
         run = np.cumsum(~behind)
         counts = np.bincount(run, clashes)
         if not (restarts := counts >= min(_CLASHES, len(times) / 3)).any():
@@ -149,7 +150,7 @@ class TimeAxis:
         i = int((run == restarts.argmax()).argmax()) + 1
         return (
             f"{self.table.place(rows[i], self.column)}: the time jumps by "
-            f"{direction * (times[i] - times[i - 1]):,.6g} s, as at a restart or a change of clocks"
+            f"{direction * (times[i] - times[i - 1]):,.6g} s, as at a restart or a clock change"
         )
 
     def _unknown_cycles(self, rows: np.ndarray) -> str | None:

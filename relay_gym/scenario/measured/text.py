@@ -60,7 +60,7 @@ def _check_size(source: str, rows: int, columns: int) -> None:
     """Before the rows are parsed, as a cell then takes many times the bytes of its text."""
     if rows > MAX_VALUES + _HEAD_LINES or rows * columns > 2 * MAX_VALUES:
         raise InputError(
-            f"{source}: its {rows:,} rows are above the limit of {MAX_VALUES:,} rows and "
+            f"{source}: its {rows:,} rows are above the limit of {MAX_VALUES:,} rows, or of "
             f"{2 * MAX_VALUES:,} cells; use a shorter recording"
         )
     check_memory(f"{source}: the number of rows", rows, _BYTES_PER_CELL * (columns + 1))
@@ -141,7 +141,9 @@ def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
         lines.insert(0, data.split(b"\n", layout.start)[layout.start - 1].lstrip(b"#% "))
     _check_size(
         source,
-        len(lines[0].split(None, MAX_VALUES)) if separator == b" " else lines[0].count(separator),
+        len(lines[0].split(None, MAX_VALUES + _HEAD_LINES))
+        if separator == b" "
+        else lines[0].count(separator),
         len(lines),
     )
     names, columns = [], []
@@ -178,10 +180,12 @@ def _parse(source: str, body: bytes, layout: Layout, expected: Expected) -> Tabl
     used = [j for j in range(width) if _is_used(layout, j)]
     names = [layout.names[j] if j < len(layout.names) else "" for j in range(width)]
     text_columns = [used[j] for j in expected.text_columns([names[j] for j in used]) if j < len(used)]
+    _check_size(source, rows := body.count(b"\n"), width)
     try:
         frame = _read_csv(source, body, layout, width + 1, text_columns)
     except InputError:  # some line may be longer than those that were sampled
         width = max(_cell_count(line, layout.separator) for line in body.split(b"\n"))
+        _check_size(source, rows, min(width, MAX_COLUMNS))
         frame = _read_csv(source, body, layout, width + 1, text_columns)
     names += [""] * (frame.shape[1] - len(names))
     present = frame.notna().to_numpy()
@@ -206,7 +210,7 @@ def _is_used(layout: Layout, column: int) -> bool:
 
 
 def _cell_count(line: bytes, separator: str) -> int:
-    return len(line.split()) if separator == " " else line.count(separator.encode()) + 1
+    return len(line.split(None, MAX_COLUMNS)) if separator == " " else line.count(separator.encode()) + 1
 
 
 class _Watched(io.BytesIO):
@@ -232,7 +236,6 @@ def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns
             f"{source}: has more columns than the limit of {MAX_COLUMNS:,}; "
             "give a row for each step, or one for each link that is not perfect"
         )
-    _check_size(source, body.count(b"\n"), max(1, width - 1))
     with task(f"reading {source}", len(body)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `Table.numbers` names the cell
         warnings.simplefilter("error", pd.errors.ParserWarning)

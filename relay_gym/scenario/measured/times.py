@@ -21,7 +21,7 @@ _CLOCK = r"\d+:\d\d(:\d\d)?(\.\d+)?"
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+][\d:]+)?"
 _DAY_AND_MONTH = r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)[T_, ]*"
 _HALF_DAY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)? ?[AP]M"
-_ZONE = r"(?<![-+]\d{4})(?<![-+]\d\d:\d\d) (?!OCT|SAT|SEPT)([A-Z]{2,3}T|UTC|MES?Z)\b"
+_ZONE = r" (?!OCT|SAT|SEPT)([A-Z]{2,3}T|UTC|MES?Z)\b"
 _SUMMER_TIMES = {"BST": "GMT", "WEST": "WET", "CEST": "CET", "MESZ": "MEZ", "EEST": "EET"}
 _SUMMER_TIMES |= {f"{zone}DT": f"{zone}ST" for zone in ("A", "E", "C", "M", "P", "AK", "AC", "AE", "NZ")}
 # After how long a `strptime` format starts again, by its largest field.
@@ -121,8 +121,11 @@ def _from_text(table: Table, column: int, time_format: str | None) -> Clock:
 
 
 def _without_zones(texts: Any, codes: np.ndarray, table: Table, column: int) -> tuple[Any, np.ndarray]:
-    """The times without their zones' names, and the seconds by which summer time put each ahead."""
-    zones = texts.str.extract(_ZONE + "(?![-+])")[0].replace("UTC", "GMT")
+    """The times without their zones' names, and the seconds by which summer time put each ahead.
+
+    A name beside an offset, as in "+0200 CEST", adds nothing to it.
+    """
+    zones = texts.str.extract(rf"(?<![-+]\d{{4}})(?<![-+]\d\d:\d\d){_ZONE}(?![-+])")[0].replace("UTC", "GMT")
     standard = zones.replace(_SUMMER_TIMES)
     if standard.nunique() > 1:
         first, other = standard.dropna().unique()[:2]

@@ -57,7 +57,7 @@ class Trace:
         picked = keys.columns if isinstance(keys.columns, list) else ()
         axis = naming(self._given.get("time")) + ROLES["time"]
         expected = Expected(
-            keys.header, nodes, row_per_link, keys.gaps is not None, self._node_columns, picked, axis
+            keys.header, nodes, row_per_link, keys.gaps is not None, self._text_columns, picked, axis
         )
         table = read_table(source, key, expected, keys.variable)
         self.table = table.filtered(keys.where, "channel.where")
@@ -152,8 +152,8 @@ class Trace:
         every = np.arange(len(self.table.lines))
         return [every[series.rows] for series in self.series] if self.is_log else [every]
 
-    def _node_columns(self, names: list[str]) -> list[int]:
-        """Found before the rows are parsed, so that they stay text."""
+    def _text_columns(self, names: list[str]) -> list[int]:
+        """Nodes, and times in a format such as "%H%M", which must keep their zeros when rows are parsed."""
         heading = Table("the file", names, [], np.zeros(0))
         found = []
         for role in ("from", "to"):
@@ -161,6 +161,11 @@ class Trace:
                 found.append(heading.find(self._given[role], f"channel.columns.{role}"))
             elif "value" in self._given or matching(names, ROLES["value"]):
                 found += matching(names, ROLES[role])
+        if "%" in (self.keys.time_format or ""):
+            given = (
+                [heading.find(self._given["time"], "channel.columns.time")] if "time" in self._given else []
+            )
+            found += given or matching(names, ROLES["time"])
         return found
 
     def _find_roles(self, links: int) -> dict[str, int]:
