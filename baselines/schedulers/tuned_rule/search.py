@@ -42,7 +42,7 @@ class Round(NamedTuple):
 
 
 _ROUNDS = (
-    Round("price", (0.0, 1 / 256, 1 / 16, 1 / 4, 4.0, 32.0), importance=5),
+    Round("price", (1 / 4096, 1 / 256, 1 / 16, 1 / 4, 4.0, 32.0), importance=5),
     Round("burst", (1.0, 2.0, 8.0, 24.0, 96.0), importance=3),
     Round("night", (0.25, 0.75, 1.0), importance=0),
     Round("decay", (1.0, 2.5, 6.0, 9.0), importance=1),

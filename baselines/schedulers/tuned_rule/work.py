@@ -35,5 +35,5 @@ def work_of_a_step(one_step: OneStep) -> Work:
         elif one_step.is_global:
             free = 0.0015 * count_starts(net) * (8 if steep else 1)
     if net.limits.stores == 1:  # a bank's cap binds in some of the steps, which are then solved again
-        priced += free / 3
+        priced += free / 2
     return Work(batch, free + filtering, priced + filtering)
