@@ -168,7 +168,8 @@ class TimeAxis:
 def direction_of(moves: np.ndarray) -> int:
     """1 for rows from the oldest to the newest, -1 for the reverse, and 0 for rows in no order."""
     forward, backward = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
-    return int(np.sign(forward - backward)) * (max(forward, backward) >= _IN_ORDER * (forward + backward))
+    in_order = max(forward, backward) >= _IN_ORDER * (forward + backward)
+    return int(np.sign(forward - backward)) if in_order else 0
 
 
 def _turns(times: np.ndarray, clock: Clock) -> np.ndarray:

@@ -46,8 +46,9 @@ def _from_file(name: str, expected: Expected, variable: str | None) -> Table:
 
 def _index_columns(frame: Any, names: list[str]) -> dict[str, np.ndarray]:
     """The levels of a data frame's index that hold times or nodes. They come last, to keep positions."""
-    index, found = getattr(frame, "index", None), {}
-    for level in map(index.get_level_values, range(index.nlevels)) if hasattr(index, "nlevels") else ():
+    found = {}
+    levels = getattr(getattr(frame, "index", None), "nlevels", 0)
+    for level in (frame.index.get_level_values(i) for i in range(levels)):
         times = level.to_timestamp() if hasattr(level, "to_timestamp") else level
         if times.dtype.kind in "Mm" and not any(has_role(name, "time") for name in names):
             found["time"] = np.asarray(times)

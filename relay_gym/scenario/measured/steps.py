@@ -24,7 +24,7 @@ def usual_interval(times: Sequence[np.ndarray]) -> float | None:
     periods = [period for period in dict.fromkeys(map(float, decimals)) if abs(period / median - 1) < 0.1]
     links = [link[:: 1 + len(link) // 2000] for link in links]
     fits = np.array([np.mean([abs(_phase(link, period)) for link in links]) for period in periods])
-    if not _is_periodic(fits.max(), np.mean([len(link) for link in links])):
+    if not _is_periodic(fits.max(), sum(map(len, links)) / len(links)):
         return float(f"{median:.3g}")
     return periods[int(np.argmax(fits > 0.9 * fits.max()))]
 
@@ -55,7 +55,7 @@ def _scheduled(times: np.ndarray, step: float) -> tuple[np.ndarray, float]:
     ticks = np.rint(position)
     # A sample that shares its tick and follows a free one is that one's, over half a period late.
     ticks[1:-1] -= (np.diff(ticks)[:-1] > 1) & (np.diff(ticks)[1:] == 0) & (position < ticks - _EARLY)[1:-1]
-    used = 1 + np.count_nonzero(np.diff(ticks))
+    used = 1 + int(np.count_nonzero(np.diff(ticks)))
     if used <= np.count_nonzero(np.diff(distinct // period)) or not _is_periodic(abs(phase), used):
         return times, 0.0
     return ((ticks + offset) * period)[index], _EARLY * period
