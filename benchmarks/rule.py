@@ -20,8 +20,8 @@ _SIMPLE_RULES = {
 
 def _tuning(label: str, scenario: Scenario) -> Row:
     states = typical_states(scenario, 1)
-    for numbers in [{}] + [{"price": 1}] * bool(scenario.bank or scenario.battery):  # to compile first
-        baselines.make("tuned-rule", scenario, numbers=numbers).decide(states)
+    for price in (0, 1) if scenario.bank or scenario.battery else (0,):  # to compile first
+        baselines.make("tuned-rule", scenario, numbers={"price": price}).decide(states)
     start = time.process_time()
     numbers = baselines.make("tuned-rule", scenario).numbers
     seconds = time.process_time() - start

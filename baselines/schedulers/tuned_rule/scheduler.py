@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Mapping
-from numbers import Real
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
+_REAL = int, float, np.integer, np.floating
 _LARGEST = Numbers(price=1e12, decay=1e3, burst=1e12, night=1e3, exponent=2.0)
 
 
@@ -37,7 +37,7 @@ class TunedRule(Scheduler):
                 "tuned-rule needs a bank, batteries or slots, as it has nothing else to ration; "
                 "use joint or local-search"
             )
-        if not (isinstance(effort, Real) and 0 < effort < math.inf):
+        if not (isinstance(effort, _REAL) and 0 < effort < math.inf):
             raise InputError(f"tuned-rule's effort must be a finite number above 0, got {effort!r:.60}")
         if numbers is not None and effort != 1:
             raise InputError("give tuned-rule either its numbers, or an effort with which to tune them")
@@ -66,7 +66,7 @@ def _checked(numbers: object, *, stores: bool) -> Numbers:
         )
     for name, value in given.items():
         largest = getattr(_LARGEST, name)
-        if not (isinstance(value, Real) and 0 <= float(value) <= largest):
+        if not (isinstance(value, _REAL) and 0 <= float(value) <= largest):
             raise InputError(f"tuned-rule's {name} must be a number from 0 to {largest:g}, got {value!r:.60}")
         if value and name != "exponent" and not stores:
             raise InputError(
