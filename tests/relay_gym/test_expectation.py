@@ -118,7 +118,7 @@ def test_exact_probabilities_refuse_a_large_network():
         recovery_probabilities(scenario, random_state(rng, scenario), random_decision(rng, scenario))
 
 
-@pytest.mark.parametrize(("gain", "power", "chance"), [(0, 1, 2**-6), (1, 0, 2**-6), (1e12, 1, 1)])
+@pytest.mark.parametrize(("gain", "power", "chance"), [(0, 1, 0), (1, 0, 2**-6), (1e12, 1, 1)])
 def test_limits_of_reception(gain, power, chance):
     found = recovery_probabilities(scalar(), State([[1]], [gain]), Decision([], [power]))
     assert_allclose(found, [1 - chance, chance], atol=1e-12)
