@@ -15,8 +15,8 @@ from relay_gym.episodes.playing import Step, cost_of
 from relay_gym.scenario import Scenario
 
 _MOST_BINS = 4096  # of consecutive rows
-_CORRELATION_TIMES = 5  # in a stretch, so that neighbouring stretches are nearly independent
-_FEWEST_STRETCHES, _MOST_STRETCHES = 4, 20
+_CORRELATION_TIMES = 8  # in a stretch, so that neighbouring stretches are nearly independent
+_FEWEST_STRETCHES, _MOST_STRETCHES = 3, 20
 _MOST_ROWS = 2**15  # from which the duration of a fade is estimated
 
 
