@@ -63,7 +63,8 @@ def bound(scenario: Scenario, terms: Terms) -> float:
     A, Q = net.plant.A, net.plant.Q
     each, total = _packet_limits(scenario, terms)
     most = each[: net.sensors].copy()
-    np.add.at(most, net.speaker, each[net.sensors + net.listener])
+    hears = net.fading.mean[net.transmitters :] > 0
+    np.add.at(most, net.speaker, hears * each[net.sensors + net.listener])
     most, total = np.clip(most, _LEAST_SHARE, 1), max(total, net.sensors * _LEAST_SHARE)
     rows = whitened_rows(scenario, lossless_covariance(scenario))
 

@@ -1,12 +1,16 @@
 """The one-step optimiser, as the dynamic programmes use it."""
 
+import functools
+
 import numpy as np
 
 from baselines.optimiser.joint import all_configurations, solve_globally
+from baselines.optimiser.landmarks import landmarks
 from baselines.optimiser.problem import build_problem
 from baselines.optimiser.slots.choose import any_operations
-from baselines.optimiser.slots.controlled import ControlledCrews
+from baselines.optimiser.slots.controlled import ControlledCrews, Solver
 from baselines.optimiser.slots.search import all_crews, search_all
+from baselines.optimiser.waterfalls import search_waterfalls
 from relay_gym.expectation import decision_losses, exact_recovery
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
@@ -30,9 +34,13 @@ def best_outcomes(
     allowance = Allowance(spend, np.tile(peak, (count, 1)), net.limits.slots)
     cost = np.broadcast_to(table / table.max(axis=-1, keepdims=True), (count, table.shape[-1]))
     problem = build_problem(known, unused, cost, allowance)
+    solve: Solver = solve_globally
+    if (known.scale == known.scale[0]).all() and landmarks(known.curves).smooth_table:
+        # With one point of the gains, the misses of the quick search do not average out.
+        solve = functools.partial(search_waterfalls, thorough=True)
     if net.limits.slotted:
-        crews = ControlledCrews(net, problem, any_operations(net, count))
+        crews = ControlledCrews(net, problem, any_operations(net, count), solve=solve)
         configuration, power, _ = search_all(crews, all_crews(net, "optimal", "local-search"))
     else:
-        configuration, power, _ = solve_globally(net, problem, all_configurations(net, "optimal")[None])
+        configuration, power, _ = solve(net, problem, all_configurations(net, "optimal")[None])
     return exact_recovery(net, decision_losses(net, known, configuration, power), configuration)
