@@ -199,6 +199,12 @@ def tabulate(
             if 0 < base < math.inf
         }
 
+    def place(row: Mapping[str, Any]) -> tuple[bool, float, bool]:
+        """A few episodes are too few to put a row ahead of the one that it is paired with."""
+        fewer = row["episodes"] < reference["episodes"]
+        rival = by_name["joint"] if "gap_to_joint" in row else reference
+        return not row["settled"], max(comparable_mean(row), rival["mean"]) if fewer else row["mean"], fewer
+
     return {
         "scenario": scenario.name,
         "power_budget": scenario.power_budget,
@@ -209,7 +215,7 @@ def tabulate(
         "seed": seed,
         "best": best,
         "limit": dict(limit),
-        "policies": sorted(map(corrected, rows), key=lambda row: (not row["settled"], comparable_mean(row))),
+        "policies": sorted(map(corrected, rows), key=place),
     }
 
 
