@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, coverage, graph, optimum, reading, release, scale, speed, threads
+from benchmarks import accuracy, coverage, graph, optimum, reading, release, rule, scale, speed, threads
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
@@ -14,6 +14,7 @@ GROUPS = {
     "reading": reading.BENCHMARKS,
     "coverage": coverage.BENCHMARKS,
     "optimum": optimum.BENCHMARKS,
+    "rule": rule.BENCHMARKS,
     "accuracy": accuracy.BENCHMARKS,
     "graph": graph.BENCHMARKS,
 }

@@ -24,7 +24,8 @@ Draw = Callable[[np.random.Generator], Case]
 
 def unlike_sensors(rng: np.random.Generator, sensors: int = 2, **keys: Any) -> Case:
     """The gains give chances of 0.55 to 0.8 and of 0.9 to 0.99 at an even share of the power."""
-    keys = {"fading": str(rng.choice(["constant", "unknown"])), "bits": int(rng.choice([6, 8, 64]))} | keys
+    keys.setdefault("fading", str(rng.choice(["constant", "unknown"])))
+    keys.setdefault("bits", int(rng.choice([6, 8, 64])))
     noises = (rng.uniform(0.05, 1), *rng.uniform(1.5, 8, sensors - 1))
     case = Case(
         rng.uniform(0.95, 1.2 if keys.get("bursts") else 1.35), noises, (), 10 ** rng.uniform(-1, 1), **keys
@@ -110,7 +111,10 @@ def against_value_iteration() -> Iterator[Row]:
             )
             yield Row(f"`optimal` within `error`: {name}", measured)
     yield Row(
-        "`optimal` within `error`: all", f"{sum(covered)} of {len(covered)}", "99%", np.mean(covered) >= 0.99
+        "`optimal` within `error`: all",
+        f"{sum(covered)} of {len(covered)}",
+        "99%",
+        sum(covered) >= 0.99 * len(covered),
     )
 
 
