@@ -22,7 +22,7 @@ from relay_gym.scenario import link_gains
 _SIZES = (10, 200)  # episodes: the two defaults
 _BLOCK, _BLOCKS = 2000, 20  # episodes at a time, and how many times
 _FEWEST_PRINTED = 0.5  # of a row's evaluations; below that, the row shows that intervals are withheld
-_LOGS, _LOG_EPISODES, _SPLIT = 100, 100, 0.7
+_LOGS, _LOG_EPISODES, _SPLIT = 400, 100, 0.7
 
 
 class Case(NamedTuple):
