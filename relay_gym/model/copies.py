@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.model.air import Air
-from relay_gym.model.fading import Fades
+from relay_gym.model.channels import Fades, allocate_fades
 from relay_gym.model.harvest import Stores
 from relay_gym.model.kalman import Estimate, Measurements, Workspace, workspace
 from relay_gym.model.network import Network
@@ -54,9 +54,7 @@ def allocate(net: Network, width: int) -> Copies:
         stream=zeros(dtype=np.uint64),
         stores=Stores(budget=zeros(), level=zeros(net.limits.stores), sunlight=zeros() + 1),
         estimate=estimate(),
-        fades=Fades(
-            history=zeros(net.delay + 1, links) + 1, scatter=zeros(2, links), cursor=zeros(dtype=np.int64)
-        ),
+        fades=allocate_fades(net.fading, net.delay, width),
         air=Air(
             configuration=zeros(net.relays, dtype=np.int64),
             power=zeros(net.transmitters),

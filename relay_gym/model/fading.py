@@ -52,6 +52,11 @@ def build_fading(scenario: Scenario) -> Fading:
     return Fading(LAWS[channel.fading], shape, channel.correlation, mean, recording, quantiles)
 
 
+def allocate_fades(fading: Fading, delay: int, width: int) -> Fades:
+    links = len(fading.mean)
+    return Fades(np.ones((delay + 1, links, width)), np.zeros((2, links, width)), np.zeros(width, np.int64))
+
+
 @kernel
 def _rayleigh(links: np.ndarray, fade: np.ndarray, stream: np.ndarray, start: int, stop: int) -> None:
     for link in links:

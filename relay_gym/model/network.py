@@ -6,9 +6,9 @@ import weakref
 import numpy as np
 
 from relay_gym.model.air import snr_brackets
+from relay_gym.model.channels import build_fading
 from relay_gym.model.coding import Links
 from relay_gym.model.cost import build_cost
-from relay_gym.model.fading import build_fading
 from relay_gym.model.harvest import build_harvest
 from relay_gym.model.plant import build_plant
 from relay_gym.model.reception import reception_curve

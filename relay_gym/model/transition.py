@@ -11,10 +11,10 @@ import numpy as np
 
 from relay_gym.model import retransmission
 from relay_gym.model.air import Propagation, need_slots, receive, receive_halves, transmit
+from relay_gym.model.channels import advance_fades, start_fades
 from relay_gym.model.copies import Copies, Outcome
 from relay_gym.model.cost import Cost
 from relay_gym.model.draws import draw_normals, fill_normal
-from relay_gym.model.fading import advance_fades, start_fades
 from relay_gym.model.harvest import settle, start_weather
 from relay_gym.model.kalman import Estimate, Measurements, filter_step, measurement_variance
 from relay_gym.model.network import Network
