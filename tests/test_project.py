@@ -16,7 +16,7 @@ import relay_gym
 from relay_gym.scenario import Scenario, sections
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def python(code, **arguments):
@@ -91,3 +91,8 @@ def test_the_docs_name_every_export_key_and_scheduler():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_table_of_what_works_with_what_is_current():
+    script = ROOT / "docs" / "compatibility.py"
+    assert runpy.run_path(script)["page"]() == script.with_suffix(".md").read_text(encoding="utf-8")

@@ -1,8 +1,8 @@
-"""A bound from solving the whole problem on two lattices. It applies to two or three small batteries.
+"""A bound by dynamic programming on the whole problem, less the error of its grids.
 
 Holding P at the top of its grid lowers the mean, and so does interpolating values that are concave in P.
 The grids of levels and spends raise it, by an error that falls at least in proportion to their cells. The
-second lattice halves every cell, so the error left is at most the change, and more than that is subtracted.
+second grid halves every cell, so the error left is at most the change, and more than that is subtracted.
 
 That reasoning needs cells no larger than about a refill, and a gentle reception curve, which has no
 threshold for a grid of spends to miss.
@@ -10,38 +10,57 @@ threshold for a grid of spends to miss.
 
 import numpy as np
 
+from baselines.bounds.method import BoundMethod
 from baselines.bounds.terms import Terms
 from baselines.gains import known_gains
-from baselines.long_run.grids import covariance_grid
-from baselines.long_run.lattice import Lattice
-from baselines.long_run.optimum import SAFETY, covariance_range, obstacle
+from baselines.mdp import features
+from baselines.mdp.battery_mdp import BatteryMDP
+from baselines.mdp.grids import SAFETY, covariance_grid
+from baselines.mdp.optimum import assumptions, covariance_range
+from baselines.mdp.store import Store
 from baselines.optimiser.landmarks import landmarks
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
-_CELLS = {2: 24, 3: 8}  # of each battery on the second lattice, by the number of batteries
+_CELLS = {2: 24, 3: 8}  # of each battery on the second grid, by the number of batteries
 _WIDEST_CELL = 1.5  # in mean refills
 _COVARIANCES, _REACH = 16, 1e3  # the grid of P, and its top over its foot
 
 
-def bound(scenario: Scenario, terms: Terms) -> float | None:
-    """The finer lattice's optimum, less its error; None where it does not apply or does not converge."""
-    cells = _CELLS.get(len(terms.batteries))
-    if cells is None or terms.solar or obstacle(scenario, terms.batteries[0]):
+def _has_small_batteries(scenario: Scenario) -> bool:
+    batteries = Store.batteries(scenario)
+    widest = _WIDEST_CELL * _CELLS.get(len(batteries), 0)
+    return widest > 0 and all(each.capacity <= widest * each.mean_refill for each in batteries)
+
+
+def _compute(scenario: Scenario, terms: Terms) -> float | None:
+    """The optimum on the finer grid, less its error; None if the curve is steep or it does not converge."""
+    if features.unmet(assumptions(terms.batteries[0]), scenario):
         return None
-    if any(each.capacity > _WIDEST_CELL * cells * each.mean_refill for each in terms.batteries):
-        return None
+    cells = _CELLS[len(terms.batteries)]
     low, high = covariance_range(network(scenario))
     if np.isinf(low) or landmarks(belief(scenario, known_gains(scenario, 2, seed=0)).curves).steep:
         return None
     grid = covariance_grid(low, min(high, _REACH * low), _COVARIANCES)
 
-    coarse = Lattice(scenario, terms.batteries, terms.peak, grid, cells // 2)
+    coarse = BatteryMDP(scenario, terms.batteries, terms.peak, grid, cells // 2)
     if (first := coarse.optimise(np.zeros(coarse.shape))) is None:
         return None
-    fine = Lattice(scenario, terms.batteries, terms.peak, grid, cells)
+    fine = BatteryMDP(scenario, terms.batteries, terms.peak, grid, cells)
     if (second := fine.optimise(fine.carried_over(coarse, first[1]))) is None:
         return None
     error = SAFETY * abs(second[0] - first[0]) + fine.sampling_error(*second)
     return terms.weight.item() * (second[0] - error)
+
+
+bound = BoundMethod(
+    _compute,
+    assumes=[
+        features.INDEPENDENT_HARVESTS,
+        features.SCALAR_PLANT,
+        features.INDEPENDENT_FADING,
+        features.Feature("two or three small batteries", _has_small_batteries),
+    ],
+    ignores=[],
+)

@@ -1,17 +1,14 @@
 """The best of the bounds that apply to a scenario."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from baselines.bounds import battery_levels, packet_rate, pooled, priced, recent_losses
-from baselines.bounds.caveats import caveat
 from baselines.bounds.terms import Terms, read_terms, timeless
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
 
-# Each gives a lower bound on the long-run mean of Tr(W P), or None where it does not apply.
-BOUNDS: dict[str, Callable[[Scenario, Terms], float | None]] = {
+BOUNDS = {
     "packet-rate": packet_rate.bound,
     "recent-losses": recent_losses.bound,
     "priced-plants": priced.bound,
@@ -38,7 +35,7 @@ def best_under(scenario: Scenario, terms: Terms) -> Bound:
             if value is not None and value > best.value * (1 + _TIE):
                 best = Bound(float(value), name)
             advance(1)
-    return Bound(best.value + terms.constant, best.name, caveat(best.name, scenario))
+    return Bound(best.value + terms.constant, best.name, BOUNDS[best.name].caveat(scenario))
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,4 +1,4 @@
-"""A bound from how many packets the power can buy. It applies to every scenario.
+"""A bound by Jensen's inequality on the Riccati equation, at the highest packet rates that the power allows.
 
 1. Each recovered measurement needs a slot, and a received packet of its own. Even with the gains known
    ahead, the power buys only so many packets a step on average; weak duality bounds that number.
@@ -13,9 +13,11 @@ Every grid rounds in favour of the packets, and so lowers the bound.
 
 import numpy as np
 
+from baselines.bounds.method import BoundMethod
 from baselines.bounds.riccati import lossless_covariance, whitened_rows
 from baselines.bounds.terms import Terms
 from baselines.gains import fade_quantiles, faded
+from baselines.mdp import features
 from relay_gym.model.network import network
 from relay_gym.model.reception import loss_on_curve
 from relay_gym.model.riccati import steady_prediction, total_weight, update
@@ -40,11 +42,11 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
     tops = np.tile(np.arange(1, _FADES + 1)[:, None] / _FADES - 1e-12, len(net.fading.mean))
     gain = faded(net.fading.mean, fade_quantiles(scenario, tops))[:, : net.transmitters]
     up = 1 - net.links.failure
-    worth = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
+    strength = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
     alive = (gain > 0) / _FADES  # a link in outage delivers nothing
     multipliers = np.geomspace(1e-8, 1e4, 120) / (terms.supply or 1e-60)  # packets for a unit of power
     by_node = [
-        np.interp(multipliers[:, None] / worth[:, node], prices, surplus[net.curve[node]]) @ alive[:, node]
+        np.interp(multipliers[:, None] / strength[:, node], prices, surplus[net.curve[node]]) @ alive[:, node]
         for node in range(net.transmitters)
     ]
     packets = up * np.where(np.isinf(gain[0]), 1, np.column_stack(by_node))
@@ -55,7 +57,7 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
     return each, min(total, each.sum(), np.inf if terms.slots is None else terms.slots)
 
 
-def bound(scenario: Scenario, terms: Terms) -> float:
+def _compute(scenario: Scenario, terms: Terms) -> float:
     """The least steady Tr(W P) over the shares of steps in which each sensor could be recovered."""
     from scipy.optimize import minimize
 
@@ -99,3 +101,16 @@ def bound(scenario: Scenario, terms: Terms) -> float:
     order = np.argsort(slope)
     corner = np.diff(np.minimum(np.cumsum(most[order]), total), prepend=0)
     return max(unlimited, cost + float(slope[order] @ (corner - share[order])))
+
+
+bound = BoundMethod(
+    _compute,
+    assumes=[],
+    ignores=[
+        features.FINITE_BANK,
+        features.FINITE_BATTERIES,
+        features.RUNS_OF_LOSSES,
+        features.LASTING_FADES,
+        features.IMPERFECT_CSI,
+    ],
+)

@@ -1,4 +1,4 @@
-"""A bound from pouring all the batteries into one bank. It applies where `optimal` could solve that bank.
+"""A bound by relaxation: all the batteries are merged into one bank, whose optimum is solved for.
 
 A bank with the batteries' total capacity and total harvest always holds at least as much as they do
 together, if it spends as they do. So it can copy any policy, and its optimum is a bound. Each node still
@@ -9,9 +9,11 @@ The optimum's grids may err either way, so its estimated error is subtracted.
 
 import numpy as np
 
+from baselines.bounds.method import BoundMethod
 from baselines.bounds.terms import Terms
-from baselines.long_run.optimum import obstacle, solve_optimum
-from baselines.long_run.store import Store
+from baselines.mdp import features
+from baselines.mdp.optimum import assumptions, solve_optimum
+from baselines.mdp.store import Store
 from relay_gym.scenario import Scenario
 
 _MOST_AMOUNTS = 256
@@ -34,9 +36,17 @@ def pool(batteries: tuple[Store, ...]) -> Store:
     return Store(sum(battery.capacity for battery in batteries), amounts, chances)
 
 
-def bound(scenario: Scenario, terms: Terms) -> float | None:
-    """The pooled bank's optimum, less its error; None where it does not apply."""
-    if not terms.batteries or terms.solar or obstacle(scenario, bank := pool(terms.batteries)):
+def _compute(scenario: Scenario, terms: Terms) -> float | None:
+    """The pooled bank's optimum, less its error."""
+    bank = pool(terms.batteries)
+    if features.unmet(assumptions(bank), scenario):  # the limit on size depends on the bank
         return None
     optimum = solve_optimum(scenario, bank, terms.peak)
     return None if optimum is None else terms.weight.item() * (optimum.mean - optimum.error)
+
+
+bound = BoundMethod(
+    _compute,
+    assumes=[features.INDEPENDENT_HARVESTS, features.SCALAR_PLANT, features.INDEPENDENT_FADING],
+    ignores=[features.SEPARATE_BATTERIES],
+)

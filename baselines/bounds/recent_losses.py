@@ -1,4 +1,4 @@
-"""A bound from what the last few steps lost. It applies to small networks, with any plant and channel.
+"""A drift bound (a Bellman inequality) on an MDP whose state is what the last few steps recovered.
 
 1. The filter's step is increasing in P. So P is at least what the last few recovered sets, its `history`,
    make of the lossless covariance. That gives each history and next set a least cost.
@@ -14,11 +14,14 @@ A short history lowers the bound. The gains are a sample, so a margin for that i
 
 import numpy as np
 
+from baselines.bounds.method import BoundMethod
 from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import Terms
 from baselines.gains import BLOCKS, is_independent, known_gains, sampling_margin
-from baselines.long_run.outcomes import best_outcomes
-from baselines.optimiser.joint import count_starts, is_small
+from baselines.mdp import features
+from baselines.mdp.outcomes import best_outcomes
+from baselines.mdp.policy_evaluation import evaluate_policy
+from baselines.optimiser.joint import count_starts
 from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
@@ -29,6 +32,7 @@ _MOST_STARTS = 2500  # of the optimiser, over all histories, for one point of th
 _WORK = 400_000  # starts in the largest batch; it sets how many points the gains get
 _MOST_GAINS = 2048
 _ROUNDS = 3
+_UNICHAIN_JUMP = 1e-12  # chance of a return to the lossless history
 
 
 class _Histories:
@@ -79,13 +83,12 @@ def _independent(histories: _Histories, gain: np.ndarray) -> float:
     drift, chance = histories.drift(h, gain)
     for _ in range(_ROUNDS):
         chance = chance.mean(axis=1)
-        system = np.eye(count)
-        np.subtract.at(system, (np.arange(count)[:, None], histories.next), (1 - 1e-12) * chance)
-        system[:, -1] = 1  # the mean takes the place of the lossless history's h, which is 0
-        h = np.linalg.solve(system, (chance * histories.cost).sum(axis=1))
-        h[-1] = 0
+        transition = np.zeros((count, count))
+        np.add.at(transition, (np.arange(count)[:, None], histories.next), (1 - _UNICHAIN_JUMP) * chance)
+        transition[:, -1] += _UNICHAIN_JUMP
+        _, h, law = evaluate_policy(transition, (chance * histories.cost).sum(axis=1), np.ones(count))
+        h -= h[-1]
         drift, chance = histories.drift(h, gain)
-    law = np.linalg.solve(system.T, np.eye(count)[-1])
     return float(drift.mean(axis=1).min()) - sampling_margin(law @ drift)
 
 
@@ -120,15 +123,16 @@ def _dependent(histories: _Histories, gain: np.ndarray) -> float:
     return float(least.mean()) - sampling_margin(least)
 
 
-def bound(scenario: Scenario, terms: Terms) -> float | None:
-    """The bound with the longest history that the limits on work allow; None if they allow none."""
+def _has_room_for_one_step(scenario: Scenario) -> bool:
+    sets = 2**scenario.num_sensors
+    return sets <= _MOST_HISTORIES and bool(features.at_most_starts(_MOST_STARTS // sets).holds(scenario))
+
+
+def _compute(scenario: Scenario, terms: Terms) -> float | None:
+    """The bound with the longest history that the limits on work allow."""
     net = network(scenario)
-    if not is_small(net):
-        return None
     most = min(_MOST_HISTORIES, _MOST_STARTS // count_starts(net))
     depth = (most.bit_length() - 1) // net.sensors
-    if depth < 1:
-        return None
     scenario = _most_that_can_be_known(scenario)
     histories = _Histories(scenario, terms, depth)
     if not (histories.cost[-1, -1] > 0 and np.isfinite(histories.cost).all()):
@@ -137,3 +141,15 @@ def bound(scenario: Scenario, terms: Terms) -> float | None:
     if is_independent(scenario):
         return _independent(histories, known_gains(scenario, points // 4, seed=0, with_peaks=True))
     return _dependent(histories, known_gains(scenario, points, seed=0))
+
+
+bound = BoundMethod(
+    _compute,
+    assumes=[features.Feature("a small network", _has_room_for_one_step)],
+    ignores=[
+        features.FINITE_BANK,
+        features.FINITE_BATTERIES,
+        features.RUNS_OF_LOSSES,
+        features.LASTING_FADES,
+    ],
+)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.store import Store
-from relay_gym.model.harvest import SOLAR
+from baselines.mdp.store import Store
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -23,7 +22,6 @@ class Terms:
     slots: int | None = None  # the most nodes that transmit in a step; the others deliver nothing
     harvest: np.ndarray | None = None  # (transmitters,) the most that each spends on average
     batteries: tuple[Store, ...] = ()  # one for each transmitter
-    solar: bool = False  # whether daylight and clouds multiply their refills, so that these depend on time
 
 
 def timeless(scenario: Scenario) -> Scenario:
@@ -47,5 +45,4 @@ def read_terms(scenario: Scenario) -> Terms:
         slots=net.limits.slots if net.limits.slotted else None,
         harvest=net.limits.income(scenario.power_budget) if batteries else None,
         batteries=batteries,
-        solar=net.harvest.law == SOLAR,
     )

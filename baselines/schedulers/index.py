@@ -1,12 +1,12 @@
-"""For independent plants: the one-step optimiser, with each plant's value under prices as its cost."""
+"""A Lagrangian index policy, which with one chance of success and one price is Whittle's index policy."""
 
 import functools
 
 import numpy as np
 
-from baselines.bounds.priced import PricedPlants, can_price, price_plants
+from baselines.bounds.priced import SEPARATE_PLANTS, PricedPlants, price_plants
 from baselines.bounds.terms import read_terms, timeless
-from baselines.long_run.weather import mean_refills
+from baselines.mdp.refills import mean_refills
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import UnsupportedError
 from relay_gym.scenario import Scenario
@@ -25,14 +25,14 @@ class Index(Planner):
     """Minimises the expected sum of the plants' values, each solved alone at a price on slots and power.
 
     The prices are those of the `priced-plants` bound, found on first use from the marginal law of the
-    gains. A recovery's worth under them is that plant's index. Power that could be stored is charged for,
+    gains. What a recovery saves under them is that plant's index. Power that could be stored is charged for,
     but with no regard for nights and clouds, which `power-price` has.
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        if not can_price(scenario, read_terms(scenario)):
+        if not SEPARATE_PLANTS.holds(scenario):
             raise UnsupportedError(
-                "index needs independent scalar plants with Q > 0, each read by one sensor of its own; "
+                f"index needs {SEPARATE_PLANTS.words}; "
                 f"use {'power-price' if scenario.bank or scenario.battery else 'local-search'}"
             )
         super().__init__(scenario)
@@ -47,7 +47,7 @@ class Index(Planner):
         limits, value = self.net.limits, self._plants.values(covariance).sum(axis=-1)[:, None]
         if not limits.keeps:
             return value
-        # A unit costs the market's price in a half-full store, and in inverse proportion to the next level.
+        # A unit costs the bound's price in a half-full store, and in inverse proportion to the next level.
         spare = limits.income(self.scenario.power_budget) + _LEAST_SPARE * limits.capacity
         level = np.minimum(leftover + mean_refills(self.net, states)[:, None], limits.capacity)
         rate = self._plants.prices.power[limits.first[:-1]] * (limits.capacity / 2 + spare)

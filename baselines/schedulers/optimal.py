@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from baselines.bounds.terms import timeless
-from baselines.long_run.optimum import Optimum, obstacle, solve_optimum
-from baselines.long_run.store import Store
+from baselines.mdp.features import unmet
+from baselines.mdp.optimum import Optimum, assumptions, solve_optimum
+from baselines.mdp.store import Store
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.network import network
@@ -24,7 +25,7 @@ def _solve(scenario: Scenario) -> Optimum | None:
 class Optimal(Planner):
     """The policy with the least long-run mean cost, at the scenario's own budget.
 
-    It is solved on first use; docs/bounds.md has the method.
+    It is solved on first use; baselines/mdp/optimum.py has the method.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -32,8 +33,8 @@ class Optimal(Planner):
             raise UnsupportedError(
                 "optimal cannot follow a battery at each node; see baselines.lower_bound, and use power-price"
             )
-        if reason := obstacle(scenario, Store.of(scenario)):
-            raise UnsupportedError(f"optimal {reason}; see baselines.lower_bound")
+        if reason := unmet(assumptions(Store.of(scenario)), scenario):
+            raise UnsupportedError(f"optimal needs {reason}; see baselines.lower_bound")
         super().__init__(scenario)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from baselines.bounds import packet_rate, pooled, priced, recent_losses
 from baselines.bounds.best import best_under
 from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import read_terms
-from baselines.long_run.store import Store
+from baselines.mdp.store import Store
 from relay_gym import Scenario, evaluate
 from tests.cases import both_needed, random_scenario, scalar
 

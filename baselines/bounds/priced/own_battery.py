@@ -1,10 +1,10 @@
 """What a sensor loses because its power comes out of a finite battery, and not at a price.
 
-The sensor still pays for slots and relays. Its dynamic programme is now over P, the level, the time of day
+The sensor still pays for slots and relays. Its MDP is now over P, the level, the time of day
 and the clouds. Whatever values it starts from, their least rise in a period bounds the period's mean cost,
 so stopping early cannot raise the bound.
 
-The grids of P and of worth lower the bound. Those of levels and spends raise it, so they are halved and
+The grids of P and of saving lower the bound. Those of levels and spends raise it, so they are halved and
 more than the change is subtracted, as in `battery_levels`.
 """
 
@@ -12,15 +12,14 @@ import math
 
 import numpy as np
 
-from baselines.bounds.priced.market import FINAL, PricedPlants
+from baselines.bounds.priced.dual import FINAL, PricedPlants
 from baselines.bounds.priced.plant import PlantValues, ScalarPlant
-from baselines.bounds.priced.sender import Prices, Sender
+from baselines.bounds.priced.powers import Prices, SensorPowers
 from baselines.bounds.terms import Terms
 from baselines.gains import known_gains
-from baselines.long_run.grids import follow_law, locate, spread
-from baselines.long_run.optimum import SAFETY
-from baselines.long_run.store import Store
-from baselines.long_run.weather import Refills
+from baselines.mdp.grids import SAFETY, follow_law, locate, spread
+from baselines.mdp.refills import Refills
+from baselines.mdp.store import Store
 from baselines.optimiser.landmarks import landmarks
 from relay_gym.model.harvest import Harvest
 from relay_gym.model.knowledge import belief
@@ -30,34 +29,34 @@ from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 _CELLS, _SPENDS = 32, 24  # on the finer grids
-_WHISPER = 1e-9  # the least amplitude, over the largest
+_MINIMUM_POWER = 1e-9  # the least amplitude, over the largest
 _WIDEST_CELL = 1.5  # in mean refills
 _COVARIANCES, _REACH = 20, 30  # the grid of P, and its top over the mean P under prices
-_WORTHS, _RELAY_POWERS = 96, 128
+_SAVINGS, _RELAY_POWERS = 96, 128
 _RUNS = 16  # of the gains; each step meets one
 _LEAST_PERIOD, _PERIODS = 48, 4  # a period is whole days, of at least so many steps
-_LEAST_STAKE = 5e-3  # the worth of a sensor's harvest, over the bound, below which it is not worth the time
+_LEAST_STAKE = 5e-3  # the price of a sensor's harvest, over the bound, below which it is skipped
 
 
-class _Programme:
+class _SensorMDP:
     """One sensor. Values are arrays of (clouds, levels, covariances)."""
 
     def __init__(self, plant: ScalarPlant, priced: PlantValues, harvest: Harvest, battery: Store) -> None:
         self.harvest, self.battery = harvest, battery
         kept = priced.grid <= _REACH * (priced.law @ priced.grid)
         kept[:2] = True
-        # Half of the weight is spread evenly, as a drought takes P where prices never do.
+        # Half of the weight is spread evenly, as an empty battery takes P where prices never do.
         law = priced.law[kept] + 1 / kept.sum()
         self.grid = follow_law(priced.grid[kept], law, _COVARIANCES)
         successor = np.array([plant.after_loss(self.grid), plant.after_recovery(self.grid)])
         self.step_cost, self.onto_grid = plant.weight * successor, spread(self.grid, successor)
         self.relative = priced.at(self.grid) - plant.weight * self.grid
-        self.worth = np.append(0, priced.law @ priced.worth * np.geomspace(1e-2, 1e3, _WORTHS))
+        self.saving = np.append(0, priced.law @ priced.saving * np.geomspace(1e-2, 1e3, _SAVINGS))
 
     def least_mean(self, surplus: np.ndarray, spends: np.ndarray, cells: int, price: float) -> float:
         """Value iteration, from the values under the `price` of the sensor's power.
 
-        `surplus` is (runs, spends, worths, gains of a run), and `cells` divide the battery.
+        `surplus` is (runs, spends, savings, gains of a run), and `cells` divide the battery.
         """
         levels = np.linspace(0, self.battery.capacity, cells + 1)
         refills = Refills(self.harvest, self.battery, levels)
@@ -73,7 +72,7 @@ class _Programme:
                 lost, recovered = (
                     c + ahead @ to.T for c, to in zip(self.step_cost, self.onto_grid, strict=True)
                 )
-                values = _step(surplus, step, self.worth, lost, lost - recovered, affordable, cell, across)
+                values = _step(surplus, step, self.saving, lost, lost - recovered, affordable, cell, across)
         return float((values - later).min() / period)
 
 
@@ -81,17 +80,17 @@ class _Programme:
 def _step(
     surplus: np.ndarray,
     step: int,
-    worths: np.ndarray,
+    savings: np.ndarray,
     lost: np.ndarray,
-    worth: np.ndarray,
+    saving: np.ndarray,
     affordable: np.ndarray,
     cell: np.ndarray,
     across: np.ndarray,
 ) -> np.ndarray:
-    """The values before a step, from the cost if the packet is `lost` and its `worth`, by what is left.
+    """The values before a step, from the cost if the packet is `lost` and its `saving`, by what is left.
 
-    Each level affords its first spends, which leave it `across` a `cell`. Beyond the grid of `worths`, the
-    surplus is taken to rise as fast as the worth, which it cannot exceed.
+    Each level affords its first spends, which leave it `across` a `cell`. Beyond the grid of `savings`, the
+    surplus is taken to rise as fast as the saving, which it cannot exceed.
     """
     values, gains = np.empty(lost.shape), surplus.shape[3]
     best = np.empty(gains)
@@ -104,13 +103,13 @@ def _step(
                 for u in range(affordable[level]):
                     j, x = cell[level, u], across[level, u]
                     cost = (1 - x) * lost[cloud, j, i] + x * lost[cloud, j + 1, i]
-                    w = max((1 - x) * worth[cloud, j, i] + x * worth[cloud, j + 1, i], 0.0)
-                    cost, w = cost - max(w - worths[-1], 0.0), min(w, worths[-1])
-                    while worths[k] > w:
+                    w = max((1 - x) * saving[cloud, j, i] + x * saving[cloud, j + 1, i], 0.0)
+                    cost, w = cost - max(w - savings[-1], 0.0), min(w, savings[-1])
+                    while savings[k] > w:
                         k -= 1
-                    while worths[k + 1] < w:
+                    while savings[k + 1] < w:
                         k += 1
-                    up = (w - worths[k]) / (worths[k + 1] - worths[k])
+                    up = (w - savings[k]) / (savings[k + 1] - savings[k])
                     for g in span(0, gains):
                         gained = (1 - up) * surplus[run, u, k, g] + up * surplus[run, u, k + 1, g]
                         best[g] = min(best[g], cost - gained)
@@ -118,17 +117,17 @@ def _step(
     return values
 
 
-def _least_mean(programme: _Programme, sender: Sender, terms: Terms, prices: Prices) -> float:
+def _least_mean(mdp: _SensorMDP, sender: SensorPowers, terms: Terms, prices: Prices) -> float:
     """One sensor's mean cost and charges on the finer grids, less their error."""
-    spends = terms.peak[sender.sensor] * np.linspace(_WHISPER, 1, _SPENDS + 1) ** 2
+    spends = terms.peak[sender.sensor] * np.linspace(_MINIMUM_POWER, 1, _SPENDS + 1) ** 2
     fewer = np.arange(0, _SPENDS + 1, 2)
-    if terms.slots is not None:  # a whisper holds a slot, so silence is another choice
+    if terms.slots is not None:  # the minimum power holds a slot, so silence is another choice
         spends, fewer = np.append(0, spends), np.append(0, fewer + 1)
-    surplus = sender.surpluses(spends, programme.worth, prices)
+    surplus = sender.surpluses(spends, mdp.saving, prices)
     by_run = np.array(np.split(surplus, min(_RUNS, len(surplus)))).transpose(0, 2, 3, 1)
     price = prices.power[sender.sensor]
-    coarse = programme.least_mean(by_run[:, fewer].copy(), spends[fewer], _CELLS // 2, price)
-    fine = programme.least_mean(by_run.copy(), spends, _CELLS, price)
+    coarse = mdp.least_mean(by_run[:, fewer].copy(), spends[fewer], _CELLS // 2, price)
+    fine = mdp.least_mean(by_run.copy(), spends, _CELLS, price)
     return fine - SAFETY * abs(fine - coarse)
 
 
@@ -145,9 +144,11 @@ def battery_losses(scenario: Scenario, terms: Terms, priced: PricedPlants) -> fl
             stake = priced.prices.power[i] * battery.mean_refill
             resolved = battery.capacity <= _WIDEST_CELL * _CELLS * battery.mean_refill
             if resolved and stake > _LEAST_STAKE * priced.bound:
-                programme = _Programme(plant, values, net.harvest, battery)
-                sender = Sender(net, terms, priced.billing, known, i, _RELAY_POWERS, round_down=True)
+                mdp = _SensorMDP(plant, values, net.harvest, battery)
+                sender = SensorPowers(
+                    net, terms, priced.cost_sharing, known, i, _RELAY_POWERS, round_down=True
+                )
                 # Both the priced plant and this one bound the same sensor, so the larger counts.
-                total += max(_least_mean(programme, sender, terms, priced.prices) - (values.mean - stake), 0)
+                total += max(_least_mean(mdp, sender, terms, priced.prices) - (values.mean - stake), 0)
             advance(1)
     return total

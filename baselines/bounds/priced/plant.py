@@ -1,11 +1,15 @@
-"""Independent scalar plants, and the dynamic programme of one that pays for its packets."""
+"""Independent scalar plants, and the MDP of one plant that pays for its packets.
+
+This is the single-arm problem of a restless bandit. With one chance of success and one price, the price at
+which waiting and sending tie is the Whittle index.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from baselines.long_run.grids import (
+from baselines.mdp.grids import (
     REACH,
     RESTART,
     covariance_grid,
@@ -13,6 +17,7 @@ from baselines.long_run.grids import (
     round_off_share,
     steady_covariance,
 )
+from baselines.mdp.policy_evaluation import evaluate_policy
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -74,8 +79,8 @@ class PlantValues:
     mean: float  # cost and charges of a step
     grid: np.ndarray
     value: np.ndarray  # the cost of arriving at each P, and the relative value of going on from there
-    worth: np.ndarray  # of recovering the measurement at each P
-    offer: np.ndarray  # which one is taken at each P
+    saving: np.ndarray  # the value of information: what recovering the measurement saves at each P
+    action: np.ndarray  # which one is taken at each P
     law: np.ndarray  # stationary
 
     def at(self, P: np.ndarray) -> np.ndarray:
@@ -84,14 +89,13 @@ class PlantValues:
         return self.value[cell] + across * (self.value[cell + 1] - self.value[cell])
 
 
-class Programme:
-    """At each P, the plant takes one of some offers: a chance of recovery, for a charge."""
+class PlantMDP:
+    """At each P, the plant takes one of some actions: a chance of recovery, for a charge."""
 
     def __init__(self, plant: ScalarPlant, points: int) -> None:
         self.weight, self.grid = plant.weight, covariance_grid(*plant.covariance_range(), points)
         self._lost, self._recovered = plant.after_loss(self.grid), plant.after_recovery(self.grid)
         self._round_off = round_off_share(plant.a, plant.q, self.grid[0])
-        self._unit = self.grid / self.grid[0]  # of each equation and value, as the grid spans many decades
         restart = RESTART * np.minimum((self._lost - self._recovered) / self.grid, 1)
 
         # The moves to other points, as (lost or recovered, 3, points). P is held at the top of the grid.
@@ -102,41 +106,33 @@ class Programme:
         self._chances = chances * (self._targets != np.arange(points))
         self._relative = np.zeros(points)  # the last solution, from which the next search starts
 
-    def _worth(self) -> np.ndarray:
+    def _saving(self) -> np.ndarray:
         on_loss, on_recovery = (self._chances * (self._relative[self._targets] - self._relative)).sum(axis=1)
         return self.weight * (self._lost - self._recovered) + on_loss - on_recovery
 
-    def _factorised(self, success: np.ndarray) -> Any:
-        """The left side of mean - (change of relative) = step cost. The mean stands for relative[0] = 0."""
+    def _transition(self, success: np.ndarray) -> Any:
         from scipy import sparse
-        from scipy.sparse.linalg import splu
 
-        own = np.arange(len(self.grid))
-        away = (self._chances * np.array([1 - success, success])[:, None]).reshape(-1, len(own))
-        columns = np.vstack([self._targets.reshape(away.shape), own])
-        entries = np.vstack([-away, away.sum(axis=0)]) * (columns > 0)
-        columns, entries = np.vstack([columns, 0 * own]), np.vstack([entries, np.ones(len(own))])
-        entries *= self._unit[columns] / self._unit
-        places = np.tile(own, len(columns)), columns.ravel()
-        return splu(sparse.csc_array((entries.ravel(), places), shape=(len(own), len(own))))
+        chances = self._chances * np.array([1 - success, success])[:, None]
+        rows = np.broadcast_to(np.arange(len(success)), chances.shape)
+        return sparse.coo_array((chances.ravel(), (rows.ravel(), self._targets.ravel())), (len(success),) * 2)
 
     def solve(self, success: np.ndarray, charge: np.ndarray) -> PlantValues:
-        """Policy iteration over the (offers,) chances of recovery and their charges."""
-        points, unit = len(self.grid), self._unit
-        surplus = self._worth()[:, None] * success - charge
+        """Policy iteration over the (actions,) chances of recovery and their charges."""
+        points = len(self.grid)
+        surplus = self._saving()[:, None] * success - charge
         for _ in range(_ITERATIONS):
-            offer = surplus.argmax(axis=1)
-            p = success[offer]
-            factors = self._factorised(p)
-            step_cost = self.weight * (self._lost - p * (self._lost - self._recovered)) + charge[offer]
-            self._relative = unit * factors.solve(step_cost / unit)
-            mean, self._relative[0] = float(self._relative[0]), 0
-            surplus = self._worth()[:, None] * success - charge
-            regret = float((surplus.max(axis=1) - surplus[np.arange(points), offer]).max())
+            action = surplus.argmax(axis=1)
+            p = success[action]
+            step_cost = self.weight * (self._lost - p * (self._lost - self._recovered)) + charge[action]
+            mean, self._relative, law = evaluate_policy(
+                self._transition(p), step_cost, self.grid / self.grid[0]
+            )
+            surplus = self._saving()[:, None] * success - charge
+            regret = float((surplus.max(axis=1) - surplus[np.arange(points), action]).max())
             if regret <= 1e-9 * mean:
                 break
-        law = np.maximum(factors.solve(np.eye(1, points)[0], trans="T") / unit, 0)
         value = self.weight * self.grid + self._relative
         # No policy gains more than the regret in a step, so stopping early cannot raise the bound.
         mean -= regret + mean * self._round_off
-        return PlantValues(mean, self.grid, value, self._worth(), offer, law)
+        return PlantValues(mean, self.grid, value, self._saving(), action, np.maximum(law, 0))

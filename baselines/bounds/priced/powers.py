@@ -1,4 +1,4 @@
-"""What one sensor buys, with its relays' help, given the worth of a recovery and the prices."""
+"""The best powers for one sensor and its relays, given the prices and what a recovery saves."""
 
 import functools
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.bounds.priced.billing import Billing
+from baselines.bounds.priced.cost_sharing import CostSharing
 from baselines.bounds.terms import Terms
 from relay_gym.model.knowledge import Belief, link_losses
 from relay_gym.model.network import Network
@@ -22,7 +22,7 @@ class Prices:
     power: np.ndarray  # (transmitters,) for a unit of each one's power
 
 
-class Reach(NamedTuple):
+class Chances(NamedTuple):
     """What each power on a sensor's grid, and on its relay's, achieves at each point of the gains."""
 
     own: np.ndarray  # (powers,) what the sensor is charged for
@@ -33,7 +33,7 @@ class Reach(NamedTuple):
     share: np.ndarray  # (gains, powers) of the relay's charge that the sensor pays
 
 
-class Sender:
+class SensorPowers:
     """One sensor's links on grids of power.
 
     Several relays count as one that hears what any of them hears, delivers if any of them would at the
@@ -45,7 +45,7 @@ class Sender:
         self,
         net: Network,
         terms: Terms,
-        billing: Billing,
+        sharing: CostSharing,
         known: Belief,
         sensor: int,
         powers: int,
@@ -56,7 +56,7 @@ class Sender:
         listening = np.flatnonzero((net.speaker == sensor) & room_for_a_relay)
         self.sensor, self.relays = sensor, net.sensors + net.listener[listening]
         self._net, self._known, self._listening_links = net, known, net.transmitters + listening
-        self._shares = billing(net, terms, net.listener[listening])
+        self._shares = sharing(net, terms, net.listener[listening])
 
         def grid(peak: float) -> np.ndarray:
             least = _LEAST_POWER * min(peak, terms.supply / net.transmitters)
@@ -78,10 +78,10 @@ class Sender:
     def _charged(self, grid: np.ndarray) -> np.ndarray:
         return np.append(0, grid[:-1]) if self._round_down else grid
 
-    def _reach_of(self, own: np.ndarray) -> Reach:
+    def _chances_at(self, own: np.ndarray) -> Chances:
         direct = self._any_delivers(np.array([self.sensor]), own)
         if_arrived, if_lost = self._shares
-        return Reach(
+        return Chances(
             own=self._charged(own),
             relayed=self._charged(self._relayed),
             direct=direct,
@@ -91,29 +91,29 @@ class Sender:
         )
 
     @functools.cached_property
-    def _reach(self) -> Reach:
-        return self._reach_of(self._own)
+    def _chances(self) -> Chances:
+        return self._chances_at(self._own)
 
     def cheapest_relay(self, prices: Prices) -> int:
         """Its transmitter; the sensor itself, if no relay hears it."""
         return int(min(self.relays, key=lambda t: prices.power[t], default=self.sensor))
 
     def charges(self, prices: Prices) -> np.ndarray:
-        """The charge for a unit of each column of `purchases`."""
+        """The charge for a unit of each column of `best_use`."""
         relay = prices.power[self.cheapest_relay(prices)]
         return np.array([0, prices.slot, prices.power[self.sensor], prices.slot, relay])
 
-    def purchases(self, worth: np.ndarray, prices: Prices) -> np.ndarray:
-        """(gains, worths, 5): the best chance of recovery at each rising worth, and what it pays for."""
-        bought = np.zeros((len(self._reach.direct), len(worth), 5))
-        _buy(self._reach, self.charges(prices), worth, bought)
-        return bought
+    def best_use(self, saving: np.ndarray, prices: Prices) -> np.ndarray:
+        """(gains, savings, 5): the best chance of recovery at each rising saving, and what it pays for."""
+        used = np.zeros((len(self._chances.direct), len(saving), 5))
+        _best_use(self._chances, self.charges(prices), saving, used)
+        return used
 
-    def surpluses(self, spends: np.ndarray, worth: np.ndarray, prices: Prices) -> np.ndarray:
-        """(gains, spends, worths): the worth gained less the charges, when the sensor's own power is free."""
-        reach, charges = self._reach_of(spends), self.charges(prices)
-        direct = reach.direct[..., None] * worth - charges[SENSOR_SLOT] * (spends[:, None] > 0)
-        return direct + _relay_surpluses(reach, charges, worth)
+    def surpluses(self, spends: np.ndarray, saving: np.ndarray, prices: Prices) -> np.ndarray:
+        """(gains, spends, savings): the mean saving less the charges, when the sensor's own power is free."""
+        chances, charges = self._chances_at(spends), self.charges(prices)
+        direct = chances.direct[..., None] * saving - charges[SENSOR_SLOT] * (spends[:, None] > 0)
+        return direct + _relay_surpluses(chances, charges, saving)
 
 
 @compiled
@@ -147,17 +147,17 @@ def _best_corner(
 
 
 @entry
-def _relay_surpluses(reach: Reach, charges: np.ndarray, worth: np.ndarray) -> np.ndarray:
-    """(gains, powers, worths): what the relay's best power adds, less its charges."""
-    relayed, points = reach.relayed, np.empty(len(reach.relayed), np.int64)
-    extra = np.empty((len(reach.direct), len(reach.own), len(worth)))
+def _relay_surpluses(chances: Chances, charges: np.ndarray, saving: np.ndarray) -> np.ndarray:
+    """(gains, powers, savings): what the relay's best power adds, less its charges."""
+    relayed, points = chances.relayed, np.empty(len(chances.relayed), np.int64)
+    extra = np.empty((len(chances.direct), len(chances.own), len(saving)))
     for g in range(len(extra)):
-        uplink = reach.uplink[g]
+        uplink = chances.uplink[g]
         hull = points[: _concave_hull(relayed, uplink, points)]
-        for u in range(len(reach.own)):
-            share, corner = reach.share[g, u], 0
-            for k in range(len(worth)):
-                stake = worth[k] * reach.rescue[g, u]
+        for u in range(len(chances.own)):
+            share, corner = chances.share[g, u], 0
+            for k in range(len(saving)):
+                stake = saving[k] * chances.rescue[g, u]
                 corner = _best_corner(relayed, uplink, hull, corner, stake, share * charges[RELAY_POWER])
                 charge = share * (charges[RELAY_SLOT] + charges[RELAY_POWER] * relayed[hull[corner]])
                 extra[g, u, k] = max(stake * uplink[hull[corner]] - charge, 0.0)
@@ -165,29 +165,29 @@ def _relay_surpluses(reach: Reach, charges: np.ndarray, worth: np.ndarray) -> np
 
 
 @entry
-def _buy(reach: Reach, charges: np.ndarray, worth: np.ndarray, bought: np.ndarray) -> None:
-    """Try every power of the sensor. The relay's best power rises with the worth, along its hull."""
-    own, relayed = reach.own, reach.relayed
-    points, best = np.empty(len(relayed), np.int64), np.empty(len(worth))
-    for g in range(len(reach.direct)):
-        uplink = reach.uplink[g]
+def _best_use(chances: Chances, charges: np.ndarray, saving: np.ndarray, used: np.ndarray) -> None:
+    """Try every power of the sensor. The relay's best power rises with the saving, along its hull."""
+    own, relayed = chances.own, chances.relayed
+    points, best = np.empty(len(relayed), np.int64), np.empty(len(saving))
+    for g in range(len(chances.direct)):
+        uplink = chances.uplink[g]
         hull = points[: _concave_hull(relayed, uplink, points)]
         best[:] = 0.0  # the surplus of staying silent
         for u in range(len(own)):
-            direct, rescue, share = reach.direct[g, u], reach.rescue[g, u], reach.share[g, u]
+            direct, rescue, share = chances.direct[g, u], chances.rescue[g, u], chances.share[g, u]
             charge, corner = charges[SENSOR_SLOT] + charges[SENSOR_POWER] * own[u], 0
-            for k in range(len(worth)):
-                if worth[k] * (direct + rescue) - charge <= best[k]:
+            for k in range(len(saving)):
+                if saving[k] * (direct + rescue) - charge <= best[k]:
                     continue
                 corner = _best_corner(
-                    relayed, uplink, hull, corner, worth[k] * rescue, share * charges[RELAY_POWER]
+                    relayed, uplink, hull, corner, saving[k] * rescue, share * charges[RELAY_POWER]
                 )
                 v = hull[corner]
                 relay_charge = share * (charges[RELAY_SLOT] + charges[RELAY_POWER] * relayed[v])
-                extra = max(worth[k] * rescue * uplink[v] - relay_charge, 0.0)
-                if worth[k] * direct - charge + extra > best[k]:
-                    best[k], helped = worth[k] * direct - charge + extra, extra > 0
-                    bought[g, k, SUCCESS] = direct + helped * rescue * uplink[v]
-                    bought[g, k, SENSOR_SLOT], bought[g, k, SENSOR_POWER] = 1.0, own[u]
-                    bought[g, k, RELAY_SLOT] = helped * share
-                    bought[g, k, RELAY_POWER] = helped * share * relayed[v]
+                extra = max(saving[k] * rescue * uplink[v] - relay_charge, 0.0)
+                if saving[k] * direct - charge + extra > best[k]:
+                    best[k], helped = saving[k] * direct - charge + extra, extra > 0
+                    used[g, k, SUCCESS] = direct + helped * rescue * uplink[v]
+                    used[g, k, SENSOR_SLOT], used[g, k, SENSOR_POWER] = 1.0, own[u]
+                    used[g, k, RELAY_SLOT] = helped * share
+                    used[g, k, RELAY_POWER] = helped * share * relayed[v]

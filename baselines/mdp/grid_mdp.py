@@ -1,13 +1,18 @@
-"""A decision process on a grid of covariances and levels, and policy iteration on it."""
+"""Average-cost policy iteration for an MDP on a grid of covariances and of a store's levels.
+
+It solves the Bellman equation  g + h(P, level) = E min over actions of E[P' + h(P', level')],  where the
+outer mean is over the gains, which the gateway sees before it acts. h is linear between the grid's points.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.grids import RESTART, spread
-from baselines.long_run.menu import Menu
-from baselines.long_run.store import Store
+from baselines.mdp.actions import ActionTable
+from baselines.mdp.grids import RESTART, spread
+from baselines.mdp.policy_evaluation import evaluate_policy
+from baselines.mdp.store import Store
 
 _MOST_IN_TAIL = 0.9  # share of the mean from beyond the grid at which it counts as unbounded
 TOLERANCE = 1e-6  # policy iteration stops when no state can gain this share of the mean, or of its own P
@@ -29,7 +34,7 @@ def expectation(flow: np.ndarray, cost: np.ndarray) -> np.ndarray:
     return np.einsum("bjsi,jsi->ib", flow, cost - cost[-1, -1])
 
 
-class Chain:
+class GridMDP:
     """The state is a covariance on `grid` and a level of the `store`. A step costs the next covariance.
 
     Args:
@@ -37,7 +42,7 @@ class Chain:
         step: takes covariances to the (covariances, outcomes) next ones.
         store: where power comes from.
         levels: how many points its level gets.
-        menus: pairs of a least covariance and the menu that holds from there on, in rising order.
+        bands: pairs of a least covariance and the actions that hold from there on, in rising order.
     """
 
     def __init__(
@@ -46,9 +51,9 @@ class Chain:
         step: Callable[[np.ndarray], np.ndarray],
         store: Store,
         levels: int,
-        menus: Sequence[tuple[float, Menu]],
+        bands: Sequence[tuple[float, ActionTable]],
     ) -> None:
-        self.grid, self.store, self._step, self._menus = grid, store, step, menus
+        self.grid, self.store, self._step, self._bands = grid, store, step, bands
         self.levels = store.levels(levels)
         self.leftover = store.leftovers(self.levels)
         self.onto_levels = store.refilled(self.leftover, self.levels)
@@ -77,15 +82,15 @@ class Chain:
     def _flow(
         self, cost: np.ndarray, P: np.ndarray, levels: np.ndarray, block: int, blocks: int
     ) -> np.ndarray:
-        edges = [0, *np.searchsorted(P, [least for least, _ in self._menus[1:]]), len(P)]
+        edges = [0, *np.searchsorted(P, [least for least, _ in self._bands[1:]]), len(P)]
         flows = [
-            menu.part(block, blocks).flow(levels, self.leftover, cost[..., edges[k] : edges[k + 1]])
-            for k, (_, menu) in enumerate(self._menus)
+            actions.part(block, blocks).flow(levels, self.leftover, cost[..., edges[k] : edges[k + 1]])
+            for k, (_, actions) in enumerate(self._bands)
         ]
         return np.concatenate(flows, axis=-1)
 
     def greedy(self, cost: np.ndarray, block: int = 0, blocks: int = 1) -> np.ndarray:
-        """The `Menu.flow` of the policy that minimises `cost`, over all the gains or one block of them."""
+        """The `ActionTable.flow` of the policy that minimises `cost`, over all gains or one block."""
         return self._flow(cost, self.grid, self.levels, block, blocks)
 
     def backup(self, values: Values, P: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -106,24 +111,12 @@ class Chain:
         return Values(mean, relative, np.maximum(law, 0), bounded)
 
     def _solve(self, moves: np.ndarray, onto_grid: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """relative + mean = step cost + transition @ relative, with the mean in the place of relative[0]."""
-        from scipy.linalg import lu_factor, lu_solve
-
         shape = moves.shape[:2]
         step_cost = np.einsum("ibsm,is->ib", moves, self.successor).ravel()
-        system = -(onto_grid.swapaxes(1, 2)[:, None] @ moves).reshape(len(step_cost), -1)
-        # The diagonal from the rest of its row: 1 - (chance of staying) has no digits left on a slow plant.
-        np.fill_diagonal(system, 0)
-        np.fill_diagonal(system, -system.sum(axis=1))
-        system[:, 0] = 1
-        # Each state's equation and value are in units of its own P, as the grid spans many decades.
-        unit = np.repeat(self.grid / self.grid[0], shape[1])
-        system *= unit
-        system /= unit[:, None]
-        factors = lu_factor(system, overwrite_a=True, check_finite=False)
-        relative = unit * lu_solve(factors, step_cost / unit)
-        law = lu_solve(factors, np.eye(1, len(unit))[0], trans=1) / unit
-        mean, relative[0] = float(relative[0]), 0
+        transition = (onto_grid.swapaxes(1, 2)[:, None] @ moves).reshape(len(step_cost), -1)
+        mean, relative, law = evaluate_policy(
+            transition, step_cost, np.repeat(self.grid / self.grid[0], shape[1])
+        )
         return mean, relative.reshape(shape), law.reshape(shape)
 
     def optimise(self, cost: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Values:
@@ -134,7 +127,7 @@ class Chain:
         for _ in range(_ITERATIONS):
             values, previous = self.evaluate(flow), flow
             flow = self.greedy(cost := self.cost(values))
-            # Every state counts, as one that this policy never visits may be where a better one lives.
+            # Every state counts, as one that this policy never visits may matter to a better one.
             gain = expectation(previous, cost) - expectation(flow, cost)
             if (gain <= tolerance * np.maximum(values.mean, self.grid[:, None])).all():
                 break

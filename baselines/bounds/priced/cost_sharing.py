@@ -12,7 +12,7 @@ from baselines.bounds.terms import Terms
 from relay_gym.model.network import Network
 
 # From the network, the terms and the relays that hear one sensor, that sensor's two shares.
-Billing = Callable[[Network, Terms, np.ndarray], tuple[float, float]]
+CostSharing = Callable[[Network, Terms, np.ndarray], tuple[float, float]]
 _SLOTS_OF_A_CHAIN = 4  # two sensors and two relays
 
 
@@ -26,7 +26,7 @@ def _may_chain(net: Network, terms: Terms, relays: np.ndarray) -> bool:
 def evenly(net: Network, terms: Terms, relays: np.ndarray) -> tuple[float, float]:
     """A packet serves at most k sensors: those heard, and fewer than there are slots. Each pays 1 / k.
 
-    Without a chain, an XOR rescues a sensor only if all its others arrived, so that one can pay it all.
+    Without a mdp, an XOR rescues a sensor only if all its others arrived, so that one can pay it all.
     """
     heard = max((len(net.heard[relay]) for relay in relays), default=1)
     served = heard if terms.slots is None else max(min(heard, terms.slots - 1), 1)
@@ -43,6 +43,6 @@ def by_rescue(net: Network, terms: Terms, relays: np.ndarray) -> tuple[float, fl
     return 0.0, float(len(relays) == 1)
 
 
-def billings(net: Network, terms: Terms) -> list[Billing]:
+def sharing_rules(net: Network, terms: Terms) -> list[CostSharing]:
     """The rules that differ on this network. Either may give the better bound."""
     return [evenly, by_rescue] if _may_chain(net, terms, np.arange(net.relays)) else [evenly]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from baselines.long_run.grids import spread
-from baselines.long_run.store import Store
+from baselines.mdp.grids import spread
+from baselines.mdp.store import Store
 from relay_gym.model.harvest import SOLAR, Harvest
 from relay_gym.model.network import Network
 from relay_gym.state import States

@@ -1,4 +1,4 @@
-"""The one-step optimiser, as the dynamic programmes use it."""
+"""The one-step optimiser, as the dynamic mdps use it."""
 
 import functools
 

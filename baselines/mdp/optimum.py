@@ -12,9 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.gains import is_independent, known_gains
-from baselines.long_run.chain import TOLERANCE, Chain, Values
-from baselines.long_run.grids import (
+from baselines.gains import known_gains
+from baselines.mdp import features
+from baselines.mdp.actions import ActionTable, tabulate_actions
+from baselines.mdp.grid_mdp import TOLERANCE, GridMDP, Values
+from baselines.mdp.grids import (
     REACH,
     covariance_grid,
     follow_law,
@@ -23,11 +25,9 @@ from baselines.long_run.grids import (
     spread,
     steady_covariance,
 )
-from baselines.long_run.menu import Menu, measure_menu
-from baselines.long_run.outcomes import best_outcomes
-from baselines.long_run.residual import solution_error
-from baselines.long_run.store import Store
-from baselines.optimiser.joint import count_starts, is_small
+from baselines.mdp.outcomes import best_outcomes
+from baselines.mdp.residual import solution_error
+from baselines.mdp.store import Store
 from baselines.optimiser.problem import LEAST_SHARE
 from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import Belief, belief
@@ -39,7 +39,6 @@ MAX_STARTS = 2000
 MAX_STARTS_WITH_BANK = 200
 _FIRST_REGRIDS = 3
 _TAIL = 0.995  # the share of what is at stake that lies below the last table
-SAFETY = 1.5  # on the change between passes, which equals the error left if that is of first order
 
 
 @dataclass(frozen=True)
@@ -77,9 +76,9 @@ class Optimum:
     cost: np.ndarray  # (covariances, leftovers) P' plus the relative value of going on from there
 
     @classmethod
-    def of(cls, chain: Chain, values: Values, error: float = math.inf) -> "Optimum":
-        cost = chain.grid[:, None] + values.relative @ chain.onto_levels.T
-        return cls(values.mean, error, chain.grid, chain.leftover, cost)
+    def of(cls, mdp: GridMDP, values: Values, error: float = math.inf) -> "Optimum":
+        cost = mdp.grid[:, None] + values.relative @ mdp.onto_levels.T
+        return cls(values.mean, error, mdp.grid, mdp.leftover, cost)
 
     def at(self, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
         """`cost`, bilinear inside the grid and linear in P beyond it. The arguments broadcast."""
@@ -91,15 +90,10 @@ class Optimum:
         return below + up * (above - below)
 
 
-def obstacle(scenario: Scenario, store: Store) -> str | None:
-    """What the method needs and this scenario lacks, if anything."""
-    net = network(scenario)
-    if net.states != 1 or not is_independent(scenario) or net.plant.Q.item() == 0:
-        return "needs a scalar plant with Q > 0 and fading that is independent in time"
-    limit = MAX_STARTS_WITH_BANK if store.saves else MAX_STARTS
-    if not is_small(net) or count_starts(net) > limit:
-        return f"has a limit of {limit} for configurations times (2^transmitters - 1)"
-    return None
+def assumptions(store: Store) -> list[features.Feature]:
+    """What `solve_optimum` needs of a scenario whose power comes from this store."""
+    size = features.at_most_starts(MAX_STARTS_WITH_BANK if store.saves else MAX_STARTS)
+    return [features.SCALAR_PLANT, features.INDEPENDENT_FADING, size]
 
 
 def _next_variances(net: Network, P: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
@@ -120,15 +114,15 @@ def covariance_range(net: Network) -> tuple[float, float]:
     return low, 1.001 * min(steady(0), REACH * worst)
 
 
-def _tables(chain: Chain, values: Values, count: int | None) -> np.ndarray:
+def _tables(mdp: GridMDP, values: Values, count: int | None) -> np.ndarray:
     """(tables, sets) mean costs over ranges of P with equal shares of what decisions can change.
 
     With no `count`, each point of the grid is a range.
     """
-    cost = chain.cost(values).T
-    by_leftover = cost - cost[:, -1:] + chain.successor[:, -1:, None]
-    weight = np.maximum(values.law, 1e-30 * chain.grid[0] / chain.grid[:, None])
-    left = spread(chain.leftover, chain.levels - chain.store.mean_refill)  # by a step of average spend
+    cost = mdp.cost(values).T
+    by_leftover = cost - cost[:, -1:] + mdp.successor[:, -1:, None]
+    weight = np.maximum(values.law, 1e-30 * mdp.grid[0] / mdp.grid[:, None])
+    left = spread(mdp.leftover, mdp.levels - mdp.store.mean_refill)  # by a step of average spend
     tables = np.einsum("isj,ij->is", by_leftover, weight @ left)
     if count is None:
         return tables
@@ -138,10 +132,10 @@ def _tables(chain: Chain, values: Values, count: int | None) -> np.ndarray:
 
 
 class _Solver:
-    """Holds the latest `menu`, its `chain` and their `values`, which each pass replaces."""
+    """Holds the latest `actions`, their `mdp` and its `values`, which each pass replaces."""
 
-    menu: Menu
-    chain: Chain
+    actions: ActionTable
+    mdp: GridMDP
     values: Values
 
     def __init__(self, scenario: Scenario, store: Store, peak: np.ndarray, advance: Advance) -> None:
@@ -157,52 +151,50 @@ class _Solver:
             spend = np.maximum(spend, LEAST_SHARE * self.store.mean_refill)
         return best_outcomes(self.net, known.take(point), table, spend, self.peak)
 
-    def _fill_menu(self, known: Belief, tables: np.ndarray, size: Resolution) -> None:
+    def _tabulate(self, known: Belief, tables: np.ndarray, size: Resolution) -> None:
         gains = len(known.scale)
         point = np.repeat(np.arange(gains), len(tables))
         outcomes = functools.partial(self._outcomes, known, point, np.tile(tables, (gains, 1)))
-        self.menu = measure_menu(outcomes, tables, self.store, gains, size.spends)
+        self.actions = tabulate_actions(outcomes, tables, self.store, gains, size.spends)
         self.advance(size.work)
 
-    def _chain(self, grid: np.ndarray, size: Resolution) -> Chain:
+    def _mdp(self, grid: np.ndarray, size: Resolution) -> GridMDP:
         step = functools.partial(_next_variances, self.net)
-        return Chain(grid, step, self.store, size.levels, [(0, self.menu)])
+        return GridMDP(grid, step, self.store, size.levels, [(0, self.actions)])
 
     def _regrid(self, size: Resolution) -> None:
         """Solve again, on a grid that follows the latest law, and starting from the latest values."""
-        guess = Optimum.of(self.chain, self.values)
+        guess = Optimum.of(self.mdp, self.values)
         grid = follow_law(guess.grid, self.values.law.sum(axis=1), size.covariances)
-        self.chain = chain = self._chain(grid, size)
-        self.values = chain.optimise(
-            guess.at(chain.successor.T, chain.leftover[:, None, None]), size.tolerance
-        )
+        self.mdp = mdp = self._mdp(grid, size)
+        self.values = mdp.optimise(guess.at(mdp.successor.T, mdp.leftover[:, None, None]), size.tolerance)
 
     def start(self, low: float, high: float, size: Resolution) -> None:
         """The first pass knows no values, so its tables are those of one step, at a small P and a large."""
         tables = _next_variances(self.net, np.array([1.5 * low, min(100 * low, high)]))
-        self._fill_menu(self._known(size), tables, size)
-        self.chain = self._chain(covariance_grid(low, high, size.covariances), size)
-        self.values = self.chain.optimise(tolerance=size.tolerance)
+        self._tabulate(self._known(size), tables, size)
+        self.mdp = self._mdp(covariance_grid(low, high, size.covariances), size)
+        self.values = self.mdp.optimise(tolerance=size.tolerance)
         for _ in range(_FIRST_REGRIDS):
             self._regrid(size)
 
     def refine(self, size: Resolution) -> None:
         known = self._known(size)
-        tables = _tables(self.chain, self.values, size.tables if len(known.scale) > 1 else None)
-        self._fill_menu(known, tables, size)
+        tables = _tables(self.mdp, self.values, size.tables if len(known.scale) > 1 else None)
+        self._tabulate(known, tables, size)
         self._regrid(size)
 
     def error(self, size: Resolution) -> float:
         """Of the mean, after a pass at this resolution."""
         outcomes = functools.partial(self._outcomes, self._known(size))
-        return solution_error(self.chain, self.values, self.menu, outcomes)
+        return solution_error(self.mdp, self.values, self.actions, outcomes)
 
 
 def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum | None:
     """The least long-run mean P, or None if it seems to be unbounded.
 
     Args:
-        scenario: gives the plant and the network, and must have no `obstacle`.
+        scenario: gives the plant and the network, and must meet the `assumptions`.
         store: where power comes from.
         peak: (transmitters,) the most that each may spend in a step.
     """
@@ -216,9 +208,9 @@ def solve_optimum(scenario: Scenario, store: Store, peak: np.ndarray) -> Optimum
         solver.start(low, high, rough)
         solver.refine(coarse)
         solver.refine(fine)
-        chain, values = solver.chain, solver.values
+        mdp, values = solver.mdp, solver.values
         if not values.bounded:
             return None
         error = solver.error(fine)
     round_off = round_off_share(net.plant.A.item(), net.plant.Q.item(), values.mean)
-    return Optimum.of(chain, values, error + (fine.tolerance + round_off) * values.mean)
+    return Optimum.of(mdp, values, error + (fine.tolerance + round_off) * values.mean)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 REACH = 1e6  # the top of a grid, over the steady P with no losses
-RESTART = 1e-9  # chance of a return to the least P, over P's own pace; it leaves one recurrent class
+RESTART = 1e-9  # chance of a return to the least P, over P's own pace; it makes an MDP unichain
+SAFETY = 1.5  # on the change when a grid's cells are halved, which equals an error of first order
 _WIDEST = 1e60  # ratio of a steady covariance to the process noise
 
 

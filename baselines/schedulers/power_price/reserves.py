@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.long_run.demand import Demand
-from baselines.long_run.grids import locate
-from baselines.long_run.store import Store
-from baselines.long_run.weather import Refills
+from baselines.mdp.grids import locate
+from baselines.mdp.refills import Refills
+from baselines.mdp.store import Store
+from baselines.schedulers.power_price.demand import Demand
 from relay_gym.model.harvest import Harvest
 from relay_gym.state import States
 

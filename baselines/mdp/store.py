@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.grids import spread
+from baselines.mdp.grids import spread
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
-_STIRRING = 1e-10  # chance of a jump to any level, which keeps the levels connected under every policy
+_UNICHAIN_JUMP = 1e-10  # chance of a jump to any level, which makes an MDP unichain
 _FEW_AMOUNTS = 8
 _TYPICAL_REFILLS = np.array([0, 0.4, 1, 2, 4])  # over their mean; they stand in for a law with more amounts
 
@@ -80,4 +80,4 @@ class Store:
         if len(levels) == 1:
             return np.ones((len(leftover), 1))
         law = self.chances @ spread(levels, leftover[:, None] + self.amounts)
-        return (1 - _STIRRING) * law + _STIRRING / len(levels)
+        return (1 - _UNICHAIN_JUMP) * law + _UNICHAIN_JUMP / len(levels)

@@ -1,6 +1,6 @@
-"""A scalar plant with a few batteries, as a decision process on a lattice of all their levels.
+"""Average-cost policy iteration for a scalar plant with a few batteries, on a grid of all their levels.
 
-Nothing is searched for: every configuration is tried with every combination of spends on a grid.
+The actions are every configuration with every combination of spends on a grid.
 """
 
 import itertools
@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from baselines.gains import known_gains, sampling_margin
-from baselines.long_run.grids import spread
-from baselines.long_run.store import Store
+from baselines.mdp.grids import spread
+from baselines.mdp.policy_evaluation import evaluate_iteratively
+from baselines.mdp.store import Store
 from baselines.optimiser.joint import all_configurations
 from relay_gym.expectation import decision_losses, exact_recovery, next_covariances
 from relay_gym.model.knowledge import belief
@@ -20,12 +21,11 @@ from relay_gym.model.network import network
 from relay_gym.runtime.jit import entry, span
 from relay_gym.scenario import Scenario
 
-_GAINS, _RUNS = 512, 16  # each point of the lattice meets one run of the gains, so that errors average out
+_GAINS, _RUNS = 512, 16  # each combination of levels meets one run of the gains, so that errors average out
 _SMALL_SPENDS = np.array([1 / 16, 1 / 4, 9 / 16, 3 / 2])  # in cells; whole cells are spends too
-_WHISPER = 1e-9  # in cells: enough to hold a slot on a perfect link
-_GIFT = 1e-4  # chance of a jump to the best state, which leaves one recurrent class and lowers the mean
+_MINIMUM_POWER = 1e-9  # in cells: enough to hold a slot on a perfect link
+_UNICHAIN_JUMP = 1e-4  # chance of a jump to the best state, which makes the MDP unichain and lowers the mean
 _ROUNDS, _TOLERANCE = 12, 2e-3
-_KRYLOV_STEPS = 150
 
 
 def _along_batteries(matrices: Iterable[np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _along_batteries(matrices: Iterable[np.ndarray], array: np.ndarray) -> np.nd
     return array
 
 
-class Lattice:
+class BatteryMDP:
     """Values are arrays of (levels, ..., levels, covariances). A step costs the next covariance.
 
     Args:
@@ -58,7 +58,9 @@ class Lattice:
         self._successor = next_covariances(net, grid[:, None, None])[..., 0, 0].T
         self._onto_grid = spread(grid, self._successor)
 
-        in_cells = np.concatenate([np.arange(cells + 1), _SMALL_SPENDS, [_WHISPER] * net.limits.slotted])
+        in_cells = np.concatenate(
+            [np.arange(cells + 1), _SMALL_SPENDS, [_MINIMUM_POWER] * net.limits.slotted]
+        )
         spends = [
             np.unique(np.minimum(in_cells * at[1], top)) for at, top in zip(self.levels, peak, strict=True)
         ]
@@ -76,10 +78,10 @@ class Lattice:
     def _ahead(self, relative: np.ndarray) -> np.ndarray:
         """(leftovers, ..., sets, covariances): the value of going on after each outcome."""
         refilled = _along_batteries(self._refills, relative)
-        return (1 - _GIFT) * np.tensordot(refilled, self._onto_grid, axes=(-1, -1))
+        return (1 - _UNICHAIN_JUMP) * np.tensordot(refilled, self._onto_grid, axes=(-1, -1))
 
     def _choose(self, cost: np.ndarray, point: tuple[int, ...], run: int) -> np.ndarray:
-        """The chance of each leftover and outcome at one point of the lattice, shaped like `cost`."""
+        """The chance of each leftover and outcome at one combination of levels, shaped like `cost`."""
         leaves = [own[k] for own, k in zip(self._leaves, point, strict=True)]
         by_spend = _along_batteries(leaves, cost)
         numbers = self._numbers[tuple(slice(len(own)) for own in leaves)].flatten()
@@ -104,26 +106,14 @@ class Lattice:
 
     def _evaluate(self, policy: Any, mean: float, relative: np.ndarray) -> tuple[float, np.ndarray] | None:
         """A policy's mean and values, from a guess at them; None if the equations do not converge."""
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        unit = np.broadcast_to(self.grid, self.shape).ravel()  # of each state's equation and value
-        best = relative.size - len(self.grid)  # full batteries and the least P; the mean takes its place
-
-        def parts(x: np.ndarray) -> tuple[float, np.ndarray]:
-            values = x * unit
-            mean, values[best] = float(values[best]), 0
-            return mean, values.reshape(self.shape)
-
-        def left_side(x: np.ndarray) -> np.ndarray:
-            mean, values = parts(x)
-            return (mean + values.ravel() - policy @ self._ahead(values).ravel()) / unit
-
-        step_cost = policy @ np.tile(self._successor.ravel(), relative.size // len(self.grid))
-        guess = relative.flatten()
-        guess[best] = mean
-        system = LinearOperator((len(unit), len(unit)), left_side, dtype=float)
-        x, failed = gmres(system, step_cost / unit, guess / unit, rtol=1e-6, restart=_KRYLOV_STEPS, maxiter=2)
-        return None if failed else parts(x)
+        found = evaluate_iteratively(
+            lambda values: policy @ self._ahead(values.reshape(self.shape)).ravel(),
+            step_cost=policy @ np.tile(self._successor.ravel(), relative.size // len(self.grid)),
+            unit=np.broadcast_to(self.grid, self.shape).ravel(),
+            reference=relative.size - len(self.grid),  # full batteries and the least P
+            guess=(mean, relative),
+        )
+        return found and (found[0], found[1].reshape(self.shape))
 
     def optimise(self, relative: np.ndarray) -> tuple[float, np.ndarray] | None:
         """Policy iteration from these values. The mean is less its last fall, as more may be to come."""
@@ -136,8 +126,8 @@ class Lattice:
                 return mean - fall, relative
         return None
 
-    def carried_over(self, other: "Lattice", relative: np.ndarray) -> np.ndarray:
-        """Another lattice's values on this one."""
+    def carried_over(self, other: "BatteryMDP", relative: np.ndarray) -> np.ndarray:
+        """The values of another grid on this one."""
         return _along_batteries(map(spread, other.levels, self.levels), relative)
 
     def sampling_error(self, mean: float, relative: np.ndarray) -> float:

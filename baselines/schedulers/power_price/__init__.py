@@ -1,4 +1,13 @@
-"""A hand-made rival for a bank or batteries: the one-step optimiser, charged for the power that it spends."""
+"""`power-price`: the one-step optimiser, charged for the power that it takes from a bank or batteries.
+
+A bank's `Tariff` is tuned by Nelder-Mead on an aggregated MDP (`aggregated.py`), where a policy's mean is
+solved for. That MDP takes gains as independent in time and knows a vector plant only by its trace.
+
+Each battery instead gets a table of what it costs to leave it at each level. A trial run measures the node's
+demand for power (`demand.py`), and value iteration over the level, the time of day and the clouds gives the
+table (`reserves.py`). For independent plants the charges are weighed against the plants' values, as in
+`index`, and otherwise against Tr(W P').
+"""
 
 import functools
 import math
@@ -9,13 +18,13 @@ import numpy as np
 from baselines.bounds.priced import PricedPlants
 from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import timeless
-from baselines.long_run.demand import measure_demand
-from baselines.long_run.miniature import miniature, weighted_trace
-from baselines.long_run.reserves import Reserves
-from baselines.long_run.store import Store
-from baselines.long_run.weather import mean_refills
+from baselines.mdp.refills import mean_refills
+from baselines.mdp.store import Store
 from baselines.schedulers.index import plant_values
 from baselines.schedulers.planner import Planner
+from baselines.schedulers.power_price.aggregated import aggregate, weighted_trace
+from baselines.schedulers.power_price.demand import measure_demand
+from baselines.schedulers.power_price.reserves import Reserves
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import task
@@ -74,7 +83,7 @@ class PowerPrice(Planner):
 
     With `price` and `decay`, every store has that `Tariff`, and `growth` is 0 by default. Otherwise the
     charges are tuned on first use: a bank gets a tariff, and each battery a table by its level, the time
-    of day and the clouds. docs/bounds.md has both methods.
+    of day and the clouds.
     """
 
     def __init__(
@@ -147,30 +156,30 @@ def _tune_batteries(scenario: Scenario) -> tuple[_Objective, Reserves]:
 
 @functools.lru_cache(maxsize=8)
 def _tune_bank(scenario: Scenario) -> Tariff:
-    """The best tariff on the scenario's `miniature`, where a policy's mean is solved for and not sampled.
+    """The best tariff on the aggregated MDP, where a policy's mean is solved for and not sampled.
 
-    A simulation would miss the rare long droughts that decide the mean on a harvesting bank.
+    A simulation would miss the rare long spells without harvest that decide the mean on a harvesting bank.
     """
     from scipy.optimize import minimize
 
     store = Store.of(scenario)
     with task("tuning power-price"):
-        found = miniature(scenario, store) if store.saves else None
+        found = aggregate(scenario, store) if store.saves else None
         if found is None:
             return Tariff(0.0, 0.0)
-        chain, best = found
+        mdp, best = found
         law = best.law.sum(axis=1)
-        typical = math.exp(law @ np.log(chain.grid))
-        stake = float(np.interp(typical, chain.grid, chain.successor[:, 0] - chain.successor[:, -1]))
-        level = chain.leftover[:, None, None] + store.mean_refill
+        typical = math.exp(law @ np.log(mdp.grid))
+        stake = float(np.interp(typical, mdp.grid, mdp.successor[:, 0] - mdp.successor[:, -1]))
+        level = mdp.leftover[:, None, None] + store.mean_refill
 
         def tariff(x: np.ndarray) -> Tariff:
             return Tariff(math.exp(x[0]) * stake / store.mean_refill, float(x[1]), math.exp(x[2]) / typical)
 
         def log_mean(x: np.ndarray) -> float:
-            tried, trace = tariff(x), chain.successor.T
+            tried, trace = tariff(x), mdp.successor.T
             cost = trace + tried.charge(level, store.capacity) * (1 + tried.growth * trace)
-            values = chain.evaluate(chain.greedy(cost))
+            values = mdp.evaluate(mdp.greedy(cost))
             return math.log(values.mean / typical) + _UNBOUNDED * (not values.bounded)
 
         start = min((np.array([price, _FIRST_DECAY, -1]) for price in _FIRST_PRICES), key=log_mean)

@@ -1,4 +1,4 @@
-"""Any scenario with a store of power, reduced to a chain that is small enough to solve.
+"""State aggregation: any scenario with a store of power, reduced to an MDP that is small enough to solve.
 
 Its state is the `trace`, Tr(W P), and the level. Each trace stands for the covariance that a run of lost
 steps leads to. A step recovers everything or nothing, with the chance that gives the same mean cost as the
@@ -10,10 +10,10 @@ import numpy as np
 
 from baselines.bounds.riccati import lossless_covariance
 from baselines.gains import known_gains
-from baselines.long_run.chain import Chain, Values
-from baselines.long_run.grids import REACH, covariance_grid, follow_law, spread
-from baselines.long_run.menu import Menu, measure_menu
-from baselines.long_run.store import Store
+from baselines.mdp.actions import ActionTable, tabulate_actions
+from baselines.mdp.grid_mdp import GridMDP, Values
+from baselines.mdp.grids import REACH, covariance_grid, follow_law, spread
+from baselines.mdp.store import Store
 from baselines.optimiser.joint import count_starts
 from baselines.schedulers.planner import Planner
 from relay_gym.expectation import next_covariances
@@ -40,7 +40,7 @@ class _OneStep(Planner):
         return weighted_trace(self.net, covariance)[:, None, :]
 
 
-class _Drought:
+class _LossRun:
     """The covariances that 0, 1, 3, 7, ... steps without a packet make of the lossless one."""
 
     def __init__(self, net: Network, lossless: np.ndarray) -> None:
@@ -63,12 +63,12 @@ class _Drought:
         return weighted_trace(self.net, next_covariances(self.net, self.covariance(trace), ends))
 
 
-def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, seed: int) -> Menu:
-    """The measured worth of power at one trace."""
+def _actions(optimiser: _OneStep, losses: _LossRun, trace: float, store: Store, seed: int) -> ActionTable:
+    """The measured benefit of power at one trace."""
     count = min(max(_WORK // count_starts(optimiser.net), _FEWEST_GAINS), _MOST_GAINS)
     gain = known_gains(optimiser.scenario, count, seed)
-    covariance = np.repeat(drought.covariance(np.array([trace])), len(gain), axis=0)
-    tables = drought.successor(np.array([trace]))
+    covariance = np.repeat(losses.covariance(np.array([trace])), len(gain), axis=0)
+    tables = losses.successor(np.array([trace]))
     nothing, everything = tables[0]
 
     def outcomes(spend: np.ndarray) -> np.ndarray:
@@ -77,25 +77,25 @@ def _menu(optimiser: _OneStep, drought: _Drought, trace: float, store: Store, se
         success = np.clip((nothing - expected) / (nothing - everything or 1.0), 0, 1)
         return np.column_stack([1 - success, success])
 
-    return measure_menu(outcomes, tables, store, len(gain), _SPENDS)
+    return tabulate_actions(outcomes, tables, store, len(gain), _SPENDS)
 
 
-def miniature(scenario: Scenario, store: Store) -> tuple[Chain, Values] | None:
-    """The chain and its optimal values; None if the lossless cost is zero or unbounded."""
+def aggregate(scenario: Scenario, store: Store) -> tuple[GridMDP, Values] | None:
+    """The MDP and its optimal values; None if the lossless cost is zero or unbounded."""
     net, lossless = network(scenario), lossless_covariance(scenario)
     if not (weighted_trace(net, lossless) > 0 and np.trace(lossless) < net.plant.ceiling):
         return None
-    drought, optimiser = _Drought(net, lossless), _OneStep(scenario.model_copy(update={"bank": None}))
-    bands = [band for band in drought.low * np.array(_BANDS) if band[0] < drought.high]
-    menus = []
-    with task("measuring the worth of power", len(bands)) as advance:
+    losses, optimiser = _LossRun(net, lossless), _OneStep(scenario.model_copy(update={"bank": None}))
+    bands = [band for band in losses.low * np.array(_BANDS) if band[0] < losses.high]
+    bands = []
+    with task("measuring the benefit of power", len(bands)) as advance:
         for seed, (least, typical) in enumerate(bands):
-            menus.append((least, _menu(optimiser, drought, min(typical, drought.high), store, seed)))
+            bands.append((least, _actions(optimiser, losses, min(typical, losses.high), store, seed)))
             advance(1)
 
-    grid = covariance_grid(drought.low, drought.high, _COVARIANCES)
+    grid = covariance_grid(losses.low, losses.high, _COVARIANCES)
     for _ in range(1 + _REGRIDS):
-        chain = Chain(grid, drought.successor, store, _LEVELS, menus)
-        values = chain.optimise()
+        mdp = GridMDP(grid, losses.successor, store, _LEVELS, bands)
+        values = mdp.optimise()
         grid = follow_law(grid, values.law.sum(axis=1), _COVARIANCES)
-    return chain, values
+    return mdp, values

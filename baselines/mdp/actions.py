@@ -1,30 +1,30 @@
-"""What power buys: for each point of the gains, the chances of each outcome at a range of spends."""
+"""A finite table of actions for an MDP: at each point of the gains, a spend and the outcomes' chances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.long_run.store import Store
+from baselines.mdp.store import Store
 from relay_gym.runtime.jit import compiled, entry, span
 from relay_gym.runtime.threads import in_parallel
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class ActionTable:
     """The decisions that were best for some cost tables. Any state may take any of them."""
 
     spend: np.ndarray  # (gains, tables, spends), rising; from 0 if there are several
     chance: np.ndarray  # (gains, tables, spends, outcomes)
 
-    def part(self, index: int, parts: int) -> "Menu":
-        """One of several equal runs of the gains; a menu with too few is not split."""
+    def part(self, index: int, parts: int) -> "ActionTable":
+        """One of several equal runs of the gains; a table with too few is not split."""
         size = len(self.spend) // parts
         rows = slice(index * size, (index + 1) * size) if size else slice(None)
-        return Menu(self.spend[rows], self.chance[rows])
+        return ActionTable(self.spend[rows], self.chance[rows])
 
     def flow(self, levels: np.ndarray, leftover: np.ndarray, cost: np.ndarray) -> np.ndarray:
-        """The chance of each leftover and outcome, when every state takes its cheapest affordable offer.
+        """The chance of each leftover and outcome, when every state takes its cheapest affordable action.
 
         `cost` is (leftovers, outcomes, covariances), and the result has the levels as an axis before those.
         """
@@ -37,10 +37,10 @@ class Menu:
         return flow / len(self.spend)
 
 
-def measure_menu(
+def tabulate_actions(
     outcomes: Callable[[np.ndarray], np.ndarray], tables: np.ndarray, store: Store, gains: int, count: int
-) -> Menu:
-    """A menu with `count` spends, or with one if the store cannot save.
+) -> ActionTable:
+    """A table with `count` spends, or with one if the store cannot save.
 
     `outcomes` takes a spend for each point of the gains and each of the (tables, outcomes) cost `tables`, in
     one flat array, and returns the chances under each best decision. A third of the spends are a grid. Each
@@ -64,11 +64,13 @@ def measure_menu(
         order = np.argsort(spend, axis=1, kind="stable")
         spend, chance = spend[rows[:, None], order], chance[rows[:, None], order]
     shape = gains, len(tables), spend.shape[1]
-    return Menu(np.ascontiguousarray(spend).reshape(shape), np.ascontiguousarray(chance).reshape(*shape, -1))
+    return ActionTable(
+        np.ascontiguousarray(spend).reshape(shape), np.ascontiguousarray(chance).reshape(*shape, -1)
+    )
 
 
 @compiled
-def _offers(
+def _affordable(
     spend: np.ndarray,
     chance: np.ndarray,
     level: float,
@@ -76,8 +78,8 @@ def _offers(
     cell: np.ndarray,
     weight: np.ndarray,
 ) -> int:
-    """Count the offers that `level` affords. Each gets its `cell` of leftovers, and the `weight` of each
-    outcome at both ends of that cell. The first offer that is too dear is cut back to the level."""
+    """Count the actions that `level` affords. Each gets its `cell` of leftovers, and the `weight` of each
+    outcome at both ends of that cell. The first that costs too much is cut back to the level."""
     j = len(leftover) - 2
     for k in range(len(spend)):
         left, short = max(level - spend[k], 0.0), 0.0
@@ -103,7 +105,7 @@ def _choose(
     cost: np.ndarray,
     flow: np.ndarray,
 ) -> None:
-    """Add to `flow` each point of the gains' cheapest offer, for every level and covariance."""
+    """Add to `flow` each point of the gains' cheapest action, for every level and covariance."""
     _, outcomes, size = cost.shape
     cell, weight = np.zeros(spend[0].size, np.int64), np.zeros((spend[0].size, 2, outcomes))
     best, total, choice = np.empty(size), np.empty(size), np.zeros(size, np.int64)
@@ -111,7 +113,9 @@ def _choose(
         for g in range(len(spend)):
             best[:], count = np.inf, 0
             for t in range(spend.shape[1]):
-                count += _offers(spend[g, t], chance[g, t], levels[b], leftover, cell[count:], weight[count:])
+                count += _affordable(
+                    spend[g, t], chance[g, t], levels[b], leftover, cell[count:], weight[count:]
+                )
             for k in range(count):
                 j = cell[k]
                 total[:] = 0.0

@@ -1,0 +1,1 @@
+"""Markov decision processes (MDPs) on grids of the covariance and of stored power, and their solution."""

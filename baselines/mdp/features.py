@@ -1,0 +1,46 @@
+"""Features of a scenario that a long-run method may assume, or may ignore."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from baselines.gains import is_independent
+from baselines.optimiser.joint import count_starts, is_small
+from relay_gym.model.harvest import SOLAR
+from relay_gym.model.network import network
+from relay_gym.scenario import Scenario
+
+
+class Feature(NamedTuple):
+    words: str  # they follow "needs" or "ignores"
+    holds: Callable[[Scenario], object]
+
+
+def unmet(assumptions: Iterable[Feature], scenario: Scenario) -> str | None:
+    """The words of the first assumption that does not hold."""
+    return next((each.words for each in assumptions if not each.holds(scenario)), None)
+
+
+def at_most_starts(limit: int) -> Feature:
+    """A network on which the global one-step search is quick enough to be run many times."""
+    return Feature(
+        f"a network within the limit of {limit:,} for configurations times (2^transmitters - 1)",
+        lambda each: is_small(network(each)) and count_starts(network(each)) <= limit,
+    )
+
+
+SCALAR_PLANT = Feature(
+    "a scalar plant with Q > 0", lambda each: each.num_states == 1 and network(each).plant.Q.item() > 0
+)
+INDEPENDENT_FADING = Feature("fading that is independent in time", is_independent)
+INDEPENDENT_HARVESTS = Feature(
+    "batteries whose harvests are independent in time",
+    lambda each: each.battery and network(each).harvest.law != SOLAR,
+)
+
+FINITE_BANK = Feature("that the bank can run low", lambda each: each.bank)
+FINITE_BATTERIES = Feature("that the batteries can run low", lambda each: each.battery)
+SEPARATE_BATTERIES = Feature("which node holds the energy", lambda each: each.battery)
+RUNS_OF_LOSSES = Feature("long runs of lost packets", lambda each: True)
+LASTING_FADES = Feature("how long fades last", lambda each: not INDEPENDENT_FADING.holds(each))
+IMPERFECT_CSI = Feature("that gains are not known at once", lambda each: each.channel.knowledge != "current")
+LIMITS_IN_EACH_STEP = Feature("that limits hold in each step, not only on average", lambda each: True)
