@@ -4,12 +4,11 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, coverage, graph, optimum, reading, release, rule, scale, speed, threads
+from benchmarks import accuracy, coverage, graph, optimum, reading, rule, scale, speed, threads
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
     "threads": threads.BENCHMARKS,
-    "release": release.BENCHMARKS,
     "scale": scale.BENCHMARKS,
     "reading": reading.BENCHMARKS,
     "coverage": coverage.BENCHMARKS,
