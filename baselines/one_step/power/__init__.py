@@ -1,0 +1,1 @@
+"""The parts of power control that hold for any kind of relaying."""
