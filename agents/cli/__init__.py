@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Sequence
 
 import relay_gym
-from agents.cli.display import showing_progress
-from agents.studies.terminal import print_text, tolerate_any_encoding
+from agents.display import showing_progress
+from agents.terminal import print_text, tolerate_any_encoding
 from relay_gym.errors import InputError
 
 COMMANDS = {

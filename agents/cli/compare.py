@@ -15,7 +15,7 @@ from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import Scenario, presets
 from relay_gym.suites import suite
 
-ANY_NETWORK_AGENT = "pretrained:graph"
+_ANY_NETWORK = "message-passing"
 POOL_HELP = "NAME=POLICY,POLICY,... or 'NAME=runs/seed*' pools training seeds into one row"
 
 
@@ -116,7 +116,7 @@ def show_suite(
     """Run and print a comparison across a suite, and return it as JSON."""
     from agents.studies import across_suite
 
-    words, episodes = words or [ANY_NETWORK_AGENT, "per-relay"], episodes or across_suite.DEFAULT_EPISODES
+    words, episodes = words or [_ANY_NETWORK, "per-relay"], episodes or across_suite.DEFAULT_EPISODES
     result = {"suite": name, "split": split} | across_suite.compare_across(
         suite(name, split), words, episodes, seed, stated=stated
     )
@@ -151,7 +151,7 @@ def show(
     """Run and print a comparison, and return it as JSON.
 
     Args:
-        with_defaults: adds the main schedulers and, on a user's own scenario, the agent that fits any.
+        with_defaults: adds the main schedulers and, on a user's own scenario, message-passing.
         stated: what the outside rows trained on.
         record: a folder for the per-step arrays, or True for a new one under results/.
         env: the user's environment, in which the zips and functions among the policies act.
@@ -161,11 +161,11 @@ def show(
     from agents.studies.conclusion import conclusion
     from agents.studies.pooling import gather, rows_in
     from agents.studies.records import RecordFolder
-    from agents.studies.terminal import print_text
+    from agents.terminal import print_text
 
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []
-        defaults += [ANY_NETWORK_AGENT] * (with_defaults and not _is_preset(scenario))
+        defaults += [_ANY_NETWORK] * (with_defaults and not _is_preset(scenario))
         entries = gather(rows_in([*words, *defaults]), scenario, stated, env)
     names, records = [entry.name for entry in entries], None
     episodes = episodes or comparison.default_episodes(scenario, names)

@@ -83,7 +83,7 @@ def _measure_anew(args: argparse.Namespace, presets: Sequence[str]) -> None:
         )
         for preset in presets:
             boards.append(board := leaderboard.begin(preset, args.seed or 0, args.episodes))
-            leaderboard.measure(board, leaderboard.roster(preset), folder)
+            leaderboard.measure(board, leaderboard.official_rows(preset), folder)
             _print(board)
             leaderboard.write([each.table for each in boards], folder)
     print(f"wrote the table and its figure to {folder}")
@@ -169,14 +169,14 @@ def _rows_to_play(
             wanted[preset] = named or leaderboard.outdated(board)
         else:
             boards[preset] = leaderboard.renewed(preset, boards.get(preset), args.seed, args.episodes)
-            wanted[preset] = list(leaderboard.roster(preset))
-        own = leaderboard.own_rows(boards[preset])
-        if taken := [name for name in own if name in wanted[preset] and name in leaderboard.roster(preset)]:
+            wanted[preset] = leaderboard.official_rows(preset)
+        own, playable = leaderboard.own_rows(boards[preset]), leaderboard.playable_rows(preset)
+        if taken := [name for name in own if name in wanted[preset] and name in playable]:
             raise InputError(
                 f"your own row {taken[0]!r} for {preset} has the name of an official one, and is never "
                 "replaced; name the other rows to play with --rows"
             )
-    known = dict.fromkeys(name for preset in wanted for name in leaderboard.roster(preset))
+    known = dict.fromkeys(name for preset in wanted for name in leaderboard.playable_rows(preset))
     if unknown := [name for name in named or () if name not in known]:
         raise InputError(f"no official row is called {unknown[0]!r}; choose from {', '.join(known)}")
     return wanted

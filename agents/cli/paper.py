@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from agents.studies.paper import claims, experiments, figures
-    from agents.studies.terminal import print_table, print_text
+    from agents.terminal import print_table, print_text
 
     overlays = experiments.place_agents(args.agents)
     curves = {}

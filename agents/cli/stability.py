@@ -7,7 +7,7 @@ from typing import Any
 
 from agents.cli import options
 from agents.runs.storage import to_json
-from agents.studies.terminal import print_text
+from agents.terminal import print_text
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario

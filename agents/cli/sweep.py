@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from agents.cli import options
 from agents.learners.settings import ALGORITHMS, parse_pairs
 from agents.runs.storage import locked
-from agents.studies.terminal import print_text
+from agents.terminal import print_text
 from agents.wrapped.user_env import UserEnv, own_env, preset_behind
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task

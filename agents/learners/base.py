@@ -82,6 +82,30 @@ class Schedule:
         return self.start * (min(max(remaining + self.rollout, 0.0), 1.0) if self.falling else 1.0)
 
 
+class TorchLearner(Learner):
+    """A learner of our own: a seeded network, Adam at the scheduled `learning_rate`, and checkpoints."""
+
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+        super().__init__(scenario, settings, device)
+        self.learning_rate = Schedule(settings.hyperparams["learning_rate"])
+        torch.manual_seed(settings.seed)
+        self.network, self.steps = self.build_network(scenario, settings).to(device), 0
+        self.optimizer = torch.optim.Adam(self.network.parameters())
+
+    def set_learning_rate(self) -> None:
+        self.optimizer.param_groups[0]["lr"] = self.learning_rate(1 - self.steps / self.settings.n_timesteps)
+
+    def save(self, file: IO[bytes]) -> None:
+        parts = {"network": self.network.state_dict(), "optimizer": self.optimizer.state_dict()}
+        torch.save(parts | {"steps": self.steps}, file)
+
+    def restore(self, path: Path) -> None:
+        saved = torch.load(path, map_location=CPU, weights_only=True)
+        self.network.load_state_dict(saved["network"])
+        self.optimizer.load_state_dict(saved["optimizer"])
+        self.steps = saved["steps"]
+
+
 def check_fraction(value: Any, name: str) -> float:
     if not isinstance(value, int | float) or not 0 <= value <= 1:
         raise InputError(f"{name} must be a number from 0 to 1, not {value!r}")

@@ -22,7 +22,7 @@ from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.devices import CPU
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
-from agents.learners.hybrid_networks import layout_of
+from agents.learners.hybrid.layout import layout_of
 from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from agents.learners.suitability import settings_for_env
 from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym.errors import InputError, check_count
 from relay_gym.registry import ENVIRONMENTS
@@ -83,9 +84,8 @@ class Settings:
             raise InputError(f"{algo} fits one network only; {flag} needs --algo {' or '.join(ANY_NETWORK)}")
         values, signature = _tuned(algo, "suite" if suites else closest_preset(scenario)), None
         if env:
-            from agents.wrapped.suitability import settle
-
-            values, signature = settle(algo, env, scenario, values, hyperparams or {})
+            _check_model_free(algo, env)
+            values, signature = settings_for_env(algo, env, scenario, values, hyperparams or {})
         values |= dict(hyperparams or {})
         if n_timesteps is not None:
             values["n_timesteps"] = n_timesteps
@@ -120,6 +120,15 @@ class Settings:
             env=env.name if env else None,
             env_folder=env.folder if env else None,
             env_signature=signature,
+        )
+
+
+def _check_model_free(algo: str, env: UserEnv) -> None:
+    if ALGORITHMS[algo] != "model-free":
+        others = ", ".join(name for name, kind in ALGORITHMS.items() if kind == "model-free")
+        raise InputError(
+            f"{algo} learns from the scenario's model, and would never see the rewards or observations "
+            f"of {env.name}; train it with --scenario, or use one of {others}"
         )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
 from agents.runs.folder import AGENT, RUN, Run
 from agents.runs.weights import Weights, shape_of
+from agents.wrapped.trial import try_out
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario, Source
@@ -16,10 +17,18 @@ ANY = "any"  # the folder of the agents that fit every scenario
 
 
 def _rebuild(path: Path, scenario: Scenario, trained_on: Scenario) -> Policy:
+    """Stored weights as a policy on `scenario`, which for most algorithms needs the shape of `trained_on`."""
     weights = Weights.read(path)
-    from agents.learners.registry import rebuild  # only now, as it imports torch
+    weights.check_fits(scenario)
+    import torch  # only now, so that a refusal is quick
 
-    return rebuild(weights, scenario, trained_on)
+    from agents.learners.registry import LEARNERS
+
+    learner = LEARNERS[weights.settings.algo]
+    with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the user's own seeding
+        network = learner.build_network(scenario, weights.settings)
+    weights.fill(network)
+    return learner.as_policy(network, scenario, weights.settings, trained_on)
 
 
 def load(run_folder: str | os.PathLike[str], scenario: Source | None = None) -> Policy:
@@ -36,8 +45,6 @@ def load(run_folder: str | os.PathLike[str], scenario: Source | None = None) -> 
 def check_env(run: Run, *, to_train: bool = False) -> None:
     """An agent acts only behind the wrappers that it trained with, and trains on only for the same reward."""
     if (env := run.settings.user_env()) and (signature := run.settings.env_signature):
-        from agents.wrapped.trial import try_out
-
         changes = try_out(env.on(run.scenario)).changes(signature)
         if changes := [part for part in changes if to_train or part != "rewards"]:
             raise InputError(
@@ -63,7 +70,7 @@ def _preset_for(scenario: Scenario) -> str:
     if not fitting:
         raise InputError(
             f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
-            "Train one with `python train.py --scenario NAME_OR_FILE`, or use pretrained:graph"
+            "Train one with `python train.py --scenario NAME_OR_FILE`, or use the scheduler message-passing"
         )
     return scenario.name if scenario.name in fitting else fitting[0]
 

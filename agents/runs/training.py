@@ -14,16 +14,16 @@ from typing import Any
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from agents.cli.display import showing_progress
+from agents.display import showing_progress
 from agents.learners.base import Learner
 from agents.learners.devices import find_device
-from agents.learners.registry import LEARNERS, arrays_of, fill
+from agents.learners.registry import LEARNERS
 from agents.learners.settings import Settings, check_steps
 from agents.runs.curve import curve_point
 from agents.runs.folder import AGENT, CHECKPOINT, Run, make_run_folder
 from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import locked
-from agents.runs.weights import Weights, shape_of
+from agents.runs.weights import Weights, arrays_of, shape_of
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
@@ -156,7 +156,7 @@ def _initialise(learner: Learner) -> None:
     if weights := initial_weights(learner.settings):
         if (widths := weights.settings.hyperparams["net_arch"]) != learner.settings.hyperparams["net_arch"]:
             raise InputError(f"the weights of --init need net_arch={widths}")
-        fill(learner.network, weights)
+        weights.fill(learner.network)
 
 
 def _curve_point(learner: Learner) -> Result:

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from relay_gym.errors import InputError
 from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    import torch
 
 
 def shape_of(scenario: Scenario) -> dict[str, Any]:
@@ -33,6 +36,10 @@ def shape_of(scenario: Scenario) -> dict[str, Any]:
         "perfect_links": np.flatnonzero(np.isinf(net.fading.mean)).tolist(),
         "bank": scenario.bank is not None,
     } | {key: value for key, value in optional.items() if value}
+
+
+def arrays_of(module: "torch.nn.Module") -> dict[str, np.ndarray]:
+    return {name: tensor.cpu().numpy() for name, tensor in module.state_dict().items()}
 
 
 def _in_words(shape: dict[str, Any]) -> str:
@@ -63,12 +70,16 @@ class Weights:
         except (KeyError, TypeError):
             raise InputError(f"{path} is damaged") from None
 
-    def check_arrays(self, expected: dict[str, np.ndarray]) -> None:
+    def fill(self, module: "torch.nn.Module") -> None:
         """A damaged header can still be valid, and give an array another shape or type."""
+        import torch
+
+        expected = arrays_of(module)
         for name in sorted(expected.keys() | self.arrays.keys()):
             mine, theirs = self.arrays.get(name), expected.get(name)
             if mine is None or theirs is None or (mine.shape, mine.dtype) != (theirs.shape, theirs.dtype):
                 raise InputError(f"{self.source} is damaged: its array {name!r} does not fit the network")
+        module.load_state_dict({name: torch.from_numpy(array) for name, array in self.arrays.items()})
 
     def check_fits(self, scenario: Scenario) -> None:
         if self.settings.algo not in ANY_NETWORK and shape_of(scenario) != self.shape:

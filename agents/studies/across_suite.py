@@ -10,7 +10,7 @@ from agents.studies import tables
 from agents.studies.gaps import paired_gap, pool, widened
 from agents.studies.pooling import Entry, gather, rows_in
 from agents.studies.resolve import Contender, blaming
-from agents.studies.terminal import print_table, print_text
+from agents.terminal import print_table, print_text
 from relay_gym.episodes.intervals import mean_interval
 from relay_gym.episodes.playing import WARMUP, Start
 from relay_gym.errors import InputError

@@ -15,6 +15,7 @@ _SCHEDULERS = {
     "joint": "paper's best single step",
     "fmincon": "joint, by paper's solver",
     "local-search": "fast one-step search",
+    "message-passing": "fast on large networks",
     "select-then-power": "relaying, then powers",
     "always-xor-power": "always XOR, best powers",
     "no-relay-power": "relays off, best powers",

@@ -37,7 +37,6 @@ EPISODES = {
     "solar": 200,
 }
 FMINCON_EPISODES = 4
-_FEWER_EPISODES = {("tracking", "graph"): 1000}  # all would take longer than the rest of that board
 _RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index", "tuned-rule")
 _PREFACE = """# Leaderboard
 
@@ -77,7 +76,7 @@ def renewed(preset: str, old: Board | None, seed: int | None, most_episodes: int
 
 def own_rows(board: Board) -> list[str]:
     """The rows that `--add` put there. One may have the name of an official row that came later."""
-    official = roster(board.preset)
+    official = playable_rows(board.preset)
 
     def is_own(name: str) -> bool:
         if name not in official or board.rows[name]["kind"] == USER:
@@ -88,13 +87,18 @@ def own_rows(board: Board) -> list[str]:
     return list(filter(is_own, board.rows))
 
 
-def roster(preset: str) -> dict[str, list[str]]:
-    """The official rows and their policies, the schedulers first."""
+def playable_rows(preset: str) -> dict[str, list[str]]:
+    """The rows that are played by name, and their policies, the schedulers first."""
     scenario = Scenario.load(preset)
     names = baselines.names(scenario) + ["joint" + NAIVE] * (scenario.channel.knowledge != "current")
     return {name: [name] for name in names} | {
         agent: [f"pretrained:{agent}:{seed}" for seed in files] for agent, files in _agents(preset).items()
     }
+
+
+def official_rows(preset: str) -> list[str]:
+    """`graph` would repeat `message-passing`, so only boards of earlier releases have it unasked."""
+    return [name for name in playable_rows(preset) if name not in shipped(ANY)]
 
 
 def _agents(preset: str) -> dict[str, dict[int, Path]]:
@@ -118,7 +122,7 @@ def outdated(board: Board) -> list[str]:
     rows, preset = board.rows, board.preset
     return [
         name
-        for name in roster(preset)
+        for name in official_rows(preset)
         if name not in rows or rows[name].get("checksums") != training_facts(preset, name).get("checksums")
     ]
 
@@ -137,11 +141,11 @@ def play(board: Board, entry: Entry, most_episodes: int | None = None) -> list[R
 def measure(board: Board, names: Collection[str], folder: Path) -> None:
     """Play these official rows, and keep the board's others. It is saved in `folder` after each."""
     scenario = Scenario.load(board.preset)
-    wanted = {name: words for name, words in roster(board.preset).items() if name in names}
+    wanted = {name: words for name, words in playable_rows(board.preset).items() if name in names}
     with task(f"leaderboard of {board.preset}", len(wanted)) as advance:
         for name, words in wanted.items():
             entry = enter(name, words, scenario)
-            most = FMINCON_EPISODES if name == "fmincon" else _FEWER_EPISODES.get((board.preset, name))
+            most = FMINCON_EPISODES if name == "fmincon" else None
             board.put(entry, play(board, entry, most), training_facts(board.preset, name))
             board.save(folder)
             advance(1)

@@ -12,7 +12,7 @@ from agents.learners.settings import kind_of
 from agents.runs.folder import Run
 from agents.runs.loading import load, pretrained
 from agents.studies.sb3_models import sb3_policy
-from agents.studies.user_modules import blaming, import_user_module
+from agents.user_modules import blaming, import_user_module
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, own_env, split_env

@@ -75,12 +75,12 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli, few):
     assert 0 < max(np.abs(start[name] - tuned[name]).max() for name in start) < 1e-3
 
 
-def test_the_default_comparison_includes_graph_on_a_scenario_of_ones_own(cli, monkeypatch):
+def test_the_default_comparison_includes_message_passing_on_a_scenario_of_ones_own(cli, monkeypatch):
     monkeypatch.setattr("agents.studies.comparison.FMINCON_SECONDS", 0.01)
     monkeypatch.setattr("agents.studies.comparison.default_schedulers", lambda _: ["no-relay"])
     both_needed(0.9, horizon=5).save("mine.toml")
-    assert "pretrained:graph" in cli("compare", "--scenario", "mine.toml", "--episodes", 2)
-    assert "pretrained:graph" not in cli("compare", "--env", "RelayKF-Mesh-v0", "--episodes", 2)
+    assert "message-passing" in cli("compare", "--scenario", "mine.toml", "--episodes", 2)
+    assert "message-passing" not in cli("compare", "--env", "RelayKF-Mesh-v0", "--episodes", 2)
 
 
 @pytest.mark.parametrize(

@@ -1,68 +1,31 @@
-"""`graph` decides well and feasibly on any scenario, whatever its units and numbering."""
-
-from types import SimpleNamespace
+"""`graph` is the scheduler `message-passing`, with a correction from its weights."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 import baselines
-from agents.learners.graph import messages
-from agents.learners.graph.measurements import averaged_worth, build_readings, price_of_covariance
-from agents.learners.graph.network import GraphNetwork
-from agents.learners.graph.policy import GraphPolicy
-from baselines.optimiser.exact_moves import ExactMoves
-from relay_gym import Scenario, State, evaluate, expected_covariance, suite
+from agents.learners.graph.policy import GraphNetwork, GraphPolicy, _overlaps
+from baselines.one_step.message_passing.search import MessageSearch, SearchTables
+from relay_gym import Scenario, suite
 from relay_gym.expectation import next_costs
-from relay_gym.model.network import network
-from tests.baselines.test_scheduler_invariance import LINKS, World
-from tests.cases import random_covariance, random_scenario, random_states, scalar
-
-pytestmark = pytest.mark.usefixtures("no_tail_check")
-
-VECTOR_SENSORS = [
-    {"C": [[1, 0, 0], [1, 0.2, 0]], "R": [[1, 0.6], [0.6, 2]]},
-    {"C": [[0, 1, 0], [0, 0, 1]], "R": 0.5},
-    {"C": [1, 1, 1], "R": 1},
-    {"C": [0, 0, 1], "R": 0, "peak_power": 0.5},
-]
-CLIFF = {"reception": "table", "table": [[3, 0], [4, 1]]}
-CONDITIONS = {
-    "plain": {},
-    "steep": {"link": CLIFF, "power_budget": 8},
-    "statistics": {"channel": {"knowledge": "statistics"}},
-    "late": {"channel": {"knowledge": "delayed", "correlation": 0.9}},
-    "vector sensors": {"sensors": VECTOR_SENSORS},
-    "weighted": {"cost": {"weight": [40, 1, 0]}},
-    "slots": {"slots": 2},
-    "bank": {"bank": {"capacity": 30}},
-    "batteries": {"battery": {"capacity": 30}},
-}
+from relay_gym.state import unpack
+from tests.baselines.test_message_passing import CONDITIONS, gap, mean_cost
+from tests.baselines.test_scheduler_invariance import World
+from tests.cases import random_scenario, random_states
 
 
-def mean_cost(scenario, states, policy):
-    return network(scenario).cost.of(expected_covariance(scenario, states, policy.decide(states))).mean()
-
-
-def gap(scenario, states, policy, reference="local-search"):
-    return (
-        mean_cost(scenario, states, policy) / mean_cost(scenario, states, baselines.make(reference, scenario))
-        - 1
-    )
-
-
-@pytest.mark.parametrize("keys", [*CONDITIONS.values(), {"relays": 0}], ids=[*CONDITIONS, "no relays"])
-def test_it_is_close_to_local_search(keys):
-    rng, keys = np.random.default_rng(1), dict(keys)
-    scenario = Scenario.load(random_scenario(rng, states=3, sensors=4, relays=keys.pop("relays", 2)), **keys)
-    assert gap(scenario, random_states(rng, scenario, 100), agents.pretrained("graph", scenario)) < 0.02
-
-
-def test_its_weakest_case_is_a_cliff_with_power_for_about_one_link():
+@pytest.mark.parametrize("keys", CONDITIONS.values(), ids=CONDITIONS)
+def test_untrained_it_is_the_scheduler_and_trained_it_is_close_to_local_search(keys):
     rng = np.random.default_rng(1)
-    scenario = random_scenario(rng, states=3, sensors=4, relays=2, link=CLIFF)
-    assert gap(scenario, random_states(rng, scenario, 100), agents.pretrained("graph", scenario)) < 0.04
+    scenario = Scenario.load(random_scenario(rng, states=3, sensors=4, relays=2), **keys)
+    states = random_states(rng, scenario, 100)
+    plain = baselines.make("message-passing", scenario).decide(states)
+    untrained = GraphPolicy(scenario, GraphNetwork([1])).decide(states)
+    assert_array_equal(untrained.configuration, plain.configuration)
+    assert_array_equal(untrained.power, plain.power)
+    assert gap(scenario, states, agents.pretrained("graph", scenario)) < 0.02
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -73,79 +36,29 @@ def test_it_is_within_half_a_percent_of_joint_on_the_papers_networks(preset, see
     assert -1e-4 < gap(scenario, states, agents.pretrained("graph", scenario, seed), "joint") < 0.005
 
 
-def test_the_shipped_weights_beat_the_same_rounds_without_advice():
+def test_the_shipped_weights_beat_the_scheduler_in_single_steps():
     rng, ratios = np.random.default_rng(3), []
     for scenario in suite("small", "validation")[:12]:
         slotted = Scenario.load(scenario, slots=2)
         for each in (scenario, slotted):
             states = random_states(rng, each, 100)
-            policies = agents.pretrained("graph", each), GraphPolicy(each, GraphNetwork([1]))
+            policies = agents.pretrained("graph", each), baselines.make("message-passing", each)
             ratios.append(np.divide(*(mean_cost(each, states, policy) for policy in policies)))
     assert np.mean(ratios) < 1
 
 
-@pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("equal_gains", [False, True])
-def test_units_coordinates_and_numbering_change_nothing(monkeypatch, link, equal_gains):
+def test_no_feature_has_a_unit_or_depends_on_the_numbering(monkeypatch):
     monkeypatch.setattr("baselines.make", agents.pretrained)
     rng = np.random.default_rng(4)
-    world = World(rng, 7, 4, LINKS[link], equal_gains=equal_gains)
+    world = World(rng, 7, 4, {})
     assert_allclose(world.results("graph", rng), world.results("graph"), rtol=1e-4)
 
 
-@pytest.mark.parametrize("preset", ["bank", "battery", "fleet", "solar", "large"])
-def test_it_keeps_to_the_limits(preset):
-    """The simulator refuses a decision that overspends a store, or takes a slot too many."""
-    scenario = Scenario.load(preset, horizon=20)
-    power = evaluate(agents.pretrained("graph", scenario), scenario, 2, warmup=0, record=True).steps["power"]
-    assert 0 < power.sum(axis=2).max() <= scenario.power_budget * (1 + 1e-9)
-
-
-def test_a_relay_may_hear_many_of_64_sensors():
-    sensors = [{"C": 0, "R": 1}] * 63 + [{"C": 1, "R": 1, "gain": 0}]
-    relays = [{"listens": range(56, 64), "listen_gain": "perfect"}]
-    scenario = scalar(sensors=sensors, relays=relays)
-    decision = agents.pretrained("graph", scenario).decide(State([[2]], [1] * 63 + [0], [1], [[np.inf] * 64]))
-    assert decision.configuration.tolist() == [1 << 63]
-    assert decision.power[-1] == pytest.approx(1)
-
-
-def test_one_slot_on_perfect_links_goes_to_the_largest_error():
-    sensors = [{"C": row, "R": 1, "gain": "perfect"} for row in np.eye(3)]
-    scenario = scalar(process={"A": np.eye(3)}, sensors=sensors, slots=1)
-    decision = agents.pretrained("graph", scenario).decide(State(np.diag([2, 9, 3]), [np.inf] * 3))
-    assert (decision.power > 0).tolist() == [False, True, False]
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    ("P", "gain", "budget"), [(0, 1, 4), (2, 0, 4), (2, 1, 0), (1e12, 1e-20, 4), (2, 1e20, 4)]
-)
-def test_degenerate_states_get_feasible_decisions(P, gain, budget):
-    state = State([[P]], [gain] * 2, [gain], [[gain] * 2], power_budget=budget)
-    power = agents.pretrained("graph", "paper-one-relay").decide(state).power
-    assert power.min() >= 0 and power.sum() == pytest.approx(budget)
-
-
-def test_worths_and_overlaps_match_the_filter_when_arrivals_are_sure():
+def test_overlaps_match_the_filter():
     rng = np.random.default_rng(5)
-    net = network(random_scenario(rng, states=3, sensors=4, cost={"weight": [3, 1, 2]}))
-    P, G = random_covariance(rng, 3)[None], price_of_covariance(net)
-    cost, readings, bits = next_costs(net, P)[0], build_readings(net, P, G), 1 << np.arange(4)
-    assert_allclose(readings.alone[0], cost[0] - cost[bits])
-    left = (cost[1] - cost[1 | bits[1:]]) / readings.alone[0, 1:]
-    assert_allclose(readings.overlap[0, 0, 1:], np.maximum(1 - left, -1), atol=1e-6)
-    worth = averaged_worth(readings, G, np.array([[0.0, 1, 0, 1]]), readings.snr.copy())
-    assert_allclose(worth[0], cost[0b0101 & ~bits] - cost[0b0101 | bits])
-
-
-def test_link_weights_are_exact_derivatives_for_independent_plants_and_one_xor():
-    sensors = [{"C": row, "R": 1} for row in np.eye(3)]
-    relays = [{"listens": [0, 1, 2], "failure_probability": 0.1}, {"listens": [1, 2]}]
-    net = network(scalar(process={"A": 0.9 * np.eye(3)}, sensors=sensors, relays=relays))
-    P, masks = np.diag([1.0, 2, 3])[None], np.array([[0b111, 0b010]])
-    loss, table = np.random.default_rng(6).random((1, 10)), next_costs(net, P)[0]
-    exact = ExactMoves(net, SimpleNamespace(cost=table[None]), np.arange(5)[None]).weights(masks, loss)
-    worth = (table[0] - table[[1, 2, 4]])[None]
-    found = messages.link_weights(messages.build_wiring(net), masks, loss, worth, messages.chance_space(net))
-    assert_allclose(found, exact, atol=1e-12)
+    scenario = random_scenario(rng, states=3, sensors=4, cost={"weight": [3, 1, 2]})
+    states = unpack(scenario, random_states(rng, scenario, 1))
+    search = MessageSearch(SearchTables(scenario), states, optimism=np.ones(1))
+    cost, others = next_costs(search.net, states.covariance)[0], 1 << np.arange(1, 4)
+    left = (cost[1] - cost[1 | others]) / (cost[0] - cost[others])
+    assert_allclose(_overlaps(search)[0, 0, 1:], np.maximum(1 - left, -1), atol=1e-6)

@@ -8,8 +8,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from agents.learners.hybrid_distribution import JointDistribution, Subset
-from agents.learners.hybrid_networks import layout_of
+from agents.learners.hybrid.distribution import JointDistribution, Subset
+from agents.learners.hybrid.layout import layout_of
 from relay_gym import Scenario
 from relay_gym.simulator import Simulator
 

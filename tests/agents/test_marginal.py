@@ -8,9 +8,9 @@ from scipy.stats import norm
 
 import agents
 import baselines
-from agents.learners.lessons import Step, shortage, variance_slopes
-from agents.learners.marginal import MarginalValue, area
-from agents.learners.values import Afterstate
+from agents.learners.lookahead.marginal import MarginalValue, area
+from agents.learners.lookahead.targets import Step, shadow_price, variance_slopes
+from agents.learners.lookahead.values import Afterstate
 from baselines.optimiser.problem import Solution
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.expectation import next_covariances
@@ -74,13 +74,13 @@ def flat_value():
 def test_an_emptied_store_was_worth_what_less_power_would_have_lost(recovered):
     success = norm.cdf(np.sqrt([0.8, 1.0])) ** BITS
     lost = np.diff(success) * 2 * A**2 * P**2 / (P + R)
-    found = shortage(flat_value(), ONE_SENSOR, one_step(1, 1, recovered), price=np.array([[0.5]]))
+    found = shadow_price(flat_value(), ONE_SENSOR, one_step(1, 1, recovered), price=np.array([[0.5]]))
     assert_allclose(found[0], lost / 0.2 - 0.5, rtol=0.05)
 
 
 @pytest.mark.parametrize(("level", "power"), [(3, 1), (0, 0), (1e-12, 1e-12)])
 def test_power_that_was_left_or_was_too_little_to_matter_adds_nothing(level, power):
-    assert shortage(flat_value(), ONE_SENSOR, one_step(level, power, 0), price=np.zeros((1, 1))) == 0
+    assert shadow_price(flat_value(), ONE_SENSOR, one_step(level, power, 0), price=np.zeros((1, 1))) == 0
 
 
 def test_slopes_teach_lookahead_to_save_power(tmp_path, monkeypatch):

@@ -66,7 +66,9 @@ def small(cli, monkeypatch):
         played.append(contender.name)
         return judge(contender, *arguments, **options)
 
-    monkeypatch.setattr(leaderboard, "roster", lambda _: {name: [name] for name in ("no-relay", "per-relay")})
+    monkeypatch.setattr(
+        leaderboard, "playable_rows", lambda _: {name: [name] for name in ("no-relay", "per-relay")}
+    )
     monkeypatch.setattr(comparison, "judge", spy)
     monkeypatch.setattr(comparison, "yardstick", LIMIT)
     cli("leaderboard", *TRACKING, "--episodes", 3, "--out", "small")
@@ -235,7 +237,7 @@ def test_nothing_is_paired_with_other_episodes(cli, small, monkeypatch):
 
 def test_an_update_plays_what_is_missing_or_named_and_survives_a_stop(cli, small, monkeypatch):
     names = "no-relay", "per-relay", "always-xor", "random"
-    monkeypatch.setattr(leaderboard, "roster", lambda _: {name: [name] for name in names})
+    monkeypatch.setattr(leaderboard, "playable_rows", lambda _: {name: [name] for name in names})
     update, enter = ("leaderboard", *TRACKING, "--update", "small"), leaderboard.enter
 
     def stop_at_random(name, *arguments):
@@ -264,7 +266,7 @@ def test_no_update_drops_a_row_of_ones_own(cli, small, monkeypatch):
     assert contents("own") == before
     cli(*update, "--rows", "all", "--episodes", 3)
     assert "mine" in stored_rows("own")
-    monkeypatch.setattr(leaderboard, "roster", lambda _: {"mine": ["pretrained:ppo"]})
+    monkeypatch.setattr(leaderboard, "playable_rows", lambda _: {"mine": ["pretrained:ppo"]})
     assert "your own row 'mine'" in cli(*update, "--rows", "mine", code=2)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stable_baselines3 import PPO
 
 import agents
-from agents.learners.hybrid_networks import layout_of
+from agents.learners.hybrid.layout import layout_of
 from agents.learners.power_unit import budget_column, power_ratio
 from agents.runs.loading import shipped
 from agents.runs.weights import Weights

@@ -47,6 +47,15 @@ def test_a_released_run_acts_as_it_did_and_resumes(tmp_path, name):
     assert Run.open(folder).progress()[: len(curve)] == curve
 
 
+@pytest.mark.parametrize(
+    "path",
+    ["hybrid_networks.Layout", "power_unit.HiddenBudget", "additive_dqn.AdditivePolicy"],
+)
+def test_the_classes_that_later_checkpoints_name_are_found(path):
+    module, name = path.split(".")
+    assert isinstance(pickle.loads(f"cagents.learners.{module}\n{name}\n.".encode()), type)
+
+
 def test_a_released_replay_buffer_is_kept(tmp_path):
     def stored(folder):
         with zipfile.ZipFile(folder / "model.zip") as archive:

@@ -6,8 +6,9 @@ import time
 
 import pytest
 
-from agents.cli import display, main
-from agents.studies.terminal import print_table
+from agents import display
+from agents.cli import main
+from agents.terminal import print_table
 from relay_gym.runtime.progress import task
 
 LONG = "experiments/second try/runs/hybrid-ppo-paper-two-relay-budget-4-seed-12"

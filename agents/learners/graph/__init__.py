@@ -1,1 +1,1 @@
-"""`graph`: one set of weights for any network. docs/any-network.md describes a decision, round by round."""
+"""`graph`: the scheduler `message-passing` with a learnt correction, which has not been found to help."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.learners.hybrid_networks import perceptron, register_constants
+from agents.learners.layers import perceptron, register_constants
 from baselines.gains import is_independent
 from relay_gym.episodes.settling import steady_covariance
 from relay_gym.model.network import Network, network
@@ -26,7 +26,7 @@ _MOST_FADE_FEATURE = 6.0
 _TYPICAL_VARIANCE = 1.25  # taken off P, so that learning W hardly moves the value of a typical state
 _CONSTANT_TERM = 5.0  # multiplies the output for c, so that it is learnt about as fast as W
 _KNEES = np.array([0.5, 2.0, 8.0])  # in typical variances, where the value of a variance may bend
-_LEAST_WORTH = 0.1  # of a state, over the mean: one that costs nothing itself can still feed one that does
+_LEAST_COST = 0.1  # of a state, over the mean: one that costs nothing itself can still feed one that does
 _IDENTITY_SIZE = 4  # learnt numbers that tell the stores apart
 
 
@@ -58,10 +58,10 @@ def typical_variances(scenario: Scenario) -> np.ndarray:
     return np.where(variance > 0, variance, variance.max() or 1.0)
 
 
-def worth_of(net: Network, variances: np.ndarray) -> np.ndarray:
+def state_costs(net: Network, variances: np.ndarray) -> np.ndarray:
     """(n,) what each state costs at these variances, but not much less than the others."""
-    worth = np.diag(net.cost.weight) * variances
-    return np.maximum(worth, _LEAST_WORTH * worth.mean())
+    costs = np.diag(net.cost.weight) * variances
+    return np.maximum(costs, _LEAST_COST * costs.mean())
 
 
 def served_states(scenario: Scenario) -> np.ndarray:
@@ -198,14 +198,14 @@ class SeparableValue(SumOfTerms):
         features = _side_by_side(each_store + [part[..., None, :] for part in self._weather(after)])
 
         typical, (a, b) = self.typical.cpu().numpy(), self.pairs
-        worth = worth_of(self.net, typical)
+        costs = state_costs(self.net, typical)
         size = np.diagonal(after.covariance, axis1=-2, axis2=-1)[..., None] / typical[:, None]
         shapes = np.concatenate([size - 1, _KNEES * np.log((_KNEES + size) / (_KNEES + 1))], axis=-1)
-        scale, leading = np.sqrt(worth / typical), after.covariance.shape[:-2]
+        scale, leading = np.sqrt(costs / typical), after.covariance.shape[:-2]
         terms = [
-            (worth[:, None] * shapes).reshape(*leading, -1),
+            (costs[:, None] * shapes).reshape(*leading, -1),
             after.covariance[..., a, b] * scale[a] * scale[b],
-            np.full((*leading, 1), _CONSTANT_TERM * worth.sum() / len(self.capacity)),
+            np.full((*leading, 1), _CONSTANT_TERM * costs.sum() / len(self.capacity)),
         ]
         return features, torch.from_numpy(np.concatenate(terms, axis=-1))
 

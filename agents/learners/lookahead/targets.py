@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from agents.learners.marginal import MarginalValue
-from agents.learners.values import Afterstate, SumOfTerms
+from agents.learners.lookahead.marginal import MarginalValue
+from agents.learners.lookahead.values import Afterstate, SumOfTerms
 from baselines.optimiser.problem import LEAST_SHARE, Solution
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery, stratified_uniforms
 from relay_gym.model.knowledge import belief
@@ -15,7 +15,7 @@ from relay_gym.model.network import Network, as_masks
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
-_NUDGE = 1e-4  # of a standard deviation, for a derivative
+_DIFFERENCE = 1e-4  # of a standard deviation, for a derivative
 _SHORTFALL = 0.2  # of a mean harvest
 _SAMPLES = 256  # of the packets' fates, for the chance that a sensor is recovered
 _SMALL_SLOPE = 0.1  # below it, errors count as absolute and not as relative
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     after: Afterstate
 
 
-class Lesson(NamedTuple):
+class Targets(NamedTuple):
     data: Sequence[np.ndarray | Tensor]  # each (steps, copies, ...)
     loss: Callable[..., Tensor]  # of some rows of each
 
@@ -39,7 +39,7 @@ def _afterstates(steps: Sequence[Step]) -> Afterstate:
     return Afterstate(*map(np.array, zip(*(step.after for step in steps), strict=True)))
 
 
-def lesson_in_values(value: SumOfTerms, steps: Sequence[Step], td_lambda: float) -> Lesson:
+def value_targets(value: SumOfTerms, steps: Sequence[Step], td_lambda: float) -> Targets:
     """Relative value iteration, with weights that even out the targets' noise, which grows with P.
 
     The optimiser's expected cost stands in for the sampled one, which takes out the packets' luck.
@@ -47,20 +47,20 @@ def lesson_in_values(value: SumOfTerms, steps: Sequence[Step], td_lambda: float)
     after, priced = _afterstates(steps[:-1]), value.net.cost
     estimate, size = value.value(after), priced.of(after.covariance) - priced.constant
     weight = 1 / (size + 2 * np.median(size) + 1e-100) ** 2
-    surprise = np.array([step.plan.value[:, 0] for step in steps[1:]]) - estimate
-    surprise -= np.average(surprise, weights=weight)  # the mean cost of a step
-    for t in reversed(range(len(surprise) - 1)):
-        surprise[t] += td_lambda * surprise[t + 1]
+    td_error = np.array([step.plan.value[:, 0] for step in steps[1:]]) - estimate
+    td_error -= np.average(td_error, weights=weight)  # the mean cost of a step
+    for t in reversed(range(len(td_error) - 1)):
+        td_error[t] += td_lambda * td_error[t + 1]
 
     def loss(features: Tensor, terms: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         return (weight * (value(features, terms) - target) ** 2).mean()
 
-    return Lesson([*value.inputs(after), estimate + surprise, weight], loss)
+    return Targets([*value.inputs(after), estimate + td_error, weight], loss)
 
 
-def lesson_in_slopes(
+def slope_targets(
     value: MarginalValue, scenario: Scenario, steps: Sequence[Step], td_lambda: float
-) -> Lesson:
+) -> Targets:
     """Each slope is carried back through the steps that followed, with their decisions held as they were.
 
     At a best decision, the gain from changing it is of second order (the envelope theorem). So every curve
@@ -74,8 +74,10 @@ def lesson_in_slopes(
         of_states, of_stores = np.split(later, [net.states], axis=1)
         target[t, :, : net.states] = variance_slopes(net, step, of_states)
         if value.stores:
-            worth = of_stores + shortage(value, scenario, step, slopes[t + 1, :, net.states :])
-            target[t, :, net.states :] = worth * (step.states.level < net.limits.capacity)  # or it overflowed
+            marginal = of_stores + shadow_price(value, scenario, step, slopes[t + 1, :, net.states :])
+            target[t, :, net.states :] = marginal * (
+                step.states.level < net.limits.capacity
+            )  # or it overflowed
         later = td_lambda * target[t] + (1 - td_lambda) * slopes[t]
 
     def loss(features: Tensor, target: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ def lesson_in_slopes(
         slope = logarithm.exp()
         return ((slope - target * logarithm) / (slope.detach() + _SMALL_SLOPE)).mean()
 
-    return Lesson([features[:-1], (target / value.units).astype(np.float32)], loss)
+    return Targets([features[:-1], (target / value.units).astype(np.float32)], loss)
 
 
 def variance_slopes(net: Network, step: Step, later: np.ndarray) -> np.ndarray:
@@ -93,16 +95,16 @@ def variance_slopes(net: Network, step: Step, later: np.ndarray) -> np.ndarray:
     `later` has the slopes in the variances after it. A variance is moved with its correlations kept.
     """
     prior, n = step.states.covariance, net.states
-    stretch = 1 + _NUDGE * np.eye(n)
-    nudged = (prior[:, None] * stretch[:, :, None] * stretch[:, None, :]).reshape(-1, n, n)
-    following = next_covariances(net, nudged, np.repeat(step.recovered, n, axis=0)).reshape(-1, n, n, n)
+    stretch = 1 + _DIFFERENCE * np.eye(n)
+    perturbed = (prior[:, None] * stretch[:, :, None] * stretch[:, None, :]).reshape(-1, n, n)
+    following = next_covariances(net, perturbed, np.repeat(step.recovered, n, axis=0)).reshape(-1, n, n, n)
     weight = net.cost.weight + later[:, :, None] * np.eye(n)
     rise = np.einsum("skab,sab->sk", following - step.after.covariance[:, None], weight)
-    moved = _NUDGE * (2 + _NUDGE) * np.diagonal(prior, axis1=1, axis2=2)
+    moved = _DIFFERENCE * (2 + _DIFFERENCE) * np.diagonal(prior, axis1=1, axis2=2)
     return np.divide(np.maximum(rise, 0), moved, out=np.zeros(rise.shape), where=moved > 0)
 
 
-def shortage(value: MarginalValue, scenario: Scenario, step: Step, price: np.ndarray) -> np.ndarray:
+def shadow_price(value: MarginalValue, scenario: Scenario, step: Step, price: np.ndarray) -> np.ndarray:
     """(states, stores) what a unit in each store was worth to this step, beyond its `price` after it.
 
     That is 0 unless the step all but emptied the store. With a little less, its nodes would have sent more
@@ -119,7 +121,7 @@ def shortage(value: MarginalValue, scenario: Scenario, step: Step, price: np.nda
     bits = as_masks([1 << i for i in range(net.sensors)])
     flipped = next_covariances(net, states.covariance, np.hstack([step.recovered, step.recovered ^ bits]))
     cost = net.cost.of(flipped) + curves.of_variances(flipped)
-    worth = np.abs(cost[:, 1:] - cost[:, :1])[rows]  # of recovering each sensor, given the others' fates
+    information = np.abs(cost[:, 1:] - cost[:, :1])[rows]  # each sensor's value, given the others' fates
     known, fates = belief(scenario, states.gain[rows]), stratified_uniforms(net.transmitters, _SAMPLES, 0)
 
     def benefit(spend: np.ndarray) -> np.ndarray:
@@ -129,7 +131,7 @@ def shortage(value: MarginalValue, scenario: Scenario, step: Step, price: np.nda
         sets = sampled_recovery(
             decision_losses(net, known, plan.configuration, power), plan.configuration, fates
         )
-        return (worth * (sets[:, :, None] & bits != 0).mean(axis=1)).sum(axis=1)
+        return (information * (sets[:, :, None] & bits != 0).mean(axis=1)).sum(axis=1)
 
     softer, silent = benefit(lower), benefit(0 * lower) + curves.of_levels(lower[:, None])[rows, 0, stores]
     lost = benefit(spent) - np.maximum(softer, silent)

@@ -9,15 +9,11 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
-from agents.learners.hybrid_distribution import JointDistribution
-from agents.learners.hybrid_networks import (
-    DenseNetwork,
-    Layout,
-    SharedNetwork,
-    error_size,
-    register_constants,
-)
-from agents.learners.hybrid_nodes import SeparableNetwork
+from agents.learners.hybrid.distribution import JointDistribution
+from agents.learners.hybrid.layout import PolicyLayout, error_size
+from agents.learners.hybrid.networks import DenseNetwork, SharedNetwork
+from agents.learners.hybrid.separable import SeparableNetwork
+from agents.learners.layers import register_constants
 from relay_gym.errors import InputError
 
 
@@ -59,14 +55,14 @@ class HybridPolicy(ActorCriticPolicy):
     def __init__(
         self,
         *args: Any,
-        layout: Layout,
+        layout: PolicyLayout,
         share_weights: bool = False,
         separable: bool = False,
         max_concentration: Sequence[float] = (np.inf, np.inf),
         **kwargs: Any,
     ) -> None:
         self.max_concentration = _checked_limits(max_concentration)
-        self.layout, self.share_weights = Layout(*layout), share_weights  # SB3 loads it as a list
+        self.layout, self.share_weights = PolicyLayout(*layout), share_weights  # SB3 loads it as a list
         self.separable = separable
         super().__init__(*args, **kwargs)
 

@@ -1,8 +1,11 @@
-"""What each measurement is worth, when each of the others may or may not arrive.
+"""The value of information: what each measurement takes off the cost, when the others may be lost.
 
-The exact worth is a mean over 2^M recovered sets. One averaged filter estimates it, and the overlaps between
-pairs of measurements tell the agent's network where that estimate is weak.
-Everything here is about rows of C, scaled to have unit noise, and so is free of the plant's units.
+With G = A' W A and P the covariance after all the other measurements, a row c of unit noise is worth
+
+    c P G P c' / (1 + c P c').
+
+The exact value is the mean of this over 2^M recovered sets. A mean-field approximation takes P from one
+averaged filter instead. Rows have unit noise, so nothing here depends on the plant's units.
 """
 
 from typing import NamedTuple
@@ -15,18 +18,17 @@ from relay_gym.model.plant import Plant
 from relay_gym.runtime.jit import compiled, entry, inlined, span
 
 _LEAST_NOISE = 1e-6  # over C P C'; taking an update back squares the round-off
-_LEAST_RATIO = 1e-6  # of a worth to the worth alone
+_LEAST_RATIO = 1e-6  # of a value to the value alone
 _TINY = 1e-300
 
 
-class Readings(NamedTuple):
-    """The measurements on offer in a batch of states. G = A' W A prices a change in the updated P."""
+class Measurements(NamedTuple):
+    """The rows of C in a batch of states."""
 
     rows: np.ndarray  # (states, rows, n) c, with unit noise
     cross: np.ndarray  # (states, n, rows) h = P c'
     snr: np.ndarray  # (states, rows) c h
     alone: np.ndarray  # (states, rows) what a row takes off the cost if no other arrives
-    overlap: np.ndarray  # (states, rows, rows) [j, i]: the share of that which row j takes from row i
 
 
 @entry
@@ -66,43 +68,18 @@ def _combine(weights: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
                 out[i] += weight * matrix[a, i]
 
 
-@entry
-def _fill_overlaps(readings: Readings, gram: np.ndarray) -> None:
-    """Fill `snr`, `alone` and `overlap`, from (states, rows, rows) h' G h."""
-    count = readings.snr.shape[1]
-    shared, energy = np.empty(count), np.empty(count)
-    for s in range(len(gram)):
-        rows, cross, snr, alone = readings.rows[s], readings.cross[s], readings.snr[s], readings.alone[s]
-        for i in span(0, count):
-            total = 0.0
-            for a in span(0, len(cross)):
-                total += rows[i, a] * cross[a, i]
-            snr[i], energy[i] = max(total, 0.0), max(gram[s, i, i], 0.0)
-            alone[i] = energy[i] / (1 + snr[i]) + _TINY
-        for j in span(0, count):
-            _combine(rows[j], cross, shared)
-            inverse, own, out, inner = 1 / (1 + snr[j]), energy[j], readings.overlap[s, j], gram[s, j]
-            for i in span(0, count):
-                gain = shared[i] * inverse
-                left = max(energy[i] - gain * (2 * inner[i] - gain * own), 0.0) + _TINY
-                # Row j may also raise the worth of row i, but a share below -1 would swamp the features.
-                out[i] = max(1 - left / ((1 + snr[i] - gain * shared[i]) * alone[i]), -1.0)
-            out[j] = 0.0
-
-
-def price_of_covariance(net: Network) -> np.ndarray:
-    """G = A' W A."""
+def cost_weight(net: Network) -> np.ndarray:
+    """G = A' W A, the weight of the updated covariance in the next step's cost."""
     return net.plant.A.T @ net.cost.weight @ net.plant.A
 
 
-def build_readings(net: Network, covariance: np.ndarray, G: np.ndarray) -> Readings:
+def measurements_at(net: Network, covariance: np.ndarray, G: np.ndarray) -> Measurements:
     """For (states, n, n) covariances."""
     rows = _white_rows(net.plant, covariance)
-    cross, (states, count) = covariance @ rows.mT, rows.shape[:2]
-    overlap = np.empty((states, count, count), np.float32)
-    readings = Readings(rows, cross, np.empty((states, count)), np.empty((states, count)), overlap)
-    _fill_overlaps(readings, cross.mT @ (G @ cross))
-    return readings
+    cross = covariance @ rows.mT
+    snr = np.maximum(np.einsum("sia,sai->si", rows, cross), 0)
+    energy = np.maximum(np.einsum("sai,sai->si", cross, G @ cross), 0)
+    return Measurements(rows, cross, snr, energy / (1 + snr) + _TINY)
 
 
 @compiled
@@ -119,23 +96,25 @@ def _update(rows: np.ndarray, precision: np.ndarray, cross: np.ndarray, shared: 
 
 
 @entry
-def averaged_worth(readings: Readings, G: np.ndarray, miss: np.ndarray, snr: np.ndarray) -> np.ndarray:
-    """(states, rows) worths in one filter, where a row that may be missed is a noisier one that is not.
+def information_values(
+    measurements: Measurements, G: np.ndarray, miss: np.ndarray, snr: np.ndarray
+) -> np.ndarray:
+    """(states, rows) values in one filter, where a row that may be missed is a noisier one that is not.
 
     A row that is missed with probability m takes as much off P, on average, as a sure one of precision
     (1 - m) / (1 + m snr). Here `snr` is c P c' after all other rows, so it depends on their precisions
     in turn. Each call refines it, in place.
     """
     count = miss.shape[1]
-    worth, cross = np.zeros(miss.shape), np.empty(readings.cross.shape[1:])
+    value, cross = np.zeros(miss.shape), np.empty(measurements.cross.shape[1:])
     precision, shared = np.empty(count), np.empty(count)
     for s in range(len(miss)):
-        rows, energy = readings.rows[s], worth[s]
+        rows, energy = measurements.rows[s], value[s]
         for i in span(0, count):
             precision[i] = (1 - miss[s, i]) / (1 + miss[s, i] * snr[s, i])
         for a in span(0, len(G)):
             for i in span(0, count):
-                cross[a, i] = readings.cross[s, a, i]
+                cross[a, i] = measurements.cross[s, a, i]
         _update(rows, precision, cross, shared)
         for a in span(0, len(G)):
             _combine(G[a], cross, shared)
@@ -148,5 +127,5 @@ def averaged_worth(readings: Readings, G: np.ndarray, miss: np.ndarray, snr: np.
             taken_back = 1 / max(1 - precision[i] * after, _LEAST_NOISE / 2)
             snr[s, i] = max(after, 0.0) * taken_back
             found = energy[i] * taken_back**2 / (1 + snr[s, i])
-            energy[i] = max(found, _LEAST_RATIO * readings.alone[s, i])
-    return worth
+            energy[i] = max(found, _LEAST_RATIO * measurements.alone[s, i])
+    return value

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 
-from agents.studies.terminal import spell_controls
+from agents.terminal import spell_controls
 from relay_gym.runtime.progress import Advance, shown_on
 
 QUIET_SECONDS = 1.5  # a wait that ends sooner shows nothing

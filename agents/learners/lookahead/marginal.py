@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.learners.hybrid_networks import perceptron, register_constants
-from agents.learners.values import Afterstate, Value, served_states, typical_variances, worth_of
+from agents.learners.layers import perceptron, register_constants
+from agents.learners.lookahead.values import Afterstate, Value, served_states, state_costs, typical_variances
 from relay_gym.expectation import next_covariances
 from relay_gym.model.network import as_masks
 from relay_gym.scenario import Scenario
@@ -102,12 +102,12 @@ class MarginalValue(Value):
         self.of_one_sensor = (feeds.sum(axis=0) == 1) & (feeds * is_sensor).any(axis=0)
 
         typical, capacity = typical_variances(scenario), self.capacity[: self.stores]
-        worth, income = worth_of(net, typical), limits.income(scenario.power_budget)[: self.stores]
-        worth = np.where(worth > 0, worth, 1.0)
+        costs, income = state_costs(net, typical), limits.income(scenario.power_budget)[: self.stores]
+        costs = np.where(costs > 0, costs, 1.0)
         harvests = capacity / np.where(income > 0, income, capacity)
-        full_store = _FIRST_PRICE * harvests * np.maximum(worth @ self.to_stores, worth.min())
+        full_store = _FIRST_PRICE * harvests * np.maximum(costs @ self.to_stores, costs.min())
         self.register_buffer("typical", torch.from_numpy(typical))
-        self.register_buffer("scale", torch.from_numpy(np.append(worth, full_store)))
+        self.register_buffer("scale", torch.from_numpy(np.append(costs, full_store)))
 
         curves, inputs, (width, *others) = len(self.scale), _FEATURES + self.weather_size, hidden or [1]
         self.shared = nn.Parameter(torch.randn(2, inputs, width) / inputs**0.5)

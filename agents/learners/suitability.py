@@ -5,7 +5,6 @@ from typing import Any
 
 from gymnasium import spaces
 
-from agents.learners.settings import ALGORITHMS
 from agents.wrapped.trial import Trial, try_out
 from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym.errors import InputError
@@ -15,7 +14,7 @@ from relay_gym.spaces.actions import ActionCodec
 _SIMPLE = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-def settle(
+def settings_for_env(
     algo: str, env: UserEnv, scenario: Scenario, tuned: Mapping[str, Any], chosen: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, list[float]]]:
     """The tuned settings that still apply, and the environment's signature.
@@ -23,12 +22,6 @@ def settle(
     Its reward and actions stay as the user made them, unless the `chosen` hyperparameters say otherwise,
     or dqn needs discrete actions and it passes ours on.
     """
-    if ALGORITHMS[algo] != "model-free":
-        others = ", ".join(name for name, kind in ALGORITHMS.items() if kind == "model-free")
-        raise InputError(
-            f"{algo} learns from the scenario's model, and would never see the rewards or observations "
-            f"of {env.name}; train it with --scenario, or use one of {others}"
-        )
     values = {key: value for key, value in tuned.items() if key not in ENV_KEYS}
     env = env.given(**{key: chosen[key] for key in ENV_KEYS if key in chosen}).on(scenario)
     trial = try_out(env)

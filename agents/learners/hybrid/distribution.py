@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Dirichlet
 
-from agents.learners.hybrid_networks import Layout
+from agents.learners.hybrid.layout import PolicyLayout
 
 _NEVER = -1e9  # the logit of what cannot be chosen
 _LEAST_SHARE = 1e-9
@@ -69,7 +69,9 @@ class JointDistribution:
     keeps that noise out of the gradient.
     """
 
-    def __init__(self, outputs: Tensor, log_concentration: Tensor, offered: Tensor, layout: Layout) -> None:
+    def __init__(
+        self, outputs: Tensor, log_concentration: Tensor, offered: Tensor, layout: PolicyLayout
+    ) -> None:
         self.layout, self.offered, self.scores = layout, offered, layout.logits["scores"]
         scores, self.power_logits, spend, slot = outputs.split(list(layout.logits.values()), dim=1)
         self.power_concentration, spend_concentration = log_concentration.exp()

@@ -1,21 +1,24 @@
-"""A model-based agent: it learns the value of what a step leaves, and plans one step against it."""
+"""Fitted relative value iteration on afterstates, with one step of lookahead.
+
+The agent takes the decision that minimises E[cost(P') + V(afterstate)], by the one-step optimiser. After each
+rollout of that policy, the network V is fitted to TD(lambda) targets.
+"""
 
 import copy
 from collections.abc import Callable
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
-from agents.learners.base import Learner, Schedule, check_fraction, check_keys
+from agents.learners.base import TorchLearner, check_fraction, check_keys
 from agents.learners.devices import CPU
-from agents.learners.lessons import Lesson, Step, lesson_in_slopes, lesson_in_values
-from agents.learners.marginal import MarginalValue
+from agents.learners.lookahead.marginal import MarginalValue
+from agents.learners.lookahead.targets import Step, Targets, slope_targets, value_targets
+from agents.learners.lookahead.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from agents.learners.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
 from baselines.optimiser.problem import Solution
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import InputError, check_count
@@ -49,25 +52,21 @@ class Lookahead(Planner):
         return Planner.plan(planning, states)
 
 
-class LookaheadLearner(Learner):
+class LookaheadLearner(TorchLearner):
     network: Any  # a SumOfTerms or a MarginalValue
 
     def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
-        super().__init__(scenario, settings, device)
         given = settings.hyperparams
         check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", *_SWITCHES})
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
             check_count(given[key], key) for key in _COUNTS
         )
-        self.learning_rate = Schedule(given["learning_rate"])
         self.td_lambda = check_fraction(given["td_lambda"], "td_lambda")
         net = network(scenario)
         afterstate_size = net.states**2 + len(net.fading.mean) + net.limits.stores
         check_sizes(given, _COPIES_OF_A_ROLLOUT * afterstate_size)
-        torch.manual_seed(settings.seed)
-        self.network, self.steps = self.build_network(scenario, settings).to(device), 0
+        super().__init__(scenario, settings, device)
         self.planner = Lookahead(scenario, self.network)
-        self.optimizer = torch.optim.Adam(self.network.parameters())
 
     @classmethod
     def build_network(cls, scenario: Scenario, settings: Settings) -> Value:
@@ -87,17 +86,15 @@ class LookaheadLearner(Learner):
         while self.steps < self.settings.n_timesteps:
             between_updates()
             rng = np.random.default_rng(self.fresh_seed())
-            self.optimizer.param_groups[0]["lr"] = self.learning_rate(
-                1 - self.steps / self.settings.n_timesteps
-            )
-            logger.record("train/value_loss", self._fit(self._lesson(rng), rng))
+            self.set_learning_rate()
+            logger.record("train/value_loss", self._fit(self._targets(rng), rng))
             self.steps += self.n_envs * self.n_steps
 
-    def _lesson(self, rng: np.random.Generator) -> Lesson:
+    def _targets(self, rng: np.random.Generator) -> Targets:
         steps = self._roll_out(rng)
         if isinstance(self.network, MarginalValue):
-            return lesson_in_slopes(self.network, self.scenario, steps, self.td_lambda)
-        return lesson_in_values(self.network, steps, self.td_lambda)
+            return slope_targets(self.network, self.scenario, steps, self.td_lambda)
+        return value_targets(self.network, steps, self.td_lambda)
 
     def _roll_out(self, rng: np.random.Generator) -> list[Step]:
         """The planner's steps in a batch of new episodes.
@@ -132,29 +129,13 @@ class LookaheadLearner(Learner):
             steps.append(Step(states, plan, recovered, after))
         return steps
 
-    def _fit(self, lesson: Lesson, rng: np.random.Generator) -> float:
-        data = [torch.as_tensor(part, device=self.device).flatten(0, 1) for part in lesson.data]
+    def _fit(self, targets: Targets, rng: np.random.Generator) -> float:
+        data = [torch.as_tensor(part, device=self.device).flatten(0, 1) for part in targets.data]
         for _ in range(self.n_epochs):
             order = torch.as_tensor(rng.permutation(len(data[0])), device=self.device)
             for rows in order.split(self.batch_size):
-                loss = lesson.loss(*(part[rows] for part in data))
+                loss = targets.loss(*(part[rows] for part in data))
                 self.optimizer.zero_grad()
                 loss.backward()
                 self.optimizer.step()
         return loss.item()
-
-    def save(self, file: IO[bytes]) -> None:
-        torch.save(
-            {
-                "network": self.network.state_dict(),
-                "optimizer": self.optimizer.state_dict(),
-                "steps": self.steps,
-            },
-            file,
-        )
-
-    def restore(self, path: Path) -> None:
-        saved = torch.load(path, map_location=CPU, weights_only=True)
-        self.network.load_state_dict(saved["network"])
-        self.optimizer.load_state_dict(saved["optimizer"])
-        self.steps = saved["steps"]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
-from agents.learners.hybrid_networks import Layout, error_size, register_constants
+from agents.learners.hybrid.layout import PolicyLayout, error_size
+from agents.learners.hybrid.networks import ActorAndCritic
+from agents.learners.layers import register_constants
 from relay_gym.errors import InputError
 from relay_gym.spaces.observation import fade_root
 
@@ -36,11 +38,11 @@ class EachNode(nn.Module):
         return (self.head + self.own_head) @ hidden + self.direct @ inputs
 
 
-class SeparableNetwork(nn.Module):
-    """Each node bids for a slot and for power from what concerns it, and the critic is a sum over nodes.
+class SeparableNetwork(ActorAndCritic):
+    """A node's logits for a slot and for power come from what concerns it, and the critic sums over nodes.
 
     A node reads the variance of the states that it serves, its level, its fade and the weather. Each
-    listening link scores itself from its own fade and its sensor's, and adds to the bids of both its ends.
+    listening link scores itself from its own fade and its sensor's, and adds to both its ends' logits.
     A node's term in the critic is linear in a large variance, as the true value is.
     """
 
@@ -52,7 +54,7 @@ class SeparableNetwork(nn.Module):
     to_ends: Tensor  # (2, transmitters, listening links)
     to_operations: Tensor  # (2, operations, listening links) those that forward it, and those that XOR it
 
-    def __init__(self, layout: Layout, hidden: Sequence[int]) -> None:
+    def __init__(self, layout: PolicyLayout, hidden: Sequence[int]) -> None:
         super().__init__()
         if not hidden:
             raise InputError("separable needs a width in net_arch, such as [16]")
@@ -102,12 +104,12 @@ class SeparableNetwork(nn.Module):
         inputs = torch.cat([own, common.expand(len(own), -1, -1)], dim=1)
         amount, slot = self.actor(inputs).unbind(dim=1)
         links = torch.cat([*own[self.ends], heard[:, None], torch.ones_like(heard[:, None])], dim=1)
-        bids, scores = (self.link @ links).transpose(0, 1).tensor_split(2)
+        to_slots, scores = (self.link @ links).transpose(0, 1).tensor_split(2)
         parts = {
             "scores": 3 * (self.to_operations @ scores).sum(dim=0),
             "power": amount,
             "spend": amount if self.bank is None else self.bank(common.T).T,
-            "slot": _SLOT_SCALE * slot + (self.to_ends @ relu(bids + 0.1)).sum(dim=0),
+            "slot": _SLOT_SCALE * slot + (self.to_ends @ relu(to_slots + 0.1)).sum(dim=0),
         }
         logits = torch.cat([parts[name] for name, size in self.layout.logits.items() if size]).T
 
@@ -115,9 +117,3 @@ class SeparableNetwork(nn.Module):
         variance = self.serves @ observation[:, : self.layout.states].clamp_max(_MOST_LOG_VARIANCE).exp().T
         value = (rest + 0.1 * slope * variance).sum(dim=0)[:, None]
         return logits, value / error_size(observation, self.layout.states)
-
-    def forward_actor(self, observation: Tensor) -> Tensor:
-        return self(observation)[0]
-
-    def forward_critic(self, observation: Tensor) -> Tensor:
-        return self(observation)[1]

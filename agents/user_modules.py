@@ -1,0 +1,106 @@
+"""Importing the user's own files, and naming the line at fault in them.
+
+Two files of one name are two modules, and so are the files beside them.
+"""
+
+import contextlib
+import hashlib
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+
+from relay_gym.episodes.memory import is_library
+from relay_gym.errors import InputError
+
+_homes: dict[str, Path] = {}  # the folder that each of the user's modules was imported from
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Put a policy's or an environment's name on any error. A fault in the user's code gets its line."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from error
+    except Exception as error:
+        places = [
+            f" ({frame.f_code.co_filename}, line {line})"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if not is_library(frame.f_globals.get("__name__", "builtins"))
+        ]
+        if places or isinstance(error, SyntaxError):
+            raise InputError(f"{name}: {type(error).__name__}: {error}{''.join(places[-1:])}") from error
+        error.add_note(f"while running {name}")
+        raise
+
+
+def import_user_module(name: str, home: Path | None = None) -> ModuleType:
+    """A module by the path of its .py file, or by its name in the current folder or on the Python path.
+
+    `home`, from an earlier `home_of`, comes before all of those if the module is still there.
+    """
+    path = Path(name)
+    folder = (path.parent if path.suffix == ".py" else Path()).resolve()
+    if home and _holds(home, path.stem if path.suffix == ".py" else name):
+        folder = home
+    gone = f"; it is no longer in {home}" if home else ""
+    if path.suffix == ".py" and not (folder / path.name).is_file():
+        raise InputError(f"no such file{gone}")
+    _look_first_in(folder)
+    before = set(sys.modules)
+    try:
+        return _import_file(folder / path.name) if path.suffix == ".py" else importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise  # the module is there, and one of its own imports is not
+        raise InputError(f"no module {name!r} in the current folder or on the Python path{gone}") from None
+    finally:
+        _homes.update({new: folder for new in sys.modules.keys() - before if _is_in(folder, new)})
+
+
+def home_of(module: ModuleType) -> str | None:
+    """The folder from which a module of the user's can be imported; None for an installed one."""
+    if not module.__file__ or is_library(module.__name__):
+        return None
+    depth = module.__name__.count(".") + hasattr(module, "__path__")
+    return str(Path(module.__file__).absolute().parents[depth])
+
+
+def _holds(folder: Path, module: str) -> bool:
+    top = module.partition(".")[0]
+    return (folder / f"{top}.py").is_file() or (folder / top).is_dir()
+
+
+def _is_in(folder: Path, module: str) -> bool:
+    return not is_library(module) and _holds(folder, module)
+
+
+def _look_first_in(folder: Path) -> None:
+    """Make imports find this folder's files, even where another folder's have been imported by that name."""
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
+    for module, home in list(_homes.items()):
+        if home != folder and _is_in(folder, module):
+            sys.modules.pop(module, None)
+            del _homes[module]
+    importlib.invalidate_caches()
+
+
+def _import_file(path: Path) -> ModuleType:
+    """Under its own name, as pickles of its classes expect, unless another module has that."""
+    name, known = path.stem, sys.modules.get(path.stem)
+    if name in sys.stdlib_module_names or (known and getattr(known, "__file__", None) != str(path)):
+        name += "_" + hashlib.sha256(bytes(path)).hexdigest()[:8]
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
