@@ -13,9 +13,10 @@ from agents.runs.storage import to_json
 from agents.studies.terminal import print_text
 from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import rounded_count
+from relay_gym.fading.custom import gain_at, mean_of
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario, link_gains, load_with_findings, quantiles, units
+from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
 
@@ -64,8 +65,8 @@ def _law(scenario: Scenario) -> dict[str, float] | None:
     if scenario.channel.quantiles is None:
         return None
     table = np.array(scenario.channel.quantiles)
-    mean, off = quantiles.mean_of(table), table[table[:, 1] == 0, 0].max(initial=0).item()
-    return {"mean": mean, "off": off, "deep_fade": quantiles.quantile(table, np.array(0.01)).item() / mean}
+    mean, off = mean_of(table), table[table[:, 1] == 0, 0].max(initial=0).item()
+    return {"mean": mean, "off": off, "deep_fade": gain_at(table, np.array(0.01)).item() / mean}
 
 
 def _law_in_words(law: dict[str, float]) -> str:

@@ -126,7 +126,7 @@ def reception_curve(link: Link, lengths: tuple[int, ...] = (1,)) -> Curves:
     return fit_curves(loss, 2 * float(middle), _CELLS, _TOLERANCE, _corners(link))
 
 
-def breakpoints(curves: Curves, curve: int) -> np.ndarray:
+def knots(curves: Curves, curve: int) -> np.ndarray:
     """The ascending amplitudes at which a curve's pieces begin. All its corners are among them."""
     return _amplitude_at(piece_ends(curves.pieces[curve], curves.cells), curves.knee, curves.cells)
 
@@ -187,3 +187,6 @@ def loss_on_curve(curves: Curves, amplitude: np.ndarray, curve: int = 0) -> np.n
     """One curve, by default the first, at an array of finite amplitudes."""
     position = np.asarray(curve_position(curves, amplitude))  # type: ignore[arg-type]
     return np.clip(evaluate_pieces(curves.pieces[curve], position), 0, 1)
+
+
+from relay_gym.model.reception import knots as breakpoints  # noqa  MOVED

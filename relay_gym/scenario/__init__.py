@@ -15,13 +15,13 @@ from relay_gym.runtime.writing import write_together
 from relay_gym.scenario import loading, measured, modes, units
 from relay_gym.scenario.checks import MAX_RELAYS, MAX_SENSORS, check
 from relay_gym.scenario.files import to_toml
-from relay_gym.scenario.links import link_gains, replayed_gains, training_gains
+from relay_gym.scenario.links import link_gains
 from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.objective import Control, Cost
-from relay_gym.scenario.schema import Section, Whole, validated
 from relay_gym.scenario.sections import Bank, Battery, Channel, Link, Process, Radio, Relay, Sensor
 from relay_gym.scenario.units import Power
+from relay_gym.schema import Section, Whole, validated
 
 __all__ = [
     "MAX_RELAYS",
@@ -33,9 +33,7 @@ __all__ = [
     "link_gains",
     "load_with_findings",
     "presets",
-    "replayed_gains",
     "saved_files",
-    "training_gains",
 ]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.values import DECIMAL_COMMA
+from relay_gym.schema.values import DECIMAL_COMMA
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16

@@ -60,21 +60,8 @@ def fading_hops(sensors: Sequence[Sensor], relays: Sequence[Relay], radio: Radio
 def link_gains(scenario: "Scenario") -> list[float]:
     """The mean gain of each link; inf for a perfect one. A replay's are those of its training part."""
     stated = [hop.gain for hop in hops(scenario.sensors, scenario.relays, scenario.radio)]
-    means = np.array(stated) / _noise(scenario)
-    if scenario.channel.file:
-        means[np.isfinite(means)] = training_gains(scenario).mean(axis=0)
-    return means.tolist()
+    return scenario.channel.law.mean_gains(np.array(stated), noise_power(scenario)).tolist()
 
 
-def replayed_gains(scenario: "Scenario") -> np.ndarray:
-    """The (steps, fading links) gains that episodes of this replay scenario meet."""
-    return scenario.channel.recorded(scenario.channel.part) / _noise(scenario)
-
-
-def training_gains(scenario: "Scenario") -> np.ndarray:
-    """The (steps, fading links) gains that a policy may learn from, whichever part is replayed."""
-    return scenario.channel.recorded("training") / _noise(scenario)
-
-
-def _noise(scenario: "Scenario") -> float:
+def noise_power(scenario: "Scenario") -> float:
     return scenario.radio.noise if scenario.radio else 1.0

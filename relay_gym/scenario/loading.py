@@ -13,8 +13,8 @@ from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
 from relay_gym.scenario.measured.laws import is_custom
 from relay_gym.scenario.measured.plants import is_system
 from relay_gym.scenario.objective import Control, Cost
-from relay_gym.scenario.schema import Section
 from relay_gym.scenario.sections import Bank, Battery, Channel, Link, Process, Radio
+from relay_gym.schema import Section
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")

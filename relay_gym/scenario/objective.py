@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from relay_gym.scenario import modes, values
-from relay_gym.scenario.schema import Matrix, Section
+from relay_gym.scenario import modes
 from relay_gym.scenario.sections import covariance_problem
+from relay_gym.schema import Matrix, Section, values
 
 
 def _weight(given: values.Matrix, size: int, key: str) -> np.ndarray:

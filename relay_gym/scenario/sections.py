@@ -1,27 +1,20 @@
 """The tables of a scenario file, each valid on its own. docs/scenarios.md lists every key."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
-from relay_gym.scenario import units, values
-from relay_gym.scenario.quantiles import table_problem
-from relay_gym.scenario.schema import Choice, Gain, Matrix, NodeName, Number, Position, Section, Unit, Whole
+from relay_gym.fading import LAWS
+from relay_gym.fading.law import Law
+from relay_gym.fading.replay import Recording  # noqa: F401  (released pickles look for it here)
+from relay_gym.scenario import units
 from relay_gym.scenario.units import Power
-from relay_gym.scenario.values import MAX_MAGNITUDE
+from relay_gym.schema import Choice, Gain, Matrix, NodeName, Number, Position, Section, Unit, Whole, values
+from relay_gym.schema.values import MAX_MAGNITUDE
 
 MAX_STATES = 64
-MAX_K_FACTOR = 1e4
-NAKAGAMI_RANGE = (0.5, 100.0)
 MAX_OUTPUTS = 64  # of one sensor
-
-FadingName = Literal["rayleigh", "rician", "nakagami", "constant", "replay", "custom"]
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
@@ -101,90 +94,56 @@ class Link(Section):
         return self
 
 
-class Recording:
-    """Measured linear power gains, (steps, fading links); equal to another with the same numbers."""
-
-    links: tuple[str, ...] = ()  # such as "20 -> 0", if the columns were chosen by their nodes
-
-    def __init__(self, gains: np.ndarray, links: tuple[str, ...] = ()) -> None:
-        self.links = links
-        self.gains = np.array(gains, dtype=float, order="C")
-        self.gains.flags.writeable = False
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recording) and np.array_equal(self.gains, other.gains)
-
-    def __hash__(self) -> int:
-        return hash(self.gains.shape)
+def _keys_of_all_laws() -> Any:
+    """A table with `fading` and each law's own keys. One that its law requires is None under other laws."""
+    fields = {key: field for law in LAWS.values() for key, field in law.model_fields.items()}
+    keys: dict[str, Any] = {"fading": (Annotated[Literal[*LAWS], Choice], "rayleigh")}
+    for key, field in fields.items():
+        if any(repr(law.model_fields.get(key, field)) != repr(field) for law in LAWS.values()):
+            raise TypeError(f"two fading laws declare the key {key!r} differently; rename one")
+        if field.is_required():
+            keys[key] = (field.rebuild_annotation() | None, Field(default=None, repr=field.repr))
+        else:
+            keys[key] = (field.annotation, field)
+    return create_model("LawKeys", __config__=Law.model_config, **keys)
 
 
-class Channel(Section):
-    """How gains vary, and what the gateway knows of them."""
+_LawKeys = _keys_of_all_laws()
 
-    model_config = ConfigDict(arbitrary_types_allowed=True)
 
-    fading: Annotated[FadingName, Choice] = "rayleigh"
-    k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=MAX_K_FACTOR)] = 1.0
-    m: Annotated[Number, Field(ge=NAKAGAMI_RANGE[0], le=NAKAGAMI_RANGE[1])] = 1.0
-    correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.0
-    file: Recording | None = None
-    unit: Unit = "linear"
-    split: Annotated[Number, Field(gt=0, lt=1)] | None = None
-    part: Annotated[Literal["training", "testing"], Choice] = "training"
+class Channel(_LawKeys, Section):  # type: ignore[misc,valid-type]
+    """How gains vary, and what the gateway knows of them: its channel state information (CSI)."""
+
     knowledge: Annotated[Literal["current", "delayed", "statistics"], Choice] = "current"
     delay: Annotated[Whole, Field(ge=1, le=64)] = 1
-    quantiles: Matrix | None = Field(default=None, repr=False)
+
+    @property
+    def law(self) -> Law:
+        kind = LAWS[self.fading]
+        return kind.model_construct(**{key: getattr(self, key) for key in kind.model_fields})
 
     def recorded(self, part: str) -> np.ndarray:
-        """The (steps, fading links) gains of one part of a replay: all of them if it is not split."""
-        if self.file is None:
-            raise ValueError(f'fading = "{self.fading}" has no recorded gains')
-        gains = self.file.gains
-        if self.split is None:
-            return gains
-        cut = round(self.split * len(gains))
-        return gains[:cut] if part == "training" else gains[cut:]
+        """The (steps, fading links) gains of one part of `file`."""
+        return self.file.part(part, self.split)
+
+    def reordered(self, columns: np.ndarray) -> Self:
+        """The channel whose i-th link that fades is the former columns[i]."""
+        return self.model_copy(update=dict(self.law.reordered(columns)))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._only_with(
-            "fading", k_factor="rician", m="nakagami", file="replay", unit="replay", split="replay"
-        )
-        self._only_with("fading", quantiles="custom")
+        own, refusals = LAWS[self.fading].model_fields, LAWS[self.fading].refusals
+        for key, field in _LawKeys.model_fields.items():
+            if key not in ("fading", *own) and getattr(self, key) != field.default:
+                laws = " or ".join(f'"{name}"' for name, law in LAWS.items() if key in law.model_fields)
+                usual = f"{key} applies only with fading = {laws}; set that, or remove {key}"
+                raise ValueError(refusals.get(key, usual))
         self._only_with("knowledge", delay="delayed")
-        if self.fading == "custom":
-            self._check_custom()
-        if self.fading == "replay" and self.file is None:
-            raise ValueError('fading = "replay" needs file = "gains.csv"')
-        if self.fading in ("constant", "replay") and self.correlation:
-            raise ValueError(f'correlation does not apply to fading = "{self.fading}"; remove it')
-        if self.split is None and self.part != "training":
-            raise ValueError("part applies only to a replay with a split; set split = 0.7, or remove part")
-        if self.split is not None:
-            self._check_split()
+        for key, field in own.items():
+            if field.is_required() and getattr(self, key) is None:
+                raise ValueError(f'fading = "{self.fading}" needs {field.description or key}')
+        self.law.check()
         return self
-
-    def _check_custom(self) -> None:
-        if self.quantiles is None:
-            raise ValueError('fading = "custom" needs file = "samples.csv", or quantiles')
-        if problem := table_problem(np.array(self.quantiles)):
-            raise ValueError(f"the law in quantiles {problem}")
-        if self.correlation:
-            raise ValueError(
-                "a law of your own is independent in time, as it does not say how one fade follows another; "
-                'set correlation = 0, or replay a correlated series with fading = "replay"'
-            )
-
-    def _check_split(self) -> None:
-        training, testing = self.recorded("training"), self.recorded("testing")
-        if not len(training) or not len(testing):
-            raise ValueError("split leaves one part with no steps; move it, or use a longer recording")
-        # Gains are replayed as multiples of their mean in training, so that mean must not be 0.
-        if len(late := np.flatnonzero(testing.any(axis=0) & ~training.any(axis=0))):
-            raise ValueError(
-                f"split: link {late[0]} of the recording is silent throughout the training part; "
-                "raise split, or leave that link out"
-            )
 
 
 class Radio(Section):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, SerializationInfo, ValidationInfo
 
-from relay_gym.scenario import values
+from relay_gym.schema import values
 
 MILLIWATTS = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6, "pW": 1e-9}
 DECIBELS_OVER = {"dBW": "W", "dBm": "mW"}

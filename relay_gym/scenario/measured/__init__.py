@@ -5,7 +5,7 @@
     times, axis, steps               their times: read, checked, and divided into steps
     levels                           their values: checked, and turned into gains
     recordings, reception, plants    what each becomes in a scenario
-    laws                             a distribution or samples as a fading law
+    laws, quantiles                  a distribution or samples as a fading law
     survey, drafts, fitting          `scenario import`: all links, a scenario for some, a fading law
 
 pandas and SciPy are imported only when a file needs them.
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from relay_gym.errors import InputError
+from relay_gym.fading.replay import Recording
 from relay_gym.scenario import units
 from relay_gym.scenario.links import Hop, fading_hops
 from relay_gym.scenario.measured import laws
@@ -26,8 +27,8 @@ from relay_gym.scenario.measured.plants import Plant
 from relay_gym.scenario.measured.reception import read_reception
 from relay_gym.scenario.measured.recordings import check_training_part, measured_gains, without_gaps
 from relay_gym.scenario.measured.traces import Trace
-from relay_gym.scenario.schema import AnySection, Section, validated
-from relay_gym.scenario.sections import Channel, Link, Radio, Recording, Relay, Sensor
+from relay_gym.scenario.sections import Channel, Link, Radio, Relay, Sensor
+from relay_gym.schema import AnySection, Section, validated
 
 # For each table of a scenario, the keys that say how to read its file.
 READING_KEYS: dict[str, type[Section]] = {"process": PlantKeys, "link": TableKeys, "channel": ReplayKeys}

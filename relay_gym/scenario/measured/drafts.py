@@ -17,7 +17,7 @@ from relay_gym.scenario.measured.matching import match_links
 from relay_gym.scenario.measured.recordings import measured_gains
 from relay_gym.scenario.measured.steps import usual_interval
 from relay_gym.scenario.measured.survey import Survey
-from relay_gym.scenario.values import MAX_MAGNITUDE
+from relay_gym.schema.values import MAX_MAGNITUDE
 
 DEFAULT_NOISE, DEFAULT_SENT = "-100 dBm", "0 dBm"
 DEFAULT_SNR = 5.0  # dB, at equal powers: a 6-bit packet then arrives 4 times in 5

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.sections import MAX_K_FACTOR, NAKAGAMI_RANGE
+from relay_gym.fading.nakagami import NAKAGAMI_RANGE
+from relay_gym.fading.rician import MAX_K_FACTOR
 
 MIN_SAMPLES = 20
 MIN_PAIRS = 10  # for a correlation

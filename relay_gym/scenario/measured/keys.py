@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from relay_gym.scenario import units, values
-from relay_gym.scenario.schema import Choice, Number, Section
+from relay_gym.scenario import units
+from relay_gym.schema import Choice, Number, Section, values
 
 
 def _column(value: Any) -> str | int:

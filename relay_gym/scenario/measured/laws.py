@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
+from relay_gym.fading.custom import mean_of
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import quantiles, values
+from relay_gym.scenario.measured import quantiles
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import ReplayKeys
 from relay_gym.scenario.measured.levels import UNIT_NAMES, as_power, check_unit_is_given, linear_values
 from relay_gym.scenario.measured.traces import Trace
+from relay_gym.schema import values
 
 SAMPLE_KEYS = ("unit", "columns", "where", "header", "variable", "missing", "gaps")
 FEWEST_SAMPLES = 20
@@ -151,7 +153,7 @@ def _discrete(law: Any, median: float, unit: str | None) -> np.ndarray:
     kept = (points >= 0) | (unit in UNIT_NAMES)
     table = quantiles.from_atoms(as_power(points[kept].astype(float), unit), chances[kept])
     bulk = table[: np.searchsorted(table[:, 0], 1 - 1e3 * _NEGLIGIBLE) + 1]
-    if not quantiles.mean_of(table) <= 2 * quantiles.mean_of(bulk) < math.inf:  # as it may be in decibels
+    if not mean_of(table) <= 2 * mean_of(bulk) < math.inf:  # as it may be in decibels
         raise ValueError("its mean is infinite, or nearly; fades are scaled to a mean of 1, so truncate it")
     return table
 

@@ -7,8 +7,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from relay_gym.errors import InputError
-from relay_gym.scenario import values
 from relay_gym.scenario.measured.names import ROLES, has_role
+from relay_gym.schema import values
 
 NUMBER = re.compile(r"(?i)[-+]?((\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|inf)( ?(dbm?|%))?")
 TIMESTAMP = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([T _].*)?|.*\b\d{1,2}:\d\d(:\d\d\b.*)?")

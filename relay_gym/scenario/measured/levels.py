@@ -9,7 +9,7 @@ from relay_gym.errors import InputError
 from relay_gym.scenario import units
 from relay_gym.scenario.measured.names import mentions_decibels, power_unit
 from relay_gym.scenario.measured.traces import Series, Trace
-from relay_gym.scenario.values import MAX_MAGNITUDE
+from relay_gym.schema.values import MAX_MAGNITUDE
 
 UNIT_NAMES = {"db": "dB", "dbm": "dBm"}
 _APART = 70  # dB with no reading, which fading does not leave between the readings of a link

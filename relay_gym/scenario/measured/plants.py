@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario import values
 from relay_gym.scenario.measured.binary import arrays_in, unpacked
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys
 from relay_gym.scenario.measured.names import listed
 from relay_gym.scenario.sampling import looks_continuous, sample
-from relay_gym.scenario.schema import validated
 from relay_gym.scenario.sections import MAX_STATES, Process, Sensor
+from relay_gym.schema import validated, values
 
 
 def is_system(value: Any) -> bool:

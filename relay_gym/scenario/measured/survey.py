@@ -13,7 +13,7 @@ from relay_gym.scenario.measured.keys import ReplayKeys
 from relay_gym.scenario.measured.levels import UNIT_NAMES, linear_values, stated_unit
 from relay_gym.scenario.measured.names import ROLES, in_natural_order, listed, matching, power_unit, quantity
 from relay_gym.scenario.measured.traces import Series, Trace
-from relay_gym.scenario.schema import validated
+from relay_gym.schema import validated
 
 
 class HeardLink(NamedTuple):

@@ -16,8 +16,8 @@ from pydantic import (
     model_validator,
 )
 
-from relay_gym.scenario import values
-from relay_gym.scenario.values import MAX_MAGNITUDE
+from relay_gym.schema import values
+from relay_gym.schema.values import MAX_MAGNITUDE
 
 Number = Annotated[float, BeforeValidator(values.number), Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Whole = Annotated[int, BeforeValidator(values.whole)]

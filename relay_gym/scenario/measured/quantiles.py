@@ -1,9 +1,4 @@
-"""A user's fading law as plain numbers: its quantile function, in straight lines between rows.
-
-A table is (rows, 2). Each row is a probability and the power gain that is not exceeded with that
-probability. Two rows with one gain are an atom, and two with one probability skip the gains between them.
-The table is the law: the simulator draws from it, and the optimum and the bounds integrate over it.
-"""
+"""A cdf, or atoms, as the table of quantiles that `fading/custom.py` draws from."""
 
 import heapq
 from collections.abc import Callable
@@ -19,39 +14,6 @@ _MOST_POINTS = 20_000
 _LEAST_TAIL_INDEX = 1.02  # a in Prob(gain > x) ~ x^-a; at 1 the mean is infinite
 
 Cdf = Callable[[np.ndarray], np.ndarray]
-
-
-def table_problem(table: np.ndarray) -> str | None:
-    """Why these rows are not a law, if they are not."""
-    if table.shape[1] != 2 or len(table) < 2:
-        return "needs two or more rows of [probability, gain], such as [[0, 0.5], [1, 1.5]]"
-    levels, gains = table.T
-    if levels[0] != 0 or levels[-1] != 1:
-        return "must run from probability 0 to 1; give cumulative probabilities, in the first column"
-    if gains.min() < 0:
-        return "has a negative gain; give linear power gains, not decibels"
-    if len(falls := np.flatnonzero((np.diff(table, axis=0) < 0).any(axis=1))):
-        return f"must never fall, but does after the row {table[falls[0]].tolist()}; sort it"
-    if not mean_of(table) > 0:
-        return "is 0 with probability 1; for a link that is always off, set its gain = 0"
-    return None
-
-
-def mean_of(table: np.ndarray) -> float:
-    levels, gains = table.T
-    return float(np.diff(levels) @ (gains[:-1] + gains[1:]) / 2)
-
-
-def with_mean_one(table: np.ndarray) -> np.ndarray:
-    """The table of the fade, which multiplies a link's mean gain."""
-    return table / [1, mean_of(table)]
-
-
-def quantile(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The gains at probabilities in [0, 1). At a jump it is the higher one."""
-    row = np.searchsorted(table[:, 0], levels, side="right") - 1
-    below, rise = table[row], table[row + 1] - table[row]
-    return below[..., 1] + (levels - below[..., 0]) / rise[..., 0] * rise[..., 1]
 
 
 def from_atoms(gains: np.ndarray, weights: np.ndarray) -> np.ndarray:

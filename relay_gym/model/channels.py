@@ -1,0 +1,82 @@
+"""A network's channel: each link's mean gain, and the fades of a batch. The laws are in relay_gym/fading."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_gym.fading.law import Arrays, Law, Memory
+from relay_gym.runtime.jit import Stage, kernel, span, stage
+from relay_gym.scenario import Scenario
+from relay_gym.scenario.links import link_gains, noise_power
+
+
+class Fades(NamedTuple):
+    history: np.ndarray  # (delay + 1, links, copies); row 0 is now
+    state: tuple[np.ndarray, ...]  # the law's own
+
+    @property
+    def cursor(self) -> np.ndarray:  # TEMPORARY
+        return (
+            self.state[0] if self.state and self.state[0].ndim == 1 else np.zeros(self.history.shape[-1], int)
+        )
+
+
+class Fading(NamedTuple):
+    law: Law
+    mean: np.ndarray  # (links,) power gain; inf for a perfect link
+
+    @property
+    def independent(self) -> bool:
+        """Whether each step's gains are drawn afresh, as the paper assumes."""
+        return self.law.memory is Memory.NONE
+
+    @property
+    def markov(self) -> bool:
+        """Whether a link's earlier gains tell nothing that its last one does not."""
+        return self.law.memory in (Memory.NONE, Memory.MARKOV)
+
+    @property
+    def coherence_time(self) -> float:
+        return self.law.coherence_time
+
+    @property
+    def period(self) -> int:
+        return self.law.period
+
+    def position(self, fades: Fades) -> np.ndarray:
+        """A view of how far each copy has come in the `period`."""
+        return fades.state[0] if self.period else np.zeros(fades.history.shape[-1], np.int64)
+
+
+def build_fading(scenario: Scenario) -> Fading:
+    mean = np.array(link_gains(scenario))
+    return Fading(scenario.channel.law.on_links(mean, noise_power(scenario)), mean)
+
+
+def allocate_fades(fading: Fading, delay: int, width: int) -> Fades:
+    links = len(fading.mean)
+    return Fades(np.ones((delay + 1, links, width)), fading.law.allocate(links, width))
+
+
+@kernel
+def _age(history: np.ndarray, start: int, stop: int) -> None:
+    for age in range(len(history) - 1, 0, -1):
+        for link in range(history.shape[1]):
+            for j in span(start, stop):
+                history[age, link, j] = history[age - 1, link, j]
+
+
+def _arrays(fading: Fading, fades: Fades, stream: np.ndarray) -> Arrays:
+    return Arrays(np.flatnonzero(np.isfinite(fading.mean)), fades.history[0], fades.state, stream)
+
+
+def advance_fades(fading: Fading, fades: Fades, stream: np.ndarray) -> list[Stage]:
+    """The stages that age the history and draw the next block's fades."""
+    ageing = [stage(_age, fades.history)] if len(fades.history) > 1 else []
+    return ageing + fading.law.advance(_arrays(fading, fades, stream))
+
+
+def start_fades(fading: Fading, fades: Fades, stream: np.ndarray) -> list[Stage]:
+    """The stages that fill the history from the stationary law."""
+    first = fading.law.start(_arrays(fading, fades, stream))
+    return first + advance_fades(fading, fades, stream) * (len(fades.history) - 1)
