@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
-from relay_gym.model.transition import SCHEMES
+from relay_gym.model.relaying import SCHEMES
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 
@@ -168,10 +167,8 @@ def unpack(scenario: Scenario, state: State) -> States:
     net = network(scenario)
     budget = np.asarray(scenario.power_budget) if state.power_budget is None else state.power_budget
     stored: dict[str, tuple[np.ndarray, tuple[int, ...]]] = {}
-    if scenario.battery and state.battery_level is not None:
-        stored = {"battery_level": (state.battery_level, (net.transmitters,))}
-    elif scenario.bank and state.bank_level is not None:
-        stored = {"bank_level": (state.bank_level, ())}
+    if (field := net.limits.state_field) and (held := getattr(state, field)) is not None:
+        stored = {field: (held, (net.limits.stores,) if net.limits.per_node else ())}
     (covariance, direct, uplink, listen, budget, age, step, sunlight, *levels), batched = _batch(
         {
             "covariance": (state.covariance, (net.states, net.states)),
@@ -202,21 +199,21 @@ def unpack(scenario: Scenario, state: State) -> States:
 def pack(scenario: Scenario, states: States) -> State:
     """The inverse of `unpack`. What the scenario does not have is None."""
     net = network(scenario)
-    gain = states.gain
+    gain, field = states.gain, net.limits.state_field
     listen = np.zeros((len(gain), net.relays, net.sensors))
     listen[:, net.listener, net.speaker] = gain[:, net.transmitters :]
     direct, uplink = gain[:, : net.sensors], gain[:, net.sensors : net.transmitters]
+    levels = {field: states.level if net.limits.per_node else states.level[:, 0]} if field else {}
     state = State(
         states.covariance,
         direct,
         uplink,
         listen,
-        bank_level=states.level[:, 0] if scenario.bank else None,
         power_budget=states.budget,
         age=states.age,
         step=states.step,
-        battery_level=states.level if scenario.battery else None,
-        sunlight=states.sunlight if net.harvest.law == SOLAR else None,
+        sunlight=states.sunlight if net.harvest.has_weather else None,
+        **levels,
     )
     return state if states.batched else state[0]
 
@@ -246,9 +243,5 @@ def unpack_decision(
             f"configuration asks relay {relay} for {int(configuration[row, relay]):#b}, "
             f"but it hears only sensors {net.heard[relay]}"
         )
-    if decision.scheme == "half-bits":
-        if scenario.link.bits < 2 or (np.bitwise_count(configuration.view(np.uint64)) > 2).any():
-            raise InputError("half-bits needs packets of 2 bits or more, and at most two sensors a relay")
-    elif decision.scheme == "retransmit" and (net.limits.keeps or net.limits.slotted or configuration.any()):
-        raise InputError("retransmit needs silent relays, and no bank, batteries or slots")
+    SCHEMES[decision.scheme].check(scenario, configuration)
     return configuration, power

@@ -1,13 +1,12 @@
-"""Packets on their way: which links carry them, and what the gateway gets out of those that arrive."""
+"""Packets on their way: which links carry them in a step."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.coding import Links, decode
-from relay_gym.model.draws import uniform
 from relay_gym.model.reception import Curves, breakpoints, curve_position, loss_at, loss_on_curve
+from relay_gym.runtime.draws import uniform
 from relay_gym.runtime.jit import compiled, kernel, span
 
 _BINS = 1024
@@ -93,64 +92,3 @@ def transmit(
         for j in lanes:
             possible, certain = snr[j] > brackets[row[j], 0], snr[j] >= brackets[row[j], 1]
             fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr[j], draw[j])
-
-
-@kernel
-def need_slots(sender: np.ndarray, power: np.ndarray, arrived: np.ndarray, start: int, stop: int) -> None:
-    """Take back all that arrived from nodes without power."""
-    for link in range(len(sender)):
-        for j in span(start, stop):
-            arrived[link, j] &= power[sender[link], j] > 0
-
-
-@compiled
-def _collect(links: Links, air: Air, needs_all: bool, direct: np.ndarray, lanes: range) -> None:
-    """Fill the masks of what reached the gateway: `direct` from the sensors, `air.packets` from the relays.
-
-    An XOR needs all of its inputs; a packet of halves carries whichever it has.
-    """
-    for j in lanes:
-        direct[j] = 0
-    for i in range(links.sensors):
-        for j in lanes:
-            direct[j] |= np.int64(air.arrived[i, j]) << i
-    for relay in range(len(air.packets)):
-        packet, operation = air.packets[relay], air.configuration[relay]
-        for j in lanes:
-            packet[j] = 0
-        for k in range(links.first[relay], links.first[relay + 1]):
-            sensor = links.sender[k]
-            for j in lanes:
-                packet[j] |= np.int64(air.arrived[k, j]) << sensor
-        for j in lanes:
-            inputs = packet[j] & operation[j]
-            sent = (inputs == operation[j]) | (not needs_all)
-            packet[j] = inputs if sent & (air.arrived[links.sensors + relay, j] == 1) else 0
-
-
-@kernel
-def receive(links: Links, air: Air, recovered: np.ndarray, start: int, stop: int) -> None:
-    """Fill `recovered` with the sensors that the gateway can decode."""
-    _collect(links, air, needs_all=True, direct=recovered, lanes=span(start, stop))
-    decode(recovered, air.packets, span(start, stop))
-
-
-@kernel
-def receive_halves(
-    links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray, start: int, stop: int
-) -> None:
-    """`receive` for the scheme "half-bits". `halved` gets the sensors of which no full copy came.
-
-    A relay with one sensor to send forwards it whole.
-    """
-    _collect(links, air, needs_all=False, direct=recovered, lanes=span(start, stop))
-    for j in span(start, stop):
-        halves = 0
-        for relay in range(len(air.packets)):
-            operation = air.configuration[relay, j]
-            if operation & (operation - 1):
-                halves |= air.packets[relay, j]
-            else:
-                recovered[j] |= air.packets[relay, j]
-        halved[j] = halves & ~recovered[j]
-        recovered[j] |= halves

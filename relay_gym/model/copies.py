@@ -7,13 +7,21 @@ import numpy as np
 
 from relay_gym.model.air import Air
 from relay_gym.model.channels import Fades, allocate_fades
-from relay_gym.model.harvest import Stores
-from relay_gym.model.kalman import Estimate, Measurements, Workspace, workspace
+from relay_gym.model.estimators.kalman import Estimate, Measurements, Workspace
 from relay_gym.model.network import Network
-from relay_gym.model.retransmission import Buffer
+from relay_gym.model.spending.harvest import Stores
 
 
-class Outcome(NamedTuple):
+class Buffer(NamedTuple):
+    """The last step, kept so that the filter can run it again with packets that come late."""
+
+    filled: np.ndarray  # (copies,) whether the last step was kept
+    estimate: Estimate
+    seen: Measurements
+    power: np.ndarray  # (sensors, copies)
+
+
+class StepResult(NamedTuple):
     trace: np.ndarray  # (copies,) Tr P_{k+1}
     cost: np.ndarray  # (copies,)
     squared_error: np.ndarray  # (copies,)
@@ -32,39 +40,33 @@ class Copies(NamedTuple):
     seen: Measurements
     halved: np.ndarray  # (copies,) the sensors recovered with half their bits
     buffer: Buffer
-    outcome: Outcome
+    outcome: StepResult
     work: Workspace
 
 
 def allocate(net: Network, width: int) -> Copies:
     """Room for `width` copies."""
-    links, rows, size = len(net.links.sender), len(net.plant.C), net.states + net.plant.noise_states
-    draws = rows + net.states + rows * (net.plant.noise_states > 0)
+    estimate, seen, work = net.estimator.allocate(width)
+    last_estimate, last_seen, _ = net.estimator.allocate(width)
 
     def zeros(*shape: int, dtype: type = float) -> np.ndarray:
         return np.zeros((*shape, width), dtype)
 
-    def estimate() -> Estimate:
-        return Estimate(covariance=zeros(size, size), error=zeros(size))
-
-    def measurements() -> Measurements:
-        return Measurements(recovered=zeros(dtype=np.int64), variance=zeros(rows), noise=zeros(draws))
-
     return Copies(
         stream=zeros(dtype=np.uint64),
         stores=Stores(budget=zeros(), level=zeros(net.limits.stores), sunlight=zeros() + 1),
-        estimate=estimate(),
+        estimate=estimate,
         fades=allocate_fades(net.fading, net.delay, width),
         air=Air(
             configuration=zeros(net.relays, dtype=np.int64),
             power=zeros(net.transmitters),
-            arrived=zeros(links, dtype=np.uint8),
+            arrived=zeros(len(net.links.sender), dtype=np.uint8),
             packets=zeros(net.relays, dtype=np.int64),
         ),
-        seen=measurements(),
+        seen=seen,
         halved=zeros(dtype=np.int64),
-        buffer=Buffer(zeros(dtype=bool), estimate(), measurements(), zeros(net.sensors)),
-        outcome=Outcome(
+        buffer=Buffer(zeros(dtype=bool), last_estimate, last_seen, zeros(net.sensors)),
+        outcome=StepResult(
             trace=zeros(),
             cost=zeros(),
             squared_error=zeros(),
@@ -73,7 +75,7 @@ def allocate(net: Network, width: int) -> Copies:
             diverged=zeros(dtype=bool),
             steps=zeros(dtype=np.int64),
         ),
-        work=workspace(size, width),
+        work=work,
     )
 
 

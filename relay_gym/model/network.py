@@ -1,24 +1,19 @@
 """A scenario as arrays, built once."""
 
-import functools
 import weakref
 
 import numpy as np
 
 from relay_gym.model.air import snr_brackets
 from relay_gym.model.channels import build_fading
-from relay_gym.model.coding import Links
 from relay_gym.model.cost import build_cost
-from relay_gym.model.harvest import build_harvest
+from relay_gym.model.estimators import ESTIMATORS
+from relay_gym.model.links import Links, as_masks
+from relay_gym.model.links import as_masks  # noqa  MOVED
 from relay_gym.model.plant import build_plant
 from relay_gym.model.reception import reception_curve
-from relay_gym.model.spending import build_limits
+from relay_gym.model.spending import build_spending
 from relay_gym.scenario import Scenario
-
-
-def as_masks(masks: object) -> np.ndarray:
-    """Python integers below 2^64 as the int64 masks of compiled code."""
-    return np.array(masks, dtype=np.uint64).view(np.int64)
 
 
 class Network:
@@ -51,31 +46,13 @@ class Network:
         self.curves = reception_curve(scenario.link, self.packet_lengths)
         self.curve = curve[self.links.sender]  # (links,) which of the curves is each link's
         self.brackets = snr_brackets(self.curves)
-        self.limits = build_limits(scenario)
-        self.harvest = build_harvest(scenario)
+        self.limits, self.harvest = build_spending(scenario)
         self.cost = build_cost(scenario)
+        self.estimator = ESTIMATORS["measurement"](self.plant, self.cost)
         self.delay = scenario.channel.delay if scenario.channel.knowledge == "delayed" else 0
 
-    def operations(self, relay: int) -> np.ndarray:
-        """The masks of a relay's operations, in the order of its actions."""
-        masks = np.zeros(1, dtype=np.int64)
-        for bit in as_masks([1 << i for i in self.heard[relay]]):
-            masks = np.concatenate([masks, masks | bit])
-        return masks[1:]
-
-    @functools.cached_property
-    def operation_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `operations` of all relays in a row, and the (relays + 1,) places where each relay's begin."""
-        masks = np.concatenate([self.operations(relay) for relay in range(self.relays)])
-        return masks, np.cumsum([0, *self.operation_counts])
-
-    def operation_indices(self, configuration: np.ndarray) -> np.ndarray:
-        """Where (states, relays) masks stand in `operations`; -1 for a silent relay."""
-        indices = np.full(configuration.shape, -1, dtype=np.int64)
-        for relay, heard in enumerate(self.heard):
-            for place, sensor in enumerate(heard):
-                indices[:, relay] += (configuration[:, relay] >> sensor & 1) << place
-        return indices
+    def operations(self, relay: int) -> np.ndarray:  # TEMPORARY
+        return self.links.operations(relay)
 
     def fade(self, gain: np.ndarray) -> np.ndarray:
         """(states, links) gains over their means; 1 where the mean is zero or infinite."""

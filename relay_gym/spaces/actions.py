@@ -10,6 +10,8 @@ from gymnasium import spaces
 
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.network import network
+from relay_gym.model.relaying.xor import require_xor
+from relay_gym.model.spending.slots import give_slots
 from relay_gym.runtime.jit import Stage
 from relay_gym.scenario import Scenario
 from relay_gym.spaces import reading
@@ -42,7 +44,7 @@ class ActionCodec:
                 f"a relay hears {most} sensors, above the {mode} action's limit of {limit}; {instead}"
             )
         continuous = mode != "configuration"
-        weighed = scenario.battery is None or limits.slotted  # else there is nothing to share out
+        weighed = not limits.per_node or limits.slotted  # else there is nothing to share out
         sizes = {
             "scores": sum(net.operation_counts) * (mode == "flat"),
             "power": net.transmitters * (continuous and weighed),
@@ -73,6 +75,13 @@ class ActionCodec:
             parts["configuration"] = spaces.MultiDiscrete(self.counts)
         return spaces.Dict(parts)
 
+    @functools.cached_property
+    def _scored(self) -> tuple[np.ndarray, np.ndarray]:
+        """The operations of all relays in a row, and the (relays + 1,) places where each relay's begin."""
+        net = network(self.scenario)
+        masks = np.concatenate([net.links.operations(relay) for relay in range(net.relays)])
+        return masks, np.cumsum([0, *net.operation_counts])
+
     def allocate(self, copies: int) -> Actions:
         values = np.zeros((copies, self.size), np.float32)
         return Actions(values, np.zeros((len(self.counts), copies), np.int64), values[:1].ravel().data)
@@ -87,7 +96,7 @@ class ActionCodec:
         limits, stages = net.limits, []
         weights_at, spends_at = (self.columns.get(name, slice(-1, -1)).start for name in ("power", "spend"))
         if "scores" in self.columns:
-            masks, first = net.operation_table
+            masks, first = self._scored
             stages.append(stage(reading.read_scores, masks, first, values, plan.configuration, scratch))
         elif net.relays:
             stages.append(stage(reading.read_choices, net.links, actions.choice, plan.configuration))
@@ -96,10 +105,10 @@ class ActionCodec:
         else:
             stages.append(stage(reading.read_weights, values, weights_at, plan.power))
             if limits.slots < net.transmitters:
-                stages.append(stage(reading.give_slots, limits.slots, plan.power, scratch[0]))
+                stages.append(stage(give_slots, limits.slots, plan.power, scratch[0]))
         stages.append(stage(reading.spend, limits.first, limits.portion, values, spends_at, plan, scratch))
         if np.isfinite(limits.peak).any():
-            stages.append(stage(reading.keep_to_peaks, limits, plan.power))
+            stages.append(stage(reading.keep_to_peaks, limits.first, limits.peak, plan.power))
         return stages
 
     def load(self, action: Any, batch: tuple[int, ...], into: Actions) -> list[Stage]:
@@ -161,10 +170,9 @@ class ActionCodec:
         net, pick = network(self.scenario), slice(None) if level.ndim > 1 else 0
         level = np.atleast_2d(level)
         configuration, power = unpack_decision(self.scenario, decision, len(level))
-        if decision.scheme != "coded":
-            raise UnsupportedError(f"{decision.scheme} has no action; pass the Decision itself to step()")
+        require_xor(decision.scheme, "action", instead="pass the Decision itself to step()")
         net.limits.check(power, level)
-        choice = np.maximum(net.operation_indices(configuration), 0)
+        choice = np.maximum(net.links.operation_indices(configuration), 0)
         if self.mode == "configuration":
             return self._encode_choices(choice, power)[pick]
         fractions = {

@@ -13,7 +13,8 @@ from gymnasium import spaces
 
 from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.network import network
-from relay_gym.model.spending import Allowance
+from relay_gym.model.relaying.xor import require_xor
+from relay_gym.model.spending.limits import Allowance
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import MAX_SCORED_SENSORS, as_action, checked_indices, checked_numbers
 from relay_gym.spaces.node_observations import node_names
@@ -115,12 +116,11 @@ class NodeActions:
         """The joint action for one decision, given the (stores,) levels. Nobody needs to outbid another."""
         net = network(self.scenario)
         configuration, power = unpack_decision(self.scenario, decision, 1)
-        if decision.scheme != "coded":
-            raise UnsupportedError(f"{decision.scheme} has no action; pass the Decision itself to step()")
+        require_xor(decision.scheme, "action", instead="pass the Decision itself to step()")
         net.limits.check(power, level[np.newaxis])
         most = np.maximum(_most(net.limits.allowed(level[np.newaxis])), 1e-300)
         fractions = {"power": np.sqrt(np.minimum(power / most, 1)), "bid": power > 0}
-        choices = [0] * net.sensors + net.operation_indices(configuration)[0].tolist()  # -1 is the last
+        choices = [0] * net.sensors + net.links.operation_indices(configuration)[0].tolist()  # -1 is the last
         actions: dict[str, Any] = {}
         for node, (name, options) in enumerate(zip(self.names, self._options, strict=True)):
             parts = {key: as_action(fractions[key][:, node]) for key in self._amounts}

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from relay_gym.model.draws import log
-from relay_gym.model.harvest import SOLAR, Stores
 from relay_gym.model.network import network
+from relay_gym.model.spending.harvest import Stores
+from relay_gym.runtime.draws import log
 from relay_gym.runtime.jit import kernel, span
 from relay_gym.scenario import Scenario
 from relay_gym.state import State, unpack
@@ -55,7 +55,7 @@ def observation_layout(scenario: Scenario) -> ObservationLayout:
     blind = scenario.channel.knowledge == "statistics"
     capacity = net.limits.capacity if net.limits.keeps else np.zeros(0)
     angle = 2 * np.pi * np.arange(net.harvest.day) / net.harvest.day
-    clock = np.array([np.sin(angle), np.cos(angle)]) if net.harvest.law == SOLAR else np.zeros((0, 1))
+    clock = np.array([np.sin(angle), np.cos(angle)]) if net.harvest.has_weather else np.zeros((0, 1))
     return ObservationLayout(1 / scale, np.flatnonzero(np.isfinite(net.fading.mean)), blind, capacity, clock)
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.coding import Links, operation_mask
-from relay_gym.model.spending import Limits, share
+from relay_gym.model.links import Links, operation_mask
+from relay_gym.model.spending.limits import share
 from relay_gym.runtime.jit import inlined, kernel, span
 
 # Every weight gets `_EVEN` more, so that all-zero weights mean equal power. Beside any other it is dropped.
@@ -94,26 +94,6 @@ def read_holders(holders: np.ndarray, weight: np.ndarray, start: int, stop: int)
 
 
 @kernel
-def give_slots(slots: int, weight: np.ndarray, largest: np.ndarray, start: int, stop: int) -> None:
-    """Keep the `slots` largest weights, the first nodes' in a tie. A winner is marked by its sign."""
-    lanes = span(start, stop)
-    for _ in range(slots):
-        for j in lanes:
-            largest[j] = 0.0
-        for t in range(len(weight)):
-            for j in lanes:
-                largest[j] = max(largest[j], weight[t, j])
-        for t in range(len(weight)):
-            for j in lanes:
-                wins = weight[t, j] == largest[j]
-                weight[t, j] = -weight[t, j] if wins else weight[t, j]
-                largest[j] = np.inf if wins else largest[j]
-    for t in range(len(weight)):
-        for j in lanes:
-            weight[t, j] = max(-weight[t, j], 0.0)
-
-
-@kernel
 def spend(
     first: np.ndarray,
     portion: np.ndarray,
@@ -150,12 +130,11 @@ def spend(
 
 
 @kernel
-def keep_to_peaks(limits: Limits, power: np.ndarray, start: int, stop: int) -> None:
+def keep_to_peaks(first: np.ndarray, peak: np.ndarray, power: np.ndarray, start: int, stop: int) -> None:
     """What a node's peak cuts off goes to the other nodes of its store."""
-    for k in range(len(limits.portion)):
-        first, last = limits.first[k], limits.first[k + 1]
+    for k in range(len(first) - 1):
         for j in span(start, stop):
             total = 0.0
-            for t in range(first, last):
+            for t in range(first[k], first[k + 1]):
                 total += power[t, j]
-            share(power[first:last, j], total, limits.peak[first:last])
+            share(power[first[k] : first[k + 1], j], total, peak[first[k] : first[k + 1]])

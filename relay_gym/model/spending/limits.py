@@ -1,8 +1,11 @@
 """The one account of what a step may spend: which powers are allowed now, and what is left afterwards.
 
-Power comes out of stores. A bank is one store for all nodes, and a battery is a store for one. A plain
-budget is a store that keeps nothing: it holds the budget at every step. Peaks and slots limit how the
-stores are drawn on. The transition, the action codec and the optimisers all ask `Limits`.
+Power comes out of stores, each of which feeds some of the transmitters:
+
+    level' = min(capacity, level - spent + harvest).
+
+Peaks and slots limit how the stores are drawn on. The transition, the action codec and the optimisers all
+ask `Limits`. `Limits` itself is a plain budget, and a kind of store overrides what differs.
 """
 
 import math
@@ -11,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.errors import InputError
+from relay_gym.model.spending import slots
 from relay_gym.runtime.jit import compiled, entry
 from relay_gym.scenario import Scenario
 
@@ -33,22 +37,29 @@ class Allowance(NamedTuple):
         The slots go to the largest weights, and in a tie to the first node.
         """
         weights = np.array(np.broadcast_to(weights, self.cap.shape), dtype=float, order="C")
-        if self.slots < weights.shape[1]:
-            losers = np.argsort(-weights, axis=1, kind="stable")[:, self.slots :]
-            np.put_along_axis(weights, losers, 0.0, axis=1)
+        slots.keep_largest(weights, self.slots)
         return shared(weights, np.array(self.total, dtype=float), np.array(self.cap, order="C"))
 
 
-class Limits(NamedTuple):
-    """A scenario's limits. The methods take `level`, what each store holds, as (states, stores)."""
+class Limits:
+    """A budget: one store for all nodes, which keeps nothing and holds the budget at every step.
 
-    first: np.ndarray  # (stores + 1,) store k feeds the transmitters first[k] to first[k + 1] - 1
-    portion: np.ndarray  # (stores,) of the budget, which each store gains in an average step
-    capacity: np.ndarray  # (stores,) inf for a store that keeps nothing
-    keeps: bool  # whether what is not spent stays for later
-    peak: np.ndarray  # (transmitters,) most power in a step
-    slots: int  # the most nodes that transmit in a step
-    slotted: bool  # whether a node needs a slot, a power above 0, to deliver anything
+    The methods take `level`, what each store holds, as (states, stores).
+    """
+
+    name = "a budget"
+    keeps = False  # whether what is not spent stays for later
+    per_node = False  # whether each node has a store of its own
+    state_field: str | None = None  # of `State`, that shows the levels
+
+    def __init__(self, scenario: Scenario) -> None:
+        nodes = scenario.nodes
+        self.first = np.array([0, len(nodes)])  # store k feeds the transmitters first[k] to first[k + 1] - 1
+        self.portion = np.ones(1)  # (stores,) of the budget, which each store gains in an average step
+        self.capacity = np.array([math.inf])  # (stores,)
+        self.peak = np.array([math.inf if node.peak_power is None else node.peak_power for node in nodes])
+        self.slots = min(scenario.slots or len(nodes), len(nodes))  # the most nodes that transmit in a step
+        self.slotted = scenario.slots is not None  # whether a node without power delivers nothing
 
     @property
     def stores(self) -> int:
@@ -99,27 +110,8 @@ class Limits(NamedTuple):
             raise InputError(
                 f"power[{node}] is {power[row, node]:.7g}, above its peak_power of {self.peak[node]:.7g}"
             )
-        if self.slotted and (holders := np.count_nonzero(power, axis=1).max()) > self.slots:
-            raise InputError(f"the decision gives power to {holders} nodes, but slots is {self.slots}")
-
-
-def build_limits(scenario: Scenario) -> Limits:
-    nodes = scenario.nodes
-    if scenario.battery:
-        first = np.arange(len(nodes) + 1)
-        portion, capacity = np.array(scenario.harvest_portions()), np.array(scenario.battery_capacities())
-    else:
-        first, portion = np.array([0, len(nodes)]), np.ones(1)
-        capacity = np.array([scenario.bank.capacity if scenario.bank else math.inf])
-    return Limits(
-        first,
-        portion,
-        capacity,
-        keeps=bool(scenario.bank or scenario.battery),
-        peak=np.array([math.inf if node.peak_power is None else node.peak_power for node in nodes]),
-        slots=min(scenario.slots or len(nodes), len(nodes)),
-        slotted=scenario.slots is not None,
-    )
+        if self.slotted:
+            slots.check(power, self.slots)
 
 
 @compiled
