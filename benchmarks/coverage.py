@@ -16,7 +16,7 @@ import baselines
 from agents.studies.gaps import has_interval, paired_gap
 from benchmarks.measure import Row
 from relay_gym import Result, Scenario, evaluate
-from relay_gym.episodes.intervals import doubt_about_interval, mean_interval, other_episodes
+from relay_gym.evaluation.intervals import doubt_about_interval, mean_interval, other_episodes
 from relay_gym.scenario import link_gains
 
 _SIZES = (10, 200)  # episodes: the two defaults

@@ -4,6 +4,8 @@ import math
 from numbers import Integral
 from typing import Any
 
+MAX_EPISODES = 10_000_000  # a result keeps several numbers for each
+
 
 class InputError(ValueError):
     """A scenario, file, action or argument is invalid; the message names the cause."""
@@ -26,3 +28,9 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
     return int(value)
+
+
+def check_episodes(value: Any, name: str = "episodes") -> int:
+    if (episodes := check_count(value, name)) > MAX_EPISODES:
+        raise InputError(f"{name} is {episodes:,}, above the limit of {MAX_EPISODES:,}; ask for fewer")
+    return episodes

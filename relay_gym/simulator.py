@@ -1,7 +1,7 @@
 """A batch of networks that step together. Environments and the evaluator are views of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from relay_gym.model.network import network
 from relay_gym.model.plant import square_root
 from relay_gym.runtime.jit import Stage, stage
 from relay_gym.runtime.memory import check_memory
-from relay_gym.runtime.threads import Repeated
+from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.spaces.actions import ActionCodec
@@ -49,7 +49,17 @@ class Simulator:
 
     `observation` (copies, features) and the arrays in `info` are views that the next step overwrites.
     `time` counts the steps since all copies last restarted, and `steps` those of each copy's episode.
+
+    Two hooks serve code that drives a simulator through an environment. A pickle keeps neither.
+
+    Attributes:
+        after_step: is called with each step's decision as it was carried out, with a row for each copy.
+        instead_of_reset: if set, the episodes go on through any reset: it is called in place of
+            `configure`, and `seed` and `restart` do nothing.
     """
+
+    after_step: Callable[[Decision], None] | None = None
+    instead_of_reset: Callable[[Mapping[str, Any] | None], None] | None = None
 
     def __init__(
         self, scenario: Scenario, count: int, action_mode: str | None = None, reward: str = "trace"
@@ -63,8 +73,8 @@ class Simulator:
         with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
         check_memory("the number of copies", count, 2 * with_action)  # each step returns as much again
         self._block = max(1 << (_BLOCK_BYTES // bytes_each).bit_length() >> 1, _SMALLEST_BLOCK)
-        lead = math.ceil(_THREAD_BYTES / bytes_each)
-        self._threads = Repeated(count, grain=math.ceil(lead / self._block) * self._block, lead=lead)
+        self._lead = math.ceil(_THREAD_BYTES / bytes_each)
+        self._grain = math.ceil(self._lead / self._block) * self._block
 
         width = count + _PADDING * (count >= _SMALLEST_BLOCK)
         self.copies = copies = allocate(net, width)
@@ -130,13 +140,15 @@ class Simulator:
             if then:
                 then(start, stop)
 
-        self._threads.run(work)
+        in_parallel(work, count, self._grain, self._lead)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
         """Set the `power_budget` and the initial `covariance` of the episodes to come.
 
         Each is one value, or one for each copy. What is left out is the scenario's own.
         """
+        if self.instead_of_reset:
+            return self.instead_of_reset(options)
         if not options and self._plain:
             return
         scenario, n = self.scenario, self.scenario.num_states
@@ -162,10 +174,13 @@ class Simulator:
 
     def seed(self, streams: np.ndarray, which: np.ndarray | None = None) -> None:
         """Set the random streams: one for each copy, or for each that the boolean mask `which` selects."""
-        self.copies.stream[: self.count][slice(None) if which is None else which] = streams
+        if not self.instead_of_reset:
+            self.copies.stream[: self.count][slice(None) if which is None else which] = streams
 
     def restart(self, which: np.ndarray | None = None) -> None:
         """Begin a new episode in every copy, or in those that the boolean mask `which` selects."""
+        if self.instead_of_reset:
+            return
         if which is None or np.all(which):
             self.time, edges = 0, [0, self.count]
         else:
@@ -196,6 +211,12 @@ class Simulator:
         error = copies.estimate.error[:n].T[: self.count]
         error[...] = np.einsum("cab,cb->ca", square_root(self.covariance), error)
         self._observe(0, self.count)
+
+    def copy_from(self, source: "Simulator", row: int) -> None:
+        """Make every copy the same as one of `source`, random stream included."""
+        for own, theirs in zip(arrays_in(self.copies), arrays_in(source.copies), strict=True):
+            own[...] = theirs[..., row, np.newaxis]
+        self.observation[...] = source.observation[row]
 
     def place(
         self,
@@ -256,6 +277,8 @@ class Simulator:
             self.expected, first = self._expected_cost(), []
         self._run(first + self._stages if first else self._stages, then)
         self.time += 1
+        if self.after_step:
+            self.after_step(Decision(self.info["configuration"], self.info["power"].copy(), self.scheme))
 
     def step_and_copy(self, action: Any, batch: tuple[int, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """`step`, and new row-major arrays of the observation and the info. Each thread copies its part."""

@@ -17,13 +17,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from agents.learners.actors import Actor
-from agents.learners.policies import ObservationPolicy
+from agents.actors import Actor
+from agents.policies import ObservationPolicy
 from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers, same_network
-from relay_gym.episodes.deciding import Follower, FollowingPolicy, stacked
 from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.model.copies import arrays_in
+from relay_gym.evaluation.deciding import Follower, FollowingPolicy, stacked
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
@@ -68,39 +67,27 @@ class _Episode:
 
     def __init__(self, env: gym.Env, source: Simulator, row: int) -> None:
         core = core_of(env)
+        if core.scenario.channel.part != source.scenario.channel.part:  # of a split replay
+            core.simulator = Simulator(source.scenario, 1, **arguments_of(core))
         self.env, self.simulator = env, core.simulator
         self.decisions: deque[Decision] = deque()  # that were carried out here, and not yet there
         self.observation: Any = None
         self.memory: Any = None  # the agent's
-        self.adrift = False  # whether the evaluation has changed its episode since the last copy
+        self.outdated = False  # whether the evaluation has changed its episode since the last copy
 
         core.episode_steps = math.inf  # the evaluation sets the length
         for layer in layers(env):
             if isinstance(layer, gym.wrappers.TimeLimit):
                 vars(layer)["step"] = layer.env.step
-        if self.simulator.scenario.channel.part != source.scenario.channel.part:  # of a split replay
-            vars(self.simulator).update(vars(Simulator(source.scenario, 1, **arguments_of(core))))
-        self.copy_state(source, row)
-        self._step = self.simulator.step
-        # The wrappers may reset as they like, but the network goes on.
-        vars(self.simulator).update(
-            step=self._step_and_note, configure=self._check_options, seed=_ignore, restart=_ignore
-        )
+        self.simulator.copy_from(source, row)
+        self.simulator.after_step = self._note
+        self.simulator.instead_of_reset = (
+            self._check_options
+        )  # the wrappers may reset, but the network goes on
         self.observation, _ = env.reset(seed=int(source.copies.stream[row]))
 
-    def copy_state(self, source: Simulator, row: int) -> None:
-        for own, theirs in zip(arrays_in(self.simulator.copies), arrays_in(source.copies), strict=True):
-            own[..., 0] = theirs[..., row]
-        self.simulator.observation[0], self.adrift = source.observation[row], False
-
-    def _step_and_note(self, action: Any, batch: tuple[int, ...]) -> None:
-        self._step(action, batch)
-        if isinstance(action, Decision):
-            made = action.configuration.ravel().copy(), action.power.ravel().copy(), action.scheme
-        else:
-            info = self.simulator.info
-            made = info["configuration"][0].copy(), info["power"][0].copy(), "coded"
-        self.decisions.append(Decision(*made))
+    def _note(self, made: Decision) -> None:
+        self.decisions.append(Decision(made.configuration[0], made.power[0], made.scheme))
 
     def _check_options(self, options: Mapping[str, Any] | None) -> None:
         """Another initial covariance would be forgotten in the warm-up, but another budget would not."""
@@ -117,9 +104,6 @@ class _Episode:
             self.observation, self.memory = self.env.reset()[0], None
 
 
-def _ignore(*_: Any) -> None: ...
-
-
 class _Episodes(Follower):
     """A group of episodes. The agent is asked for all of them at once."""
 
@@ -130,7 +114,7 @@ class _Episodes(Follower):
     def follow(self, simulator: Simulator) -> None:
         self._simulator = simulator
         for episode in self._episodes:
-            episode.adrift = True
+            episode.outdated = True
         if not self._episodes:
             fits = same_network(self._scenario, simulator.scenario)
             env = self._env if fits else self._env.on(simulator.scenario)
@@ -148,14 +132,15 @@ class _Episodes(Follower):
 
     def _keep_in_step(self) -> None:
         """Where the evaluation has caught up with an environment, the two must be in the same state."""
-        source, level = self._simulator, []
+        source, caught_up = self._simulator, []
         for row, episode in enumerate(self._episodes):
             if not episode.decisions:
-                if episode.adrift:
-                    episode.copy_state(source, row)
-                level.append(row)
-        own = [self._episodes[row].simulator.observation[0] for row in level]
-        if own and not np.allclose(own, source.observation[level], 0, _SAME_OBSERVATION, equal_nan=True):
+                if episode.outdated:
+                    episode.simulator.copy_from(source, row)
+                    episode.outdated = False
+                caught_up.append(row)
+        own = [self._episodes[row].simulator.observation[0] for row in caught_up]
+        if own and not np.allclose(own, source.observation[caught_up], 0, _SAME_OBSERVATION, equal_nan=True):
             raise InputError(
                 f"{self._env.name} changes the simulation itself, so its episodes are not the scenario's; "
                 "a wrapper may change only observations, actions and rewards"
@@ -176,7 +161,7 @@ class _Episodes(Follower):
     def _next_decisions(self) -> Decision:
         decision = stacked([episode.decisions.popleft() for episode in self._episodes])
         # Repeats of an action that reach past a lead-in were made for other harvests. That is warm-up.
-        if rows := [row for row, episode in enumerate(self._episodes) if episode.adrift]:
+        if rows := [row for row, episode in enumerate(self._episodes) if episode.outdated]:
             limits = network(self._simulator.scenario).limits
             drawn = np.maximum(limits.drawn(decision.power[rows]), np.finfo(float).tiny)
             share = np.minimum(self._simulator.level[rows], drawn) / drawn

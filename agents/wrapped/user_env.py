@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from agents.user_modules import blaming, home_of, import_user_module
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
@@ -80,8 +81,6 @@ class UserEnv:
     @classmethod
     def find(cls, name: str) -> "UserEnv":
         """Import it, and note where from, so that it can be found again from any other folder."""
-        from agents.studies.user_modules import home_of
-
         if ":" not in name and name not in gym.registry:
             raise InputError(
                 f"unknown environment {name!r}; choose from {', '.join(ENVIRONMENTS)}, "
@@ -93,13 +92,9 @@ class UserEnv:
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Names this environment in any error, with the line of the user's code."""
-        from agents.studies.user_modules import blaming
-
         return blaming(self.name)
 
     def _import(self) -> tuple[ModuleType | None, EnvSpec]:
-        from agents.studies.user_modules import import_user_module
-
         source, _, env_id = self.name.rpartition(":")
         if not source:
             if env_id not in gym.registry:

@@ -1,9 +1,12 @@
 """The native vector environment behind `gym.make_vec`."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
@@ -11,15 +14,18 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from relay_gym.envs.common import SimulatorView
-from relay_gym.envs.one_copy import Copy
 from relay_gym.envs.seeds import Seeds, drawn_streams, seed_list
-from relay_gym.errors import InputError, check_count
+from relay_gym.envs.time_limit import NO_LIMIT, Horizon, with_limit
+from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Source
+from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observation_space
+from relay_gym.state import Decision, State
 
 _AUTORESET = {mode.value.lower(): mode for mode in AutoresetMode}
+_VECTOR_ARGUMENTS = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")
 
-Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+StepReturn = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
 class RelayKFVectorEnv(SimulatorView, VectorEnv):
@@ -122,7 +128,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         if unselected.any():
             self.simulator.restart(unselected)
 
-    def step(self, actions: Any) -> Step:
+    def step(self, actions: Any) -> StepReturn:
         self._require_reset()
         self._follow_np_random()
         self.seeds.draw_assigned()
@@ -141,7 +147,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
             observation = self._observation()
         return observation, reward, terminated, truncated, info
 
-    def _step_and_autoreset(self, actions: Any, finished: np.ndarray) -> Step:
+    def _step_and_autoreset(self, actions: Any, finished: np.ndarray) -> StepReturn:
         """The finished copies begin a new episode, and the others take a step."""
         if self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded("some copies have finished; reset them with the option reset_mask")
@@ -183,9 +189,9 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         return info | {"_" + key: masks[row] for row, key in enumerate(info)}
 
     @functools.cached_property
-    def envs(self) -> list[Copy]:
+    def envs(self) -> list["SubEnv"]:
         """Each copy as a single environment."""
-        return [Copy(self, index, self._codec) for index in range(self.num_envs)]
+        return [SubEnv(self, index, self._codec) for index in range(self.num_envs)]
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute `name`, or if that is a method, its result."""
@@ -202,6 +208,66 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
             raise InputError(f"got {len(each)} values for {self.num_envs} environments")
         for env, value in zip(self.envs, each, strict=True):
             setattr(env, name, value)
+
+
+class SubEnv(gym.Env):
+    """One copy, as `get_attr`, `set_attr` and `call` reach it: a `RelayKFEnv` that cannot step alone."""
+
+    def __init__(self, batch: RelayKFVectorEnv, index: int, codec: ActionCodec) -> None:
+        self._batch, self._index, self._codec = batch, index, codec
+        self.scenario = batch.scenario
+        self.observation_space, self.action_space = batch.single_observation_space, batch.single_action_space
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Of the single environment that behaves as this copy does."""
+        spec, steps = self._batch.spec, self._batch.episode_steps
+        if spec is None:
+            return None
+        arguments = {key: value for key, value in spec.kwargs.items() if key not in _VECTOR_ARGUMENTS}
+        if steps == math.inf:
+            return dataclasses.replace(spec, kwargs=with_limit(arguments, NO_LIMIT), max_episode_steps=None)
+        limit = (Horizon if steps == self._batch.scenario.horizon else int)(steps)
+        return dataclasses.replace(spec, kwargs=arguments, max_episode_steps=limit)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        return self._batch.seeds.generator(self._index)
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._batch.seeds.assign(self._index, generator)
+
+    @property
+    def np_random_seed(self) -> int:
+        return self._batch.seeds.seed(self._index)
+
+    @property
+    def state(self) -> State:
+        return self._batch.state[self._index]
+
+    def encode(self, decision: Decision) -> Any:
+        return self._codec.encode(decision, self._batch.simulator.level[self._index])
+
+    def decode(self, action: Any) -> Decision:
+        return self._codec.decode(action, self.state)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        count = self._batch.num_envs
+        alone = {"reset_mask": np.arange(count) == self._index}
+        observation, _ = self._batch.reset(seed=[seed] * count, options=(options or {}) | alone)
+        return observation[self._index], {}
+
+    def step(self, action: Any) -> Any:
+        raise UnsupportedError(
+            "these copies step together; to step one alone use Gymnasium's SyncVectorEnv "
+            '(vectorization_mode="sync") or Stable-Baselines3\'s DummyVecEnv'
+        )
+
+    def render(self) -> None:
+        gym.logger.warn('these copies do not render; use vectorization_mode="sync" and a render_mode')
 
 
 def _if_any(mask: np.ndarray) -> np.ndarray | None:

@@ -2,18 +2,14 @@
 
 import functools
 import itertools
-import math
 import os
 import sys
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from relay_gym.errors import InputError
 
 MOST_THREADS = 8  # unless RELAY_GYM_THREADS asks for more
-_FEWEST_CORES = 1.1  # threads that kept fewer cores than this at work were only taking turns
-_REST = 0.02  # seconds on one thread after that
 
 
 @functools.cache
@@ -65,33 +61,3 @@ def in_parallel(work: Callable[[int, int], None], count: int, grain: int, lead: 
         wait(jobs)  # even after an error, no thread goes on writing to the caller's arrays
     for job in jobs:
         job.result()
-
-
-class Repeated:
-    """`in_parallel` for short work that comes again and again, such as the steps of a batch.
-
-    On cores that other processes keep busy, waking a thread for each step costs a tenth of the speed.
-    So after a call that threads did not help, it stays on one for a moment, unless RELAY_GYM_THREADS is set.
-    """
-
-    def __init__(self, count: int, grain: int, lead: int) -> None:
-        self._count, self._grain, self._lead = count, grain, lead
-        self._alone_until = -math.inf
-
-    def run(self, work: Callable[[int, int], None]) -> None:
-        if self._count < 2 * self._grain:  # never split, so there is nothing to time
-            return in_parallel(work, self._count, self._grain)
-        began = time.perf_counter()
-        if began < self._alone_until and not os.environ.get("RELAY_GYM_THREADS"):
-            return work(0, self._count)
-        cpu_seconds = []
-
-        def timed(start: int, stop: int) -> None:
-            before = time.thread_time()
-            work(start, stop)
-            cpu_seconds.append(time.thread_time() - before)
-
-        in_parallel(timed, self._count, self._grain, self._lead)
-        ended = time.perf_counter()
-        if len(cpu_seconds) > 1 and sum(cpu_seconds) < _FEWEST_CORES * (ended - began):
-            self._alone_until = ended + _REST

@@ -23,8 +23,8 @@ from agents.studies.resolve import resolve
 from agents.wrapped.training_env import UserVecEnv
 from agents.wrapped.user_env import UserEnv
 from relay_gym import InputError, Scenario, evaluate
-from relay_gym.episodes.playing import Start
 from relay_gym.evaluation import run_episodes
+from relay_gym.evaluation.playing import Start
 from relay_gym.model.draws import streams
 
 pytestmark = pytest.mark.filterwarnings(
@@ -176,8 +176,8 @@ def test_a_users_model_scores_as_in_a_plain_loop(
     agent = agents.load_sb3_model(tmp_path / "mine", SCENARIO, name and own(name))
     expected = plain_loop(model, venv)
     assert_allclose(scores(agent).episode_means, expected, rtol=1e-6)
-    monkeypatch.setattr("relay_gym.episodes.grouping._GROUP", 2)
-    monkeypatch.setattr("relay_gym.episodes.grouping._FOLLOWED_GROUP", 2)
+    monkeypatch.setattr("relay_gym.evaluation.grouping._GROUP", 2)
+    monkeypatch.setattr("relay_gym.evaluation.grouping._FOLLOWED_GROUP", 2)
     assert_allclose(scores(agent, episodes=5).episode_means[:EPISODES], expected, rtol=1e-6)
 
 

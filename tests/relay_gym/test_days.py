@@ -8,7 +8,7 @@ from scipy import stats
 
 import baselines
 from relay_gym import Decision, Scenario, evaluate
-from relay_gym.episodes.playing import Start, play, usual_warmup
+from relay_gym.evaluation.playing import Start, play, usual_warmup
 from tests.cases import scalar
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import baselines
 from relay_gym import Decision, InputError, Scenario, evaluate
-from relay_gym.episodes.intervals import doubt_about_interval, mean_interval, tail_index
+from relay_gym.evaluation.intervals import doubt_about_interval, mean_interval, tail_index
 from tests import reference
 from tests.cases import Always, scalar
 

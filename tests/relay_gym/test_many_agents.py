@@ -19,7 +19,7 @@ from pettingzoo.utils import parallel_to_aec
 import baselines
 from agents.studies.resolve import resolve
 from relay_gym import Decision, InputError, Scenario, State, Team, UnsupportedError, evaluate, parallel_env
-from relay_gym.episodes import playing
+from relay_gym.evaluation import playing
 from relay_gym.registry import ENVIRONMENTS
 from tests.cases import random_state, scalar
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import baselines
 from agents import ObservationPolicy
 from relay_gym import Decision, Scenario, evaluate
-from relay_gym.episodes import grouping
-from relay_gym.evaluation import Batched, Start, run_episodes
+from relay_gym.evaluation import Start, grouping, run_episodes
+from relay_gym.evaluation.deciding import Batched
 from tests.cases import random_states
 
 pytestmark = pytest.mark.usefixtures("no_tail_check")
@@ -243,15 +243,64 @@ def test_a_rule_written_for_one_state_is_never_misled_by_a_batch(rule):
     assert_allclose(Batched(Rule(rule)).decide(states).power.sum(axis=1), 4)
 
 
-def test_a_rule_that_is_right_for_batches_gets_them(monkeypatch):
-    asked, one_by_one = [], grouping.one_by_one
-    monkeypatch.setattr(
-        grouping,
-        "one_by_one",
-        lambda policy, state: asked.append(len(state.covariance)) or one_by_one(policy, state),
-    )
-    evaluate(Rule(functools.partial(weighted, total=row_sum)), SHORT, 100)
-    assert asked == [1] * 70  # the first episode, and no other
+class Net(torch.nn.Module):
+    """Its float32 answers to a batch and to single states differ by round-off."""
+
+    def __init__(self, asked, batched=None):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layers = torch.nn.Sequential(torch.nn.Linear(2, 64), torch.nn.Tanh(), torch.nn.Linear(64, 3))
+        self.note, self.batched = asked.append, batched
+
+    @torch.no_grad()
+    def decide(self, state):
+        self.note(state.sensor_gain.size // 2)
+        shares = self.layers(torch.tensor(state.sensor_gain).float()).softmax(-1).numpy()
+        return Decision(np.ones_like(state.relay_gain, dtype=int), 3.9 * shares)
+
+
+def test_a_network_that_is_right_for_batches_gets_them():
+    asked = []
+    found, declared = (evaluate(net, SHORT, 100, warmup=5) for net in (Net(asked), Net([], batched=True)))
+    assert_array_equal(found.episode_means, declared.episode_means)
+    assert asked.count(100) == 25 and len(asked) < 400  # of 2,500 decisions
+
+
+class Hysteresis:
+    """Its memory shows only after a rare state, and not for long."""
+
+    def __init__(self):
+        self.left = 0
+
+    def __call__(self, state):
+        self.left = 3 if state.sensor_gain[0] > 550 else max(self.left - 1, 0)
+        return Decision([], [0.0, 1.0] if self.left else [0.5, 0.5])
+
+
+@pytest.mark.parametrize("where", ["attribute", "closure"])
+def test_memory_of_rare_states_stays_in_its_episode(where):
+    outside = Hysteresis()
+
+    def in_closure(state):
+        outside.left *= int(state.step > 0)
+        return outside(state)
+
+    declared = Rule(Hysteresis(), batched=False)
+    declared.reset = lambda: None
+    expected = means(declared, 30)
+    assert 0 < (expected != means(Rule(lambda _: Decision([], [0.5, 0.5])), 30)).sum() < 8
+    assert_array_equal(means(Rule(Hysteresis() if where == "attribute" else in_closure), 30), expected)
+
+
+@pytest.mark.parametrize("batched", [None, True])
+def test_a_policy_that_cannot_be_copied_is_warned_of_only_if_it_remembers(batched, recwarn):
+    constant, counter = Rule(lambda _: serve(0), batched), Counter()
+    constant.lock, counter.batched = threading.Lock(), batched
+    means(constant, 3)
+    assert not recwarn
+    counter.read = lambda: counter.step  # a copy would read the original's count
+    with pytest.warns(RuntimeWarning, match="cannot be copied"):
+        means(counter, 3)
 
 
 def test_a_batch_policy_built_for_its_number_of_episodes():
@@ -285,3 +334,14 @@ def test_a_random_policy_draws_anew_in_each_episode_and_repeats_with_the_seed(ma
     few, more = (evaluate(policy, SHORT, episodes, record=True).steps["power"] for episodes in (3, 18))
     assert_array_equal(few, more[:3])
     assert len(np.unique(more[:, 0, 0])) == 18
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_the_checks_use_up_no_draws(own):
+    policy = Dice()
+    if not own:
+        policy.rng = np.random
+        np.random.seed(0)
+    power = evaluate(policy, SHORT, 18, warmup=0, record=True).steps["power"]
+    rng = np.random.default_rng(0) if own else np.random.RandomState(0)
+    assert_allclose(power, 4 * rng.dirichlet(np.ones(3), (18, 20)))

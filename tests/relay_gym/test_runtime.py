@@ -1,10 +1,9 @@
-"""Compiling, threads, and the simulator's own doors."""
+"""Compiling, threads, and the simulator's methods and hooks."""
 
 import os
 import pickle
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -80,37 +79,6 @@ def test_threads_cover_a_range_once_and_pass_errors_on(monkeypatch):
         threads.in_parallel(lambda start, stop: 1 / (100 - stop), 100, grain=16)
 
 
-@pytest.mark.parametrize(
-    ("cores_free", "asked", "parts_next"),
-    [(2, "", [(0, 4), (4, 8)]), (1, "", [(0, 8)]), (1, "2", [(0, 4), (4, 8)])],
-)
-def test_repeated_work_leaves_threads_that_did_not_help_and_tries_them_again(
-    monkeypatch, cores_free, asked, parts_next
-):
-    clock = SimpleNamespace(wall=0.0, cpu=0.0)
-    clock.perf_counter, clock.thread_time = lambda: clock.wall, lambda: clock.cpu
-    monkeypatch.setattr(threads, "time", clock)
-    monkeypatch.setattr(threads, "in_parallel", lambda work, *_: (work(0, 4), work(4, 8)))
-    monkeypatch.setenv("RELAY_GYM_THREADS", asked)
-    repeated = threads.Repeated(8, grain=4, lead=0)
-
-    def parts_of_a_call():
-        parts = []
-
-        def work(start, stop):
-            parts.append((start, stop))
-            clock.cpu += 1e-3
-            clock.wall += 1e-3 / cores_free
-
-        repeated.run(work)
-        return parts
-
-    assert parts_of_a_call() == [(0, 4), (4, 8)]
-    assert parts_of_a_call() == parts_next
-    clock.wall += 1
-    assert parts_of_a_call() == [(0, 4), (4, 8)]
-
-
 def test_threads_keep_to_a_limit_on_the_cores(tmp_path):
     code = "from relay_gym.runtime.threads import thread_count; print(thread_count())"
     assert run(code, tmp_path, RELAY_GYM_THREADS="", LOKY_MAX_CPU_COUNT="1").stdout == "1\n"
@@ -168,6 +136,17 @@ def test_placed_copies_are_observed_where_they_are():
     assert_array_equal(simulator.observation, observe(simulator.scenario, state))
     assert simulator.observation[:, 1] == pytest.approx(fade_feature(state.sensor_gain[:, 0]), abs=1e-5)
     assert fade_root(fade_feature(16.0)) == pytest.approx(2)
+
+
+def test_a_copy_with_hooks_goes_on_through_a_reset_and_reports_its_decisions():
+    source, follower, decisions, resets = started("bank", 3), started("bank", 1), [], []
+    act(source)
+    follower.copy_from(source, 2)
+    follower.after_step, follower.instead_of_reset = decisions.append, resets.append
+    follower.configure({"power_budget": 1}), follower.seed(streams(9, 1)), follower.restart()
+    assert_array_equal(act(follower)[0], act(source)[2])
+    assert resets == [{"power_budget": 1}] and len(decisions) == 3
+    assert_array_equal(decisions[-1].power[0], source.info["power"][2])
 
 
 def test_too_many_copies_are_refused_with_the_limit():

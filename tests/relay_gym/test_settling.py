@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from relay_gym import Decision, Scenario, evaluate
-from relay_gym.episodes import settling
-from relay_gym.episodes.intervals import DRAINED
+from relay_gym.evaluation.intervals import DRAINED
+from relay_gym.evaluation.warmup import steady_covariance
 from tests.cases import Always, random_covariance, scalar
 
 ON_OFF = {"quantizer": "none", "reception": "table", "table": [[-0.001, 0], [0.001, 1]]}
@@ -25,7 +25,7 @@ def test_the_steady_start_is_right_with_a_noiseless_sensor(seed):
     rng = np.random.default_rng(seed)
     A, C, Q = rng.normal(size=(3, 3)) / 2, rng.normal(size=(1, 3)), np.diag([0, 1.0, 1.0])
     keys = {"process": {"A": A, "Q": Q}, "sensors": [{"C": C, "R": 0}], "link": {"quantizer": "none"}}
-    found = settling.steady_covariance(scalar(**keys), np.ones(1))
+    found = steady_covariance(scalar(**keys), np.ones(1))
     assert np.trace(found) == pytest.approx(np.trace(solve_discrete_are(A.T, C.T, Q, 1e-12)), rel=1e-5)
 
 
@@ -144,7 +144,7 @@ def test_a_callers_warmup_is_kept_and_said_to_be_too_short():
 
 
 def test_a_mean_that_never_settles_has_no_interval(monkeypatch):
-    monkeypatch.setattr(settling, "LONGEST_WARMUP", 400)
+    monkeypatch.setattr("relay_gym.evaluation.warmup.LONGEST_WARMUP", 400)
     with pytest.warns(RuntimeWarning, match="not settled"):
         result = evaluate(Always([], [0]), scalar(A=1, link=ON_OFF), 2)
     assert not result.settled and result.interval == (-math.inf, math.inf)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from relay_gym.episodes import check_episodes
-from relay_gym.episodes.deciding import Batched as Batched
-from relay_gym.episodes.grouping import Outcome, Player
-from relay_gym.episodes.intervals import (
+from relay_gym.errors import check_count, check_episodes
+from relay_gym.evaluation.deciding import Batched  # noqa  MOVED
+from relay_gym.evaluation.grouping import Player
+from relay_gym.evaluation.intervals import (
     DRAINED,
     NO_INTERVAL,
     UNSETTLED,
@@ -21,22 +21,18 @@ from relay_gym.episodes.intervals import (
     mean_interval,
     other_episodes,
 )
-from relay_gym.episodes.playing import WARMUP, Decide, Start, cost_of, play, whole_days
-from relay_gym.episodes.recording import Recorder, check_record
-from relay_gym.episodes.settling import choose_start
-from relay_gym.episodes.stores import Levels, are_drained
-from relay_gym.episodes.stretches import CostByRow, Stretches
-from relay_gym.errors import check_count
-from relay_gym.runtime.progress import Advance, task
+from relay_gym.evaluation.playing import WARMUP, ByEpisode, Start, whole_days
+from relay_gym.evaluation.recording import check_record
+from relay_gym.evaluation.scoring import Scoring, Watch, first_half
+from relay_gym.evaluation.stores import are_drained
+from relay_gym.evaluation.stretches import Stretches
+from relay_gym.evaluation.warmup import choose_start
+from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
 from relay_gym.state import Policy
 
-_KEPT_COSTS = 2**21  # of single steps, to judge the tail by
-_KEPT_STEPS = 300  # of one episode, so that memory does not grow with the horizon
 _OTHER_SEEDS, _OTHER_STEPS = 2**42, 200  # the episodes that give a second opinion on the tail
 _MOST_OTHER_SECONDS = 30.0  # of deciding in those, if they outnumber the evaluation's own
-
-Watch = Callable[[Mapping[str, np.ndarray]], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +40,7 @@ class Result:
     """Averages over the counted steps. If an episode diverged, the mean and interval are infinite."""
 
     mean: float  # of the scenario's cost, by default Tr P
-    interval: tuple[
-        float, float
-    ]  # 95%, over episodes or a log's stretches; (-inf, inf) if `note` says why not
+    interval: tuple[float, float]  # 95%; (-inf, inf) if `note` says why there is none
     mean_power: float
     squared_error: float
     diverged: int  # episodes
@@ -113,7 +107,7 @@ def run_episodes(
     """`evaluate` on checked arguments, without its warning.
 
     `name` labels the progress bar. `watch` gets the `info` of each counted step, a group of episodes at a
-    time. Use it with policies that declare `batched`: others may have an episode played twice.
+    time. Use it with policies that declare `batched`: others may have their episodes begun again.
     Without `check_tail` no further episodes are run to judge the tail, and a doubtful one gets no interval.
     """
     scenario = _counting(scenario, scenario.horizon)
@@ -122,15 +116,15 @@ def run_episodes(
     player = Player(policy, scenario, episodes)
     chosen = start or choose_start(player, scenario)
     with task(name, episodes * (chosen.warmup + scenario.horizon)) as advance:
-        scoring = _Scoring(scenario, chosen, seed, episodes, advance, record, watch)
-        totals = player.run(scoring.play, episodes, seed)
+        scoring = Scoring(scenario, chosen, seed, episodes, advance, record, watch)
+        totals = player.run(scoring.play, episodes, seed, scoring.play_again)
     count, other_seed = other_episodes(episodes), seed + _OTHER_SEEDS
     other_steps = count * (chosen.warmup + whole_days(scenario, _OTHER_STEPS))
 
     def other_costs() -> np.ndarray:
         """Of other episodes, which are long enough to show a tail whatever the horizon."""
         with task(f"{name}: checking the tail", other_steps) as advance:
-            scoring = _Scoring(_counting(scenario, _OTHER_STEPS), chosen, other_seed, count, advance)
+            scoring = Scoring(_counting(scenario, _OTHER_STEPS), chosen, other_seed, count, advance)
             return player.run(scoring.play, count, other_seed)["kept_costs"]
 
     seconds = other_steps * totals["seconds"].mean() / scenario.horizon
@@ -159,7 +153,7 @@ def run_in_time(
             before, shown = shown, time.monotonic()
             advance(shown - before)
 
-        scoring = _Scoring(scenario, start, seed, episodes, follow_the_clock, record)
+        scoring = Scoring(scenario, start, seed, episodes, follow_the_clock, record)
         totals = Player(policy, scenario, episodes).run_for(scoring.play, episodes, seed, seconds)
     return _summarise(scoring, totals, other_costs=None)
 
@@ -175,79 +169,7 @@ def _counting(scenario: Scenario, steps: int) -> Scenario:
     return scenario if horizon == scenario.horizon else scenario.model_copy(update={"horizon": horizon})
 
 
-def _first_half(scenario: Scenario) -> int:
-    """The steps in the first half of the horizon, rounded down to whole days."""
-    day = whole_days(scenario, 1)
-    return scenario.horizon // day // 2 * day
-
-
-@dataclass
-class _Scoring:
-    """Plays groups of an evaluation's episodes, and adds up their counted steps."""
-
-    scenario: Scenario
-    start: Start
-    seed: int
-    episodes: int
-    advance: Advance
-    record: bool = False
-    watch: Watch | None = None
-    done: int = 0  # steps, as the progress bar has them
-    by_row: CostByRow | None = None  # of a replayed log
-
-    def play(self, decide: Decide, group: range) -> Outcome:
-        horizon, warmup = self.scenario.horizon, self.start.warmup
-        wanted = min(group.stop, self.episodes) - group.start  # the rest only fill the batch
-        stride = math.ceil(max(self.episodes * horizon / _KEPT_COSTS, horizon / _KEPT_STEPS))
-        while math.gcd(stride, whole_days(self.scenario, 1)) > 1:  # or some times of day would never be kept
-            stride += 1
-        half = _first_half(self.scenario)
-        cost, early, error, power = np.zeros((4, len(group)))
-        kept, seconds = [], 0.0
-        recorder = Recorder(self.scenario, wanted, horizon)
-        levels = Levels(self.scenario, len(group)) if self.scenario.bank or self.scenario.battery else None
-        if self.scenario.channel.file and group.start == 0:  # episodes are played again only from the first
-            self.by_row = CostByRow(self.scenario)
-        self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
-        for step in play(decide, self.scenario, self.start, self.seed, group, horizon):
-            self._advance_by(wanted)
-            if levels:
-                levels.add(step)
-            if step.number < 0:
-                continue
-            if step.number == half:
-                early = cost.copy()
-            cost += cost_of(step.info)
-            error += step.info["squared_error"]
-            power += step.info["power"].sum(axis=1)
-            seconds += step.seconds
-            if step.number % stride == 0:
-                kept.append(cost_of(step.info).copy())
-            if self.by_row:
-                self.by_row.add(step, wanted)
-            if self.record:
-                recorder.add(step)
-            if self.watch:
-                self.watch({key: values[:wanted] for key, values in step.info.items()})
-        steps = {f"steps/{key}": values for key, values in recorder.arrays.items()}
-        return {
-            "cost": cost,
-            "early_cost": early,
-            "kept_costs": np.stack(kept, axis=1),
-            "squared_error": error,
-            "power": power,
-            "seconds": np.full(len(group), seconds / len(group)),
-            "diverged": step.info["diverged"].copy(),
-            **steps,
-            **(levels.outcome() if levels else {}),
-        }
-
-    def _advance_by(self, steps: int) -> None:
-        self.done += steps
-        self.advance(steps)
-
-
-def _summarise(scoring: _Scoring, totals: Outcome, other_costs: Callable[[], np.ndarray] | None) -> Result:
+def _summarise(scoring: Scoring, totals: ByEpisode, other_costs: Callable[[], np.ndarray] | None) -> Result:
     scenario, start = scoring.scenario, scoring.start
     horizon, diverged = scenario.horizon, totals["diverged"]
     means, errors = (np.where(diverged, math.inf, totals[key] / horizon) for key in ("cost", "squared_error"))
@@ -278,16 +200,16 @@ def _summarise(scoring: _Scoring, totals: Outcome, other_costs: Callable[[], np.
     )
 
 
-def _why_unsettled(scenario: Scenario, start: Start, totals: Outcome) -> str:
+def _why_unsettled(scenario: Scenario, start: Start, totals: ByEpisode) -> str:
     """Why the counted steps are no sample of the long run, or "" if nothing says so."""
     if (scenario.bank or scenario.battery) and are_drained(totals):
         return DRAINED
     return "" if start.settled and not _halves_differ(totals, scenario) else UNSETTLED
 
 
-def _halves_differ(totals: Outcome, scenario: Scenario) -> bool:
+def _halves_differ(totals: ByEpisode, scenario: Scenario) -> bool:
     """Whether the cost drifts over the counted steps. A short episode would mistake a cycle for that."""
-    horizon, half = scenario.horizon, _first_half(scenario)
+    horizon, half = scenario.horizon, first_half(scenario)
     if horizon < WARMUP or not half:
         return False
     early, late = totals["early_cost"], totals["cost"] - totals["early_cost"]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from relay_gym.episodes.playing import Step, whole_days
+from relay_gym.evaluation.playing import ByEpisode, Step, whole_days
 from relay_gym.scenario import Scenario
 
 _STANDARD_ERRORS = 4.0  # by which the mean fall of the level must exceed 0
@@ -34,7 +34,7 @@ class Levels:
             self._squares += self._latest**2
             self._count += 1
 
-    def outcome(self) -> dict[str, np.ndarray]:
+    def totals(self) -> ByEpisode:
         return {
             "level_fall": self._before - self._latest,
             "mean_level": self._sum / self._count,
@@ -42,8 +42,8 @@ class Levels:
         }
 
 
-def are_drained(totals: dict[str, np.ndarray]) -> bool:
-    """Whether the level fell over the counted steps by more than chance, given the outcomes of `Levels`.
+def are_drained(totals: ByEpisode) -> bool:
+    """Whether the level fell over the counted steps by more than chance, given the totals of `Levels`.
 
     A few episodes can show the same fall by chance. So its variance is taken as no less than that of the
     difference between two independent levels.

@@ -1,0 +1,180 @@
+"""The warm-up (initial transient deletion): where episodes start, and how many steps go uncounted.
+
+A few pilot episodes run under the policy. Each is coupled with a twin, which gets the same packets but starts
+from another covariance. The rate at which the two converge is the rate at which the filter forgets its start,
+at the policy's own losses. If the usual warm-up is too short for that, episodes start from the steady-state
+covariance for those losses, and the warm-up doubles until the initial bias is small beside the noise.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from relay_gym.evaluation.deciding import Decide
+from relay_gym.evaluation.grouping import Player
+from relay_gym.evaluation.intervals import drifts
+from relay_gym.evaluation.playing import WARMUP, ByEpisode, Start, cost_of, play, usual_warmup
+from relay_gym.model.network import network
+from relay_gym.model.plant import square_root
+from relay_gym.model.riccati import steady_prediction
+from relay_gym.runtime.progress import task
+from relay_gym.scenario import Scenario, presets
+from relay_gym.scenario.sections import covariance_problem
+from relay_gym.state import Decision
+
+LONGEST_WARMUP = WARMUP * 2**7
+_PRESET_WARMUPS = {"fleet": 200}  # where the usual one is too short
+_PILOTS, _PILOTS_WITH_STORE = 16, 32  # episodes; a drift in a store's level is harder to see
+_QUICK_STORE = 10.5  # mean harvests; a store that holds no more finds its level within the usual warm-up
+_FALSE_DRIFT = 0.02  # the chance of seeing a drift in some level where there is none
+_PILOT_SEED = 2**41  # the same for every evaluation, so that a policy has one warm-up
+_FORGOTTEN = 0.1  # the share of a difference in the start that may be left in the warm-up's second half
+_BIAS = 0.02  # what the start may still add to the cost, in standard deviations of the cost
+_ROUND_OFF = 1e-8  # the same, as a share of the cost, where nothing is random
+_NEGLIGIBLE = 1e-3  # as a share of the cost: not worth a warning after the longest warm-up
+
+
+def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | None:
+    """The (n, n) P at which the filter would rest, or None if there is none.
+
+    Recovering sensor i in the share `rates[i]` of the steps is taken as recovering it always with that
+    share of its information. That is exact without losses, and close where P moves slowly.
+    """
+    plant = network(scenario).plant
+    rows = [plant.owner == i for i in range(scenario.num_sensors)]
+
+    def whitened_rows(P: np.ndarray) -> np.ndarray:
+        parts = []
+        for sensor, own, rate in zip(scenario.sensors, rows, rates, strict=True):
+            seen = sensor.rows @ P @ sensor.rows.T
+            quantised = plant.delta * (
+                plant.row_noise.signal[own] + plant.row_noise.innovation * np.diag(seen)
+            )
+            noise = sensor.noise + np.diag(quantised) + (1 - rate) * seen
+            noise += np.diag(np.maximum(1e-10 * np.diag(seen) - np.diag(noise), 0))  # for R = 0
+            parts.append(square_root(rate * np.linalg.pinv(noise, hermitian=True)) @ sensor.rows)
+        return np.vstack(parts)
+
+    P = plant.Q
+    for _ in range(8):  # the noise depends a little on P
+        P, is_reached = steady_prediction(plant.A, plant.Q, whitened_rows(P))
+        if not (is_reached and 0 < np.trace(P) < plant.ceiling):
+            return None
+    return None if covariance_problem(P) else P
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """What the pilot episodes showed at the end of a warm-up."""
+
+    rates: np.ndarray  # (sensors,) the share of steps in which each was recovered
+    cost: float
+    spread: float  # the standard deviation of the cost among episodes
+    left: float  # the share of the twins' difference that remains, over the second half
+    moved: float  # how far the cost has come from its start
+    drifting: bool  # the cost or a store's level
+    diverged: bool
+
+    def has_settled(self, tolerance: float = _ROUND_OFF) -> bool:
+        if self.drifting:
+            return False
+        if self.spread + self.moved <= tolerance * self.cost:  # it started at rest, however slow it is
+            return True
+        return (
+            self.left <= _FORGOTTEN and self.left * self.moved <= _BIAS * self.spread + tolerance * self.cost
+        )
+
+
+def _play_pilot(
+    scenario: Scenario, start: Start, twin: np.ndarray, decide: Decide, episodes: range
+) -> ByEpisode:
+    """The warm-up alone, with means over each eighth of it."""
+    start = replace(start, lead_in=False)
+    made: list[Decision] = []  # the decision that the twins copy
+    steps = play(decide, scenario, start, _PILOT_SEED, episodes, 0)
+    twins = play(lambda _: made.pop(), scenario, replace(start, covariance=twin), _PILOT_SEED, episodes, 0)
+    cost, gap = np.zeros((2, len(episodes), 8))
+    level = np.zeros((len(episodes), network(scenario).limits.stores, 8))
+    counts, recovered = np.zeros(8), np.zeros((len(episodes), scenario.num_sensors))
+    for index, step in enumerate(steps):
+        made.append(step.decision)
+        twin_cost, eighth = cost_of(next(twins).info), 8 * index // start.warmup
+        counts[eighth] += 1
+        cost[:, eighth] += cost_of(step.info)
+        gap[:, eighth] += np.abs(twin_cost - cost_of(step.info))
+        level[..., eighth] += step.level
+        recovered += step.info["recovered"] * (eighth >= 2)
+    return {
+        "cost": cost / counts,
+        "level": level / counts,
+        "rates": recovered / counts[2:].sum(),
+        "last": cost_of(step.info).copy(),
+        "gap": gap / counts,
+        "diverged": step.info["diverged"].copy(),
+    }
+
+
+def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: np.ndarray) -> _Pilot:
+    net = network(scenario)
+    income = net.limits.income(scenario.power_budget)
+    slow = np.flatnonzero(net.limits.keeps & (income > 0) & (net.limits.capacity > _QUICK_STORE * income))
+    episodes = _PILOTS_WITH_STORE if len(slow) else _PILOTS
+    seen = player.run(functools.partial(_play_pilot, scenario, start, twin), episodes, _PILOT_SEED)
+    first = net.cost.of(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
+    cost, level, last = seen["cost"], seen["level"], seen["last"]
+    early = slice(1, 2) if net.harvest.day == 1 else slice(2, 4)  # eighths; two of them make whole days
+    early_level, late_level = level[..., early].mean(axis=2), level[..., 6:].mean(axis=2)
+    return _Pilot(
+        rates=seen["rates"].mean(axis=0),
+        cost=last.mean(),
+        spread=max(last.std(), cost[:, 4:].std(axis=0).mean()),
+        left=seen["gap"][:, 4:].mean() / max(abs(net.cost.of(twin) - first), np.finfo(float).tiny),
+        moved=abs(last.mean() - first),
+        drifting=drifts(cost[:, 4:6].mean(axis=1), cost[:, 6:].mean(axis=1), 0.999)
+        or any(drifts(early_level[:, k], late_level[:, k], 1 - _FALSE_DRIFT / len(slow)) for k in slow),
+        diverged=bool(seen["diverged"].any()),
+    )
+
+
+@functools.cache
+def _preset(name: str) -> Scenario:
+    return Scenario.load(name)
+
+
+def _is_preset(scenario: Scenario) -> bool:
+    if scenario.name not in presets():
+        return False
+    preset = _preset(scenario.name)
+    return scenario.model_copy(update={"horizon": preset.horizon}) == preset
+
+
+def choose_start(player: Player, scenario: Scenario) -> Start:
+    """The start for a policy's episodes. On a preset it is the same for all policies."""
+    usual = usual_warmup(scenario)
+    if _is_preset(scenario):
+        return Start(_PRESET_WARMUPS.get(scenario.name, usual))
+    start = Start(usual)
+    initial = scenario.process.covariance("P0")
+    lossless = steady_covariance(scenario, np.ones(scenario.num_sensors))
+    with task("finding the warm-up"):
+        other = initial + scenario.process.covariance("Q") if lossless is None else lossless
+        pilot = _run_pilot(player, scenario, start, twin=2 * other)
+        warmup = usual
+        while not (pilot.diverged or pilot.has_settled()):
+            if start.warmup >= LONGEST_WARMUP:
+                return replace(start, settled=pilot.has_settled(_NEGLIGIBLE))
+            steady = steady_covariance(scenario, pilot.rates)
+            start = Start(warmup, lossless if steady is None else steady, lead_in=warmup > usual)
+            pilot = _run_pilot(
+                player, scenario, start, 1.1 * (other if start.covariance is None else start.covariance)
+            )
+            warmup = usual_warmup(scenario, _longer(warmup, pilot.left))
+    return start
+
+
+def _longer(warmup: int, left: float) -> int:
+    """Twice as long, or up to eight times if the rate of forgetting says that less will not do."""
+    needed = math.log(_FORGOTTEN) / math.log(left) if 0 < left < 1 else 2
+    return min(warmup * 2 ** int(np.clip(math.log2(needed), 1, 3)), LONGEST_WARMUP)
