@@ -4,15 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from agents.learners.policies import ObservationPolicy
     from agents.learners.vec_env import SB3VecEnv
+    from agents.policies import ObservationPolicy
     from agents.runs.loading import load, pretrained
     from agents.runs.training import resume, train
     from agents.studies.sb3_models import load_sb3_model
 
 __all__ = ["ObservationPolicy", "SB3VecEnv", "load", "load_sb3_model", "pretrained", "resume", "train"]
 _HOMES = {
-    "ObservationPolicy": "learners.policies",
+    "ObservationPolicy": "policies",
     "SB3VecEnv": "learners.vec_env",
     "load": "runs.loading",
     "load_sb3_model": "studies.sb3_models",

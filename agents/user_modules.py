@@ -4,19 +4,31 @@ Two files of one name are two modules, and so are the files beside them.
 """
 
 import contextlib
+import functools
 import hashlib
 import importlib
 import importlib.util
 import sys
+import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from relay_gym.episodes.memory import is_library
 from relay_gym.errors import InputError
 
+_OUR_PACKAGES = ("relay_gym", "baselines", "agents")
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _homes: dict[str, Path] = {}  # the folder that each of the user's modules was imported from
+
+
+@functools.cache
+def _is_library(module: str | None) -> bool:
+    """Whether a module is ours, Python's or an installed package's, and so not the user's own code."""
+    name = module or ""
+    if name.partition(".")[0] in (*_OUR_PACKAGES, *sys.stdlib_module_names):
+        return True
+    return (getattr(sys.modules.get(name), "__file__", None) or "").startswith(_INSTALLED)
 
 
 @contextlib.contextmanager
@@ -30,7 +42,7 @@ def blaming(name: str) -> Iterator[None]:
         places = [
             f" ({frame.f_code.co_filename}, line {line})"
             for frame, line in traceback.walk_tb(error.__traceback__)
-            if not is_library(frame.f_globals.get("__name__", "builtins"))
+            if not _is_library(frame.f_globals.get("__name__", "builtins"))
         ]
         if places or isinstance(error, SyntaxError):
             raise InputError(f"{name}: {type(error).__name__}: {error}{''.join(places[-1:])}") from error
@@ -64,7 +76,7 @@ def import_user_module(name: str, home: Path | None = None) -> ModuleType:
 
 def home_of(module: ModuleType) -> str | None:
     """The folder from which a module of the user's can be imported; None for an installed one."""
-    if not module.__file__ or is_library(module.__name__):
+    if not module.__file__ or _is_library(module.__name__):
         return None
     depth = module.__name__.count(".") + hasattr(module, "__path__")
     return str(Path(module.__file__).absolute().parents[depth])
@@ -76,7 +88,7 @@ def _holds(folder: Path, module: str) -> bool:
 
 
 def _is_in(folder: Path, module: str) -> bool:
-    return not is_library(module) and _holds(folder, module)
+    return not _is_library(module) and _holds(folder, module)
 
 
 def _look_first_in(folder: Path) -> None:

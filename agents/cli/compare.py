@@ -8,7 +8,7 @@ from typing import Literal
 
 from agents.cli import options
 from agents.runs.storage import to_json
-from agents.wrapped.user_env import UserEnv
+from agents.wrapped.user_env import UserEnv, own_env
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import write_text
@@ -16,37 +16,6 @@ from relay_gym.scenario import Scenario, presets
 from relay_gym.suites import suite
 
 _ANY_NETWORK = "message-passing"
-POOL_HELP = "NAME=POLICY,POLICY,... or 'NAME=runs/seed*' pools training seeds into one row"
-
-
-def add_trained_on(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--trained-on",
-        nargs="+",
-        default=[],
-        metavar="TEXT",
-        help="what the outside policies trained on, such as 'sampled reward': one text, or one for each row",
-    )
-
-
-def add_record(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--record",
-        nargs="?",
-        type=Path,
-        const=True,
-        default=False,
-        metavar="DIR",
-        help="save the per-step arrays of the scored episodes in a new folder (default: under results/)",
-    )
-
-
-def add_details(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--details",
-        action="store_true",
-        help="also print each row's power, its time a step and its gap to the optimum or lower bound",
-    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,14 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         action="extend",
         metavar="POLICY",
-        help=f"{options.POLICY_HELP}; {POOL_HELP} (default: the main schedulers)",
+        help=f"{options.POLICY_HELP}; {options.POOL_HELP} (default: the main schedulers)",
     )
-    add_trained_on(parser)
+    options.add_trained_on(parser)
     options.add_episodes(parser, "default: 200, 10 where decisions are slow, or 2 on each network of a suite")
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
-    add_details(parser)
-    add_record(parser)
+    options.add_details(parser)
+    options.add_record(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -74,15 +43,7 @@ def run(args: argparse.Namespace) -> None:
     if args.suite and args.record:
         raise InputError("--record is for one scenario; drop --suite, and give a network as --scenario FILE")
     if args.suite:
-        show_suite(
-            args.suite,
-            args.split or "test",
-            args.policies,
-            args.episodes,
-            args.seed,
-            as_json=args.json,
-            stated=args.trained_on,
-        )
+        show_suite(args, args.suite, args.split or "test", args.policies, args.seed, args.trained_on)
     elif args.split:
         raise InputError("--split applies only to a suite; add --suite NAME")
     else:
@@ -90,37 +51,33 @@ def run(args: argparse.Namespace) -> None:
 
         scenario = options.chosen_scenario(args, policies_in(args.policies))
         show(
+            args,
             scenario,
             args.policies,
-            args.episodes,
             args.seed,
-            args.json,
             with_defaults=not args.policies,
             stated=args.trained_on,
             record=args.record,
-            env=options.own_env(args),
-            details=args.details,
+            env=own_env(args.env),
         )
 
 
 def show_suite(
+    args: argparse.Namespace,
     name: str,
     split: Literal["test", "validation"],
     words: Sequence[str],
-    episodes: int | None,
-    seed: int,
-    *,
-    as_json: bool,
+    seed: int = 0,
     stated: Sequence[str] = (),
 ) -> str:
     """Run and print a comparison across a suite, and return it as JSON."""
     from agents.studies import across_suite
 
-    words, episodes = words or [_ANY_NETWORK, "per-relay"], episodes or across_suite.DEFAULT_EPISODES
+    words, episodes = words or [_ANY_NETWORK, "per-relay"], args.episodes or across_suite.DEFAULT_EPISODES
     result = {"suite": name, "split": split} | across_suite.compare_across(
         suite(name, split), words, episodes, seed, stated=stated
     )
-    if as_json:
+    if args.json:
         print(to_json(result), end="")
     else:
         across_suite.print_across(result)
@@ -136,50 +93,47 @@ def _is_preset(scenario: Scenario) -> bool:
 
 
 def show(
+    args: argparse.Namespace,
     scenario: Scenario,
     words: Sequence[str],
-    episodes: int | None,
-    seed: int,
-    as_json: bool,
-    with_defaults: bool,
+    seed: int = 0,
     *,
+    with_defaults: bool = True,
     stated: Sequence[str] = (),
     record: Path | bool = False,
     env: UserEnv | None = None,
-    details: bool = False,
 ) -> str:
-    """Run and print a comparison, and return it as JSON.
+    """Run and print a comparison as --episodes, --json and --details ask, and return it as JSON.
 
     Args:
         with_defaults: adds the main schedulers and, on a user's own scenario, message-passing.
         stated: what the outside rows trained on.
         record: a folder for the per-step arrays, or True for a new one under results/.
         env: the user's environment, in which the zips and functions among the policies act.
-        details: prints the second table, which a comparison with pooled seeds always has.
     """
     from agents.studies import comparison, tables
     from agents.studies.conclusion import conclusion
-    from agents.studies.pooling import gather, rows_in
+    from agents.studies.pooling import load_entries, rows_in
     from agents.studies.records import RecordFolder
     from agents.terminal import print_text
 
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []
         defaults += [_ANY_NETWORK] * (with_defaults and not _is_preset(scenario))
-        entries = gather(rows_in([*words, *defaults]), scenario, stated, env)
+        entries = load_entries(rows_in([*words, *defaults]), scenario, stated, env)
     names, records = [entry.name for entry in entries], None
-    episodes = episodes or comparison.default_episodes(scenario, names)
+    episodes = args.episodes or comparison.default_episodes(scenario, names)
     with_fmincon = with_defaults and bool(scenario.relays) and "fmincon" not in names
     if record:
         records = RecordFolder(None if record is True else record, scenario, entries, episodes, seed)
     keep = records.keep if records else None
     result = comparison.compare(scenario, entries, episodes, seed, with_fmincon=with_fmincon, keep=keep)
-    if as_json:
+    if args.json:
         print(to_json(result), end="")
         for alarm in tables.alarms(result):
             options.note(alarm)
     else:
-        tables.print_comparison(result, details=details or any(entry.pooled for entry in entries))
+        tables.print_comparison(result, details=args.details or any(entry.pooled for entry in entries))
         installed = Path(sys.argv[0]).stem == "relay-gym"
         print_text("\n" + conclusion(result, "relay-gym" if installed else "python train.py"))
     if records:

@@ -3,7 +3,7 @@
 import argparse
 
 from agents.cli import options
-from agents.cli.compare import add_details, add_record, show
+from agents.cli.compare import show
 from agents.runs.folder import Run
 
 
@@ -15,19 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_episodes(parser)
     options.add_seed(parser, "of the episodes")
     options.add_json(parser)
-    add_details(parser)
-    add_record(parser)
+    options.add_details(parser)
+    options.add_record(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     folder = str(Run.open(args.run).folder)
-    show(
-        options.chosen_scenario(args, [folder]),
-        [folder],
-        args.episodes,
-        args.seed,
-        args.json,
-        with_defaults=True,
-        record=args.record,
-        details=args.details,
-    )
+    show(args, options.chosen_scenario(args, [folder]), [folder], args.seed, record=args.record)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agents.cli import options
-from agents.cli.compare import POOL_HELP, add_trained_on
 from agents.runs.storage import finished_files, locked, new_folder
 from relay_gym.errors import InputError
 from relay_gym.registry import ENVIRONMENTS
@@ -29,18 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=options.whole_number(0), help="of the episodes (default: the stored one, or 0)"
     )
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="a new or empty folder (default: under results/)"
-    )
+    options.add_out(parser)
     parser.add_argument(
         "--add",
         nargs="+",
         default=[],
         action="extend",
         metavar="POLICY",
-        help=f"play these on the official episodes, beside the stored results; {POOL_HELP}",
+        help=f"play these on the official episodes, beside the stored results; {options.POOL_HELP}",
     )
-    add_trained_on(parser)
+    options.add_trained_on(parser)
     parser.add_argument(
         "--stored",
         nargs="?",
@@ -92,7 +89,7 @@ def _measure_anew(args: argparse.Namespace, presets: Sequence[str]) -> None:
 def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
     from agents.studies import leaderboard
     from agents.studies.board import OFFICIAL
-    from agents.studies.pooling import gather, policies_in, rows_in
+    from agents.studies.pooling import load_entries, policies_in, rows_in
 
     source = args.stored if isinstance(args.stored, Path) else OFFICIAL
     stored, rows = _read(source), rows_in(args.add)
@@ -107,7 +104,7 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
             )
             if taken := [name for name in rows if name in board.rows]:
                 raise InputError(f"{board.table['env']} has a row {taken[0]!r}; add yours as NAME=POLICY")
-            entries[board.preset] = gather(rows, Scenario.load(board.preset), args.trained_on)
+            entries[board.preset] = load_entries(rows, Scenario.load(board.preset), args.trained_on)
     with new_folder(args.out, _RESULTS) as folder:
         for done, board in enumerate(boards, 1):
             board.refresh()
@@ -141,7 +138,7 @@ def _update(args: argparse.Namespace, presets: Sequence[str]) -> None:
         with new_folder(args.out, _RESULTS) if args.out else contextlib.nullcontext(folder) as pages:
             for preset, names in wanted.items():
                 if (board := boards[preset]) is stored.get(preset):
-                    board.limit = comparison.yardstick(Scenario.load(preset))
+                    board.limit = comparison.reference_value(Scenario.load(preset))
                     board.refresh()
                     board.save(folder)
                 leaderboard.measure(board, names, folder)

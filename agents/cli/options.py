@@ -9,16 +9,17 @@ from typing import Any
 
 from agents.runs.folder import Run
 from agents.wrapped import user_env
-from relay_gym.episodes import check_episodes
-from relay_gym.errors import InputError
+from relay_gym.errors import InputError, check_episodes
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
 from relay_gym.suites import SUITES
 
+SCENARIO_FLAGS = ("env", "scenario", "power_budget")
 POLICY_HELP = (
     "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, or module:ClassOrFunction"
     "; a zip or function acts in --env, or as POLICY@ENV in another"
 )
+POOL_HELP = "NAME=POLICY,POLICY,... or 'NAME=runs/seed*' pools training seeds into one row"
 
 
 def whole_number(least: int) -> Callable[[str], int]:
@@ -52,10 +53,15 @@ def add_suite(parser: argparse.ArgumentParser, about: str, nargs: str | None = N
     parser.add_argument("--suite", choices=list(SUITES), nargs=nargs, help=f"{about}; replaces --env")
 
 
+def refuse_flags(args: argparse.Namespace, flags: Sequence[str], reason: str) -> None:
+    for flag in flags:
+        if getattr(args, flag) not in (None, []):
+            raise InputError(f"{reason}; drop --{flag.replace('_', '-')}")
+
+
 def check_suite_alone(args: argparse.Namespace) -> None:
-    for flag in ("env", "scenario", "power_budget"):
-        if args.suite and getattr(args, flag) is not None:
-            raise InputError(f"a suite has its own networks and budgets; drop --{flag.replace('_', '-')}")
+    if args.suite:
+        refuse_flags(args, SCENARIO_FLAGS, "a suite has its own networks and budgets")
 
 
 def add_seed(parser: argparse.ArgumentParser, about: str) -> None:
@@ -99,15 +105,44 @@ def add_training(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_trained_on(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trained-on",
+        nargs="+",
+        default=[],
+        metavar="TEXT",
+        help="what the outside policies trained on, such as 'sampled reward': one text, or one for each row",
+    )
+
+
+def add_record(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--record",
+        nargs="?",
+        type=Path,
+        const=True,
+        default=False,
+        metavar="DIR",
+        help="save the per-step arrays of the scored episodes in a new folder (default: under results/)",
+    )
+
+
+def add_details(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--details",
+        action="store_true",
+        help="also print each row's power, its time a step and its gap to the optimum or lower bound",
+    )
+
+
+def add_out(parser: argparse.ArgumentParser, default: str = "under results/") -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"a new or empty folder (default: {default})")
+
+
 def preset_of(env_id: str) -> str:
     if not (preset := user_env.preset_behind(env_id)):
         raise InputError(f"unknown environment {env_id!r}; choose from {', '.join(ENVIRONMENTS)}")
     return preset
-
-
-def own_env(args: argparse.Namespace) -> user_env.UserEnv | None:
-    """The environment of --env, if it is the user's."""
-    return user_env.own_env(args.env)
 
 
 def chosen_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:

@@ -10,9 +10,7 @@ from relay_gym.runtime.writing import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="a new or empty folder (default: under results/)"
-    )
+    options.add_out(parser)
     parser.add_argument(
         "--agents", nargs="+", default=[], metavar="POLICY", help="run folders or pretrained:ALGO to overlay"
     )

@@ -10,9 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folder", type=Path, metavar="DIR", help="a run folder, or a folder with runs anywhere below it"
     )
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="a new or empty folder (default: DIR/report-N)"
-    )
+    options.add_out(parser, "DIR/report-N")
     options.add_episodes(parser)
     options.add_seed(parser, "of the episodes")
 

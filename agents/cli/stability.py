@@ -8,6 +8,7 @@ from typing import Any
 from agents.cli import options
 from agents.runs.storage import to_json
 from agents.terminal import print_text
+from agents.wrapped.user_env import own_env
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -34,10 +35,11 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("give either --policy, or --configuration with an optional --power")
     scenario = options.chosen_scenario(args, [args.policy] if args.policy else [])
     import baselines
-    from agents.studies.resolve import blaming, resolve
+    from agents.studies.resolve import resolve
+    from agents.user_modules import blaming
     from baselines.schedulers.equal_power import Fixed
 
-    policy: Any = resolve(args.policy, scenario, options.own_env(args)).policy if args.policy else None
+    policy: Any = resolve(args.policy, scenario, own_env(args.env)).policy if args.policy else None
     if args.configuration is not None:
         policy = Fixed(scenario, args.configuration, args.power)
         if args.power and args.power_budget is None:

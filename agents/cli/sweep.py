@@ -104,11 +104,11 @@ def _train_cells(cells: "Sequence[Cell]", args: argparse.Namespace) -> int:
     """Train and store each, and return how many failed."""
     from agents.studies.sweep import executors
 
-    outcomes = executors.on_ray(cells, args.ray) if args.ray else executors.locally(cells, args.jobs)
+    results = executors.on_ray(cells, args.ray) if args.ray else executors.locally(cells, args.jobs)
     failed = 0
-    with _sigterm_as_ctrl_c(), contextlib.closing(outcomes), task("training cells", len(cells)) as advance:
-        for cell, outcome in outcomes:
-            error = cell.store(args.out, outcome)
+    with _sigterm_as_ctrl_c(), contextlib.closing(results), task("training cells", len(cells)) as advance:
+        for cell, result in results:
+            error = cell.store(args.out, result)
             failed += error is not None
             _report(cell.name, error)
             advance(1)

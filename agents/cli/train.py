@@ -4,12 +4,14 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options
-from agents.cli.compare import add_details, show, show_suite
+from agents.cli.compare import show, show_suite
 from agents.learners.settings import ALGORITHMS, Settings, parse_pairs
 from agents.runs.folder import Run
-from relay_gym.errors import InputError
+from agents.wrapped.user_env import own_env
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import write_text
+
+_OF_A_NEW_RUN = ("algo", *options.SCENARIO_FLAGS, "seed", "out", "hyperparams", "suite", "init")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,15 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--init", metavar="pretrained|RUN", help="the weights that graph starts from")
     options.add_training(parser)
     parser.add_argument("--seed", type=options.whole_number(0), help="of the training run (default: 0)")
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="the run folder, new or empty (default: under runs/)"
-    )
+    options.add_out(parser, "under runs/")
     parser.add_argument("--resume", type=Path, metavar="RUN", help="go on from a run's last checkpoint")
     parser.add_argument("--checkpoint-seconds", type=float, default=60.0, metavar="S", help="default: 60")
     parser.add_argument("--no-compare", action="store_true", help="stop after training")
     options.add_episodes(parser)
     options.add_json(parser)
-    add_details(parser)
+    options.add_details(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -43,19 +43,7 @@ def run(args: argparse.Namespace) -> None:
         "progress": True,
     }
     if args.resume:
-        for flag in (
-            "algo",
-            "env",
-            "scenario",
-            "power_budget",
-            "seed",
-            "out",
-            "hyperparams",
-            "suite",
-            "init",
-        ):
-            if getattr(args, flag) not in (None, []):
-                raise InputError(f"--resume keeps the run's own settings; drop --{flag.replace('_', '-')}")
+        options.refuse_flags(args, _OF_A_NEW_RUN, "--resume keeps the run's own settings")
         Run.open(args.resume)
         with task("loading torch"):
             from agents.runs.training import resume
@@ -65,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         options.check_suite_alone(args)
         scenario, hyperparams = options.chosen_scenario(args), parse_pairs(args.hyperparams)
         algo, suites = args.algo or ("graph" if args.suite or args.init else "ppo"), args.suite or []
-        env = options.own_env(args)
+        env = own_env(args.env)
         settings = Settings.choose(
             algo, scenario, args.seed or 0, args.n_timesteps, hyperparams, suites, args.init, env
         )
@@ -88,10 +76,7 @@ def run(args: argparse.Namespace) -> None:
     if not args.no_compare:
         trained, words = Run.open(folder), [str(folder)]
         if trained.settings.suites:
-            last = trained.settings.suites[-1]
-            result = show_suite(last, "validation", words, args.episodes, 0, as_json=args.json)
+            result = show_suite(args, trained.settings.suites[-1], "validation", words)
         else:
-            result = show(
-                trained.scenario, words, args.episodes, 0, args.json, with_defaults=True, details=args.details
-            )
+            result = show(args, trained.scenario, words)
         write_text(folder / "comparison.json", result)

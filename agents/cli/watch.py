@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.cli import options
-from agents.wrapped.user_env import UserEnv
+from agents.wrapped.user_env import UserEnv, own_env
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import atomic
@@ -31,19 +31,20 @@ def run(args: argparse.Namespace) -> None:
     scenario = options.chosen_scenario(args, [args.policy])
     if args.out.exists():
         raise InputError(f"{args.out} already exists and is never overwritten; choose another --out")
-    first, *rest = _film(args.policy, scenario, args.steps, args.seed, options.own_env(args))
+    first, *rest = _frames(args.policy, scenario, args.steps, args.seed, own_env(args.env))
     args.out.parent.mkdir(parents=True, exist_ok=True)
     with task("saving the GIF"), atomic(args.out) as file:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=500, loop=0)
     print(f"wrote {args.out}")
 
 
-def _film(word: str, scenario: Scenario, steps: int, seed: int, user_env: UserEnv | None) -> list[Any]:
+def _frames(word: str, scenario: Scenario, steps: int, seed: int, user_env: UserEnv | None) -> list[Any]:
     """A picture of each step. The policy is prepared and asked as in an evaluation."""
     import numpy as np
     from PIL import Image
 
-    from agents.studies.resolve import blaming, resolve
+    from agents.studies.resolve import resolve
+    from agents.user_modules import blaming
     from relay_gym.envs.single import RelayKFEnv
     from relay_gym.episodes.deciding import show_simulator
     from relay_gym.episodes.grouping import Outcome, Player

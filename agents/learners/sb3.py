@@ -17,7 +17,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from agents.learners.actors import Actor, sb3_contrib
+from agents.actors import Actor, sb3_contrib
 from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.devices import CPU
@@ -48,6 +48,9 @@ _EXTRA_KEYS = {
     "a2c": {"log_std_init", "activation"},
     "td3": {"noise_std"},
     "hybrid-ppo": {"share_weights", "separable", "max_concentration"},
+}
+_ACTION_MODES = {"dqn": ["configuration"]} | {
+    algo: ["flat", "configuration"] for algo in ("ppo", _RECURRENT, "a2c")
 }
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
 _FUSED_ADAM = {"eps": 1e-5, "fused": True}  # SB3's own for PPO, in one call for all the weights
@@ -154,12 +157,7 @@ class SB3Learner(Learner):
         parameters = inspect.signature(_algorithm(algo)).parameters
         accepted = set(parameters) - _RESERVED
         check_keys(algo, given, accepted | _OWN_KEYS | _EXTRA_KEYS.get(algo, set()))
-        modes = {
-            "ppo": ["flat", "configuration"],
-            _RECURRENT: ["flat", "configuration"],
-            "a2c": ["flat", "configuration"],
-            "dqn": ["configuration"],
-        }.get(algo, ["flat"])
+        modes = _ACTION_MODES.get(algo, ["flat"])
         if mode not in modes and not settings.env:  # a user's action space has been checked
             raise InputError(f"{algo} takes action_mode {' or '.join(modes)}, not {mode!r}")
         observations, actions = _spaces(scenario, settings)
@@ -202,14 +200,14 @@ class SB3Learner(Learner):
             self.steps = self.model.num_timesteps
             between_updates()
 
-        self._make_every_rollout_teach()
+        self._fit_schedules()
         self.model.set_logger(logger)
         self.model.set_random_seed(self.fresh_seed())
         remaining = self.settings.n_timesteps - self.steps
         self.model.learn(remaining, _BetweenUpdates(report), log_interval=None, reset_num_timesteps=False)
         self.steps = self.model.num_timesteps
 
-    def _make_every_rollout_teach(self) -> None:
+    def _fit_schedules(self) -> None:
         """Fit the schedules and the warm-up to the run's total, which a resume may have changed."""
         model, given, total = self.model, self.settings.hyperparams, self.settings.n_timesteps
         if isinstance(model, OffPolicyAlgorithm):

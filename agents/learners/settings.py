@@ -91,16 +91,10 @@ class Settings:
             values["n_timesteps"] = n_timesteps
         steps = check_steps(values.pop("n_timesteps"))
         words = [
-            "python",
-            "train.py",
-            "--algo",
-            algo,
+            *("python", "train.py", "--algo", algo),
             *(["--suite", *suites] if suites else _scenario_flags(scenario, env)),
             *(["--init", init] if init else []),
-            "-n",
-            str(steps),
-            "--seed",
-            str(seed),
+            *("-n", str(steps), "--seed", str(seed)),
         ]
         if hyperparams:
             words += [
@@ -181,9 +175,7 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
         key, found, text = pair.partition("=") if "=" in pair else pair.partition(":")
         if not found or not key or not text:
             raise InputError(f"write a hyperparameter as key=value, not {pair!r}")
-        result[key] = text
+        result[key] = text.lower() if text in ("True", "False") else text
         with contextlib.suppress(tomllib.TOMLDecodeError):
-            result[key] = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-                "value"
-            ]
+            result[key] = tomllib.loads(f"value = {result[key]}")["value"]
     return result

@@ -17,13 +17,11 @@ from relay_gym.errors import InputError
 from relay_gym.runtime.writing import write_bytes, write_text
 from relay_gym.scenario import Scenario, saved_files
 
-RUN, SCENARIO, AGENT, CHECKPOINT, PROGRESS = (
-    "run.json",
-    "scenario.toml",
-    "agent.npz",
-    "model.zip",
-    "progress.csv",
-)
+RUN = "run.json"
+SCENARIO = "scenario.toml"
+AGENT = "agent.npz"
+CHECKPOINT = "model.zip"
+PROGRESS = "progress.csv"
 _NO_INTERVAL = {"mean_trace_low": -math.inf, "mean_trace_high": math.inf}  # as older releases stored none
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 

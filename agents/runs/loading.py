@@ -91,10 +91,9 @@ def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
     "graph" acts on any scenario. The others need a preset, or a scenario of a preset's shape.
     """
     scenario = Scenario.load(scenario)
-    if algo in ANY_NETWORK:
-        return _rebuild(_shipped_file(algo, ANY, seed), scenario, trained_on=scenario)
-    preset = _preset_for(scenario)
-    return _rebuild(_shipped_file(algo, preset, seed), scenario, trained_on=Scenario.load(preset))
+    return _rebuild(
+        pretrained_file(algo, scenario, seed), scenario, pretrained_scenario(algo, scenario) or scenario
+    )
 
 
 def pretrained_file(algo: str, scenario: Scenario, seed: int) -> Path:

@@ -90,7 +90,7 @@ def train(
             _curve_point(learner)
         with locked(make_run_folder(None if out is None else Path(out), scenario, settings)) as folder:
             run = Run.create(folder, scenario, settings)
-            _Stretch(run, learner, checkpoint_seconds).finish()
+            _Trainer(run, learner, checkpoint_seconds).finish()
     if progress:
         _say_result(run)
     return run.folder
@@ -121,7 +121,7 @@ def resume(
             if n_timesteps <= learner.steps:
                 raise InputError(f"{run.folder} has already taken {learner.steps} steps; ask for more")
             run.describe()
-        _Stretch(run, learner, checkpoint_seconds).finish()
+        _Trainer(run, learner, checkpoint_seconds).finish()
     if progress:
         _say_result(run)
     return run.folder
@@ -211,8 +211,8 @@ def _deferred_stop() -> Iterator[threading.Event]:
         restore()
 
 
-class _Stretch:
-    """One stretch of a run, from its start or a checkpoint."""
+class _Trainer:
+    """Trains a run from its start or from a checkpoint, and keeps its curve and its files up to date."""
 
     def __init__(self, run: Run, learner: Learner, checkpoint_seconds: float) -> None:
         self.run, self.learner, self.checkpoint_seconds = run, learner, checkpoint_seconds

@@ -10,7 +10,6 @@ import numpy as np
 from agents.learners.settings import ANY_NETWORK, Settings
 from agents.runs.archives import read_archive, write_archive
 from relay_gym.errors import InputError
-from relay_gym.model.harvest import SOLAR
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -26,15 +25,15 @@ def shape_of(scenario: Scenario) -> dict[str, Any]:
     net = network(scenario)
     optional = {
         "slots": net.limits.slots if net.limits.slotted else 0,
-        "batteries": scenario.battery is not None,
-        "solar": net.harvest.law == SOLAR,
+        "batteries": net.limits.per_node,
+        "solar": net.harvest.has_weather,
     }
     return {
         "states": net.states,
         "sensors": net.sensors,
         "listens": net.heard,
         "perfect_links": np.flatnonzero(np.isinf(net.fading.mean)).tolist(),
-        "bank": scenario.bank is not None,
+        "bank": net.limits.keeps and not net.limits.per_node,
     } | {key: value for key, value in optional.items() if value}
 
 

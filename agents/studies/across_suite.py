@@ -8,9 +8,10 @@ import numpy as np
 
 from agents.studies import tables
 from agents.studies.gaps import paired_gap, pool, widened
-from agents.studies.pooling import Entry, gather, rows_in
-from agents.studies.resolve import Contender, blaming
+from agents.studies.pooling import Entry, load_entries, rows_in
+from agents.studies.resolve import NamedPolicy
 from agents.terminal import print_table, print_text
+from agents.user_modules import blaming
 from relay_gym.episodes.intervals import mean_interval
 from relay_gym.episodes.playing import WARMUP, Start
 from relay_gym.errors import InputError
@@ -27,7 +28,7 @@ def _on_network(
 ) -> dict[str, Any]:
     """Each row's figures. The reference is the last row, so that a bad policy is refused at once."""
 
-    def run(each: Contender) -> Result:
+    def run(each: NamedPolicy) -> Result:
         with blaming(each.name):
             return run_episodes(
                 each.policy, scenario, episodes, seed, start, name=each.name, check_tail=False
@@ -36,7 +37,7 @@ def _on_network(
     def gap(result: Result) -> float:
         return math.inf if result.diverged else paired_gap(result, results[REFERENCE][0])["mean"]
 
-    results, figures = {entry.name: [run(each) for each in entry.contenders] for entry in entries}, {}
+    results, figures = {entry.name: [run(each) for each in entry.policies] for entry in entries}, {}
     for entry in entries:
         pooled = pool(results[entry.name])
         figures[entry.name] = {
@@ -89,7 +90,7 @@ def compare_across(
     with task("comparing on each network", len(networks)) as advance:
         for number, scenario in enumerate(networks):
             try:
-                entries = gather(policies, scenario, stated)
+                entries = load_entries(policies, scenario, stated)
                 found[scenario.name] = _on_network(
                     scenario, entries, episodes, seed * len(networks) + number, Start(warmup)
                 )

@@ -33,7 +33,7 @@ _IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 _ALIKE = 1e-5  # relative; what round-off on another machine, and storing in single precision, may change
 
 
-def _witness(scenario: Scenario, seed: int) -> list[float]:
+def _fingerprint(scenario: Scenario, seed: int) -> list[float]:
     """A fixed rule's means in two episodes. They change with the warm-up, the draws or the simulation."""
     policy = resolve("always-xor", scenario).policy
     return run_episodes(policy, scenario, 2, seed, check_tail=False).episode_means.tolist()
@@ -47,7 +47,7 @@ class Board:
     seed: int
     episodes: int
     limit: dict[str, Any]
-    played: dict[str, Any] | None  # the scenario and a witness, which identify the episodes
+    played: dict[str, Any] | None  # the scenario and a fingerprint ("witness"), which identify the episodes
     table: dict[str, Any] = field(default_factory=dict)  # as `comparison.tabulate` makes it
     entries: dict[str, Entry] = field(default_factory=dict)
     results: dict[str, list[Result]] = field(default_factory=dict)  # for each of an entry's policies
@@ -56,8 +56,8 @@ class Board:
     def begin(cls, preset: str, seed: int, episodes: int) -> "Board":
         scenario = Scenario.load(preset)
         text = json.dumps(scenario.model_dump(exclude_defaults=True))
-        played = {"scenario": text, "witness": _witness(scenario, seed)}
-        return cls(preset, seed, episodes, comparison.yardstick(scenario), played)
+        played = {"scenario": text, "witness": _fingerprint(scenario, seed)}
+        return cls(preset, seed, episodes, comparison.reference_value(scenario), played)
 
     @property
     def rows(self) -> dict[str, dict[str, Any]]:
@@ -72,13 +72,13 @@ class Board:
         now, then = Scenario.load(self.preset), Scenario.load(json.loads(self.played["scenario"]))
         if changed := [key for key in Scenario.model_fields if getattr(now, key) != getattr(then, key)]:
             return f"the scenario's {' and '.join(changed)} changed since"
-        if not np.allclose(_witness(now, seed), self.played["witness"], rtol=_ALIKE, atol=0):
+        if not np.allclose(_fingerprint(now, seed), self.played["witness"], rtol=_ALIKE, atol=0):
             return "the warm-up, the random draws or the simulation changed since"
         return ""
 
     def put(self, entry: Entry, results: Sequence[Result], facts: dict[str, Any] | None = None) -> None:
         """Add or replace a row, with further `facts` about it, and work out all gaps anew."""
-        self.entries[entry.name] = dataclasses.replace(entry, contenders=())
+        self.entries[entry.name] = dataclasses.replace(entry, policies=())
         self.results[entry.name] = list(results)
         self._tabulate(self.rows | {entry.name: dict(facts or {})}, replaced=entry.name)
 
@@ -98,9 +98,9 @@ class Board:
             rows[name] |= comparison.summarise_entry(each, self.results[name], schedulers[best], self.limit)
             if each.kind != SCHEDULER:
                 rows[name]["gaps"] = {
-                    rival: gap_over_seeds(self.results[name], theirs)
-                    for rival, theirs in self.results.items()
-                    if rival != name
+                    other: gap_over_seeds(self.results[name], theirs)
+                    for other, theirs in self.results.items()
+                    if other != name
                 }
         moved = replaced is not None and not math.isclose(rows[replaced]["mean"], old_mean, rel_tol=_ALIKE)
         for name in rows.keys() - self.entries.keys():
@@ -116,7 +116,7 @@ class Board:
         """As PRESET.npz, which is replaced whole or not at all."""
         entries, arrays = [], {}
         for number, (name, entry) in enumerate(self.entries.items()):
-            about = {key: value for key, value in vars(entry).items() if key != "contenders"}
+            about = {key: value for key, value in vars(entry).items() if key != "policies"}
             entries.append(about | {"results": [_described(result) for result in self.results[name]]})
             means = [result.episode_means for result in self.results[name]]
             arrays[f"episode_means_{number}"] = np.array(means, np.float32)

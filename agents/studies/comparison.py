@@ -8,11 +8,13 @@ from typing import Any
 import baselines
 from agents.studies.gaps import beats_limit, gap_over_seeds, gap_to_value, paired_gap, pool, widened
 from agents.studies.pooling import Entry
-from agents.studies.resolve import SCHEDULER, Contender, blaming
+from agents.studies.resolve import SCHEDULER, NamedPolicy
+from agents.user_modules import blaming
 from baselines.schedulers.registry import NAIVE, lookup
 from relay_gym.episodes.playing import Start, cost_name, whole_days
 from relay_gym.errors import UnsupportedError
 from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
+from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
@@ -27,7 +29,7 @@ def default_schedulers(scenario: Scenario) -> list[str]:
     """The paper's schedulers that run here, and the strongest others where those differ."""
     runnable = baselines.names(scenario)
     best = "joint" if "joint" in runnable else "local-search"
-    stores = bool(scenario.bank or scenario.battery)
+    stores = network(scenario).limits.keeps
     wanted = ["optimal", "power-price"] * stores
     # One state and no store leave nothing to tune, and without relays no policy is listed twice.
     wanted += ["tuned-rule"] * bool(stores or scenario.num_states > 1 or scenario.relays)
@@ -39,7 +41,8 @@ def default_schedulers(scenario: Scenario) -> list[str]:
 def _with_relays(scenario: Scenario, best: str) -> list[str]:
     wanted = ["max-age", "round-robin"] * (scenario.slots is not None) + [best]
     wanted += [best + NAIVE] * (scenario.channel.knowledge != "current")
-    if scenario.battery is None:  # batteries leave no power to share out, so these would repeat other rows
+    # Where each node has its own store there is no power to share out, so these would repeat other rows.
+    if not network(scenario).limits.per_node:
         wanted += ["select-then-power", "no-relay-power", "exhaustive"]
     return [*wanted, "per-relay", "always-xor", "no-relay", "random"]
 
@@ -48,7 +51,7 @@ def _without_relays(scenario: Scenario, best: str) -> list[str]:
     """Each distinct policy once. With no relay, they differ only in who transmits, and at what power."""
     senders = min(scenario.slots or scenario.num_sensors, scenario.num_sensors)
     take_turns = senders < scenario.num_sensors
-    share_power = senders > 1 and scenario.battery is None
+    share_power = senders > 1 and not network(scenario).limits.per_node
     wanted = ["max-age", "round-robin"] * take_turns + [best] + ["equal-power"] * share_power
     if take_turns or share_power:
         wanted += [best + NAIVE] * (scenario.channel.knowledge != "current") + ["random"]
@@ -61,8 +64,8 @@ def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
     return 10 if slow else 200
 
 
-def judge(
-    contender: Contender,
+def score(
+    named: NamedPolicy,
     scenario: Scenario,
     episodes: int,
     seed: int,
@@ -71,15 +74,27 @@ def judge(
     *,
     record: bool = False,
 ) -> Result:
-    """A contender's result, on the part of a split replay that nothing was trained on. An error names it."""
-    with blaming(contender.name):
+    """A policy's result, on the part of a split replay that nothing was trained on. An error names it."""
+    with blaming(named.name):
         testing = scenario.for_testing()
         return run_episodes(
-            contender.policy, testing, episodes, seed, start, record=record, watch=watch, name=contender.name
+            named.policy, testing, episodes, seed, start, record=record, watch=watch, name=named.name
         )
 
 
-def yardstick(scenario: Scenario) -> dict[str, Any]:
+def score_entry(
+    entry: Entry, scenario: Scenario, episodes: int, seed: int, watch: Watch | None = None
+) -> list[Result]:
+    """The result of each of an entry's policies."""
+    results = []
+    with task(entry.name, len(entry.policies)) as advance:
+        for each in entry.policies:
+            results.append(score(each, scenario, episodes, seed, watch=watch))
+            advance(1)
+    return results
+
+
+def reference_value(scenario: Scenario) -> dict[str, Any]:
     """The optimum where it can be computed, and otherwise the lower bound."""
     scenario = scenario.for_testing()
     try:
@@ -105,15 +120,22 @@ def best_of(results: Mapping[str, Result]) -> str:
     return min(results, key=order)
 
 
-def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "name": name,
-        "kind": kind,
+def summarise_entry(
+    entry: Entry, results: Sequence[Result], best: Sequence[Result], limit: Mapping[str, Any]
+) -> dict[str, Any]:
+    """An entry's row, from the result of each of its policies. `best` has those of the reference row.
+
+    A pool's intervals cover its training seeds and the episodes alike.
+    """
+    result, reference = pool(results) if entry.pooled else results[0], pool(best)
+    each_to_limit = [gap_to_value(one, limit["value"])["mean"] for one in results]
+    row = {
+        "name": entry.name,
+        "kind": entry.kind,
         "episodes": len(result.episode_means),
-        "mean": result.mean,
-        "interval": list(result.interval),
-        "gap_to_best": paired_gap(result, best),
-        "gap_to_limit": gap_to_value(result, limit["value"]),
+        **widened({"mean": result.mean, "interval": result.interval}, [one.mean for one in results]),
+        "gap_to_best": paired_gap(reference, reference) if results is best else gap_over_seeds(results, best),
+        "gap_to_limit": widened(gap_to_value(result, limit["value"]), each_to_limit),
         "squared_error": result.squared_error,
         "mean_power": result.mean_power,
         "seconds_per_decision": result.seconds_per_decision,
@@ -121,43 +143,14 @@ def summarise(name: str, kind: str, result: Result, best: Result, limit: Mapping
         "warmup": result.warmup,
         "settled": result.settled,
         "note": result.note,
-        "beats_limit": name.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
+        "beats_limit": entry.name.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
     }
-
-
-def summarise_seeds(
-    name: str,
-    kind: str,
-    seeds: Sequence[int | None],
-    results: Sequence[Result],
-    best: Result,
-    limit: Mapping[str, Any],
-) -> dict[str, Any]:
-    """One row for an agent's training seeds. Its intervals cover the seeds and the episodes alike."""
-    rows = [summarise(name, kind, result, best, limit) for result in results]
-    row = summarise(name, kind, pool(results), best, limit)
-    row |= widened(row, [one["mean"] for one in rows])
-    for key in ("gap_to_best", "gap_to_limit"):
-        row[key] = widened(row[key], [one[key]["mean"] for one in rows])
-    per_seed = [
-        {"seed": seed, "mean": one["mean"], "gap_to_best": one["gap_to_best"]}
-        for seed, one in zip(seeds, rows, strict=True)
-    ]
-    return row | {"seeds": per_seed}
-
-
-def summarise_entry(
-    entry: Entry, results: Sequence[Result], best: Sequence[Result], limit: Mapping[str, Any]
-) -> dict[str, Any]:
-    """An entry's row, from the result of each of its policies. `best` has those of the reference row."""
-    if not entry.pooled:
-        row = summarise(entry.name, entry.kind, results[0], pool(best), limit)
-    else:
-        row = summarise_seeds(entry.name, entry.kind, entry.seeds, results, pool(best), limit)
-        for one, word in zip(row["seeds"], entry.words, strict=True):
-            one["policy"] = word
-    gap = paired_gap(pool(best), pool(best)) if results is best else gap_over_seeds(results, best)
-    return row | {"gap_to_best": gap, "trained_on": entry.trained_on}
+    if entry.pooled:
+        row["seeds"] = [
+            {"seed": seed, "mean": one.mean, "gap_to_best": paired_gap(one, reference), "policy": word}
+            for seed, one, word in zip(entry.seeds, results, entry.words, strict=True)
+        ]
+    return row | {"trained_on": entry.trained_on}
 
 
 def pair_with_joint(rows: Iterable[dict[str, Any]], results: Mapping[str, Sequence[Result]]) -> None:
@@ -221,20 +214,20 @@ def tabulate(
 
 def compare(
     scenario: Scenario,
-    contenders: Sequence[Contender | Entry],
+    given: Sequence[NamedPolicy | Entry],
     episodes: int,
     seed: int,
     *,
     with_fmincon: bool = False,
     keep: Keep | None = None,
 ) -> dict[str, Any]:
-    """Run the contenders on the same episodes. With no settled scheduler, gaps are to the best policy.
+    """Run the entries on the same episodes. With no settled scheduler, gaps are to the best policy.
 
     Args:
         with_fmincon: adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
         keep: is handed each policy's per-step arrays, which are then dropped.
     """
-    entries = {each.name: each if isinstance(each, Entry) else Entry.of(each) for each in contenders}
+    entries = {each.name: each if isinstance(each, Entry) else Entry.of(each) for each in given}
     results: dict[str, list[Result]] = {name: [] for name in entries}
     left_out, record = {}, keep is not None
 
@@ -246,8 +239,8 @@ def compare(
     total = sum(len(entry.words) for entry in entries.values()) + with_fmincon
     with task("comparing policies", total) as advance:
         for name, entry in entries.items():
-            for each in entry.contenders:
-                add(name, each.name, judge(each, scenario, episodes, seed, record=record))
+            for each in entry.policies:
+                add(name, each.name, score(each, scenario, episodes, seed, record=record))
                 advance(1)
         pooled = {name: pool(results[name]) for name in entries}
         schedulers = {
@@ -258,7 +251,7 @@ def compare(
         best = best_of(schedulers or pooled)
         if with_fmincon:
             # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
-            start = start_for(entries[best].contenders[0].policy, scenario.for_testing(), episodes)
+            start = start_for(entries[best].policies[0].policy, scenario.for_testing(), episodes)
             try:
                 fmincon = _fmincon_if_affordable(scenario, start)
             except UnsupportedError as error:
@@ -268,14 +261,17 @@ def compare(
                 how: dict[str, Any] = {"seconds": FMINCON_SECONDS, "name": "fmincon", "record": record}
                 result = run_in_time(fmincon.policy, scenario.for_testing(), episodes, seed, start, **how)
                 add("fmincon", "fmincon", result)
-    limit = yardstick(scenario)
+    limit = reference_value(scenario)
     rows = [summarise_entry(entry, results[name], results[best], limit) for name, entry in entries.items()]
     pair_with_joint(rows, results)
     return tabulate(scenario, seed, best, limit, rows) | {"left_out": left_out}
 
 
-def _fmincon_if_affordable(scenario: Scenario, start: Start) -> Contender:
+def _fmincon_if_affordable(scenario: Scenario, start: Start) -> NamedPolicy:
     configurations, _ = baselines.analysis.count_configurations(scenario)
     if configurations * (start.warmup + scenario.horizon) > _FMINCON_SOLVES:
         raise UnsupportedError("a single episode would take too long here")
-    return Contender("fmincon", SCHEDULER, baselines.make("fmincon", scenario))
+    return NamedPolicy("fmincon", SCHEDULER, baselines.make("fmincon", scenario))
+
+
+yardstick = reference_value

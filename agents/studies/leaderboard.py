@@ -14,7 +14,7 @@ from agents.runs.weights import Weights
 from agents.studies import comparison, tables
 from agents.studies.board import TABLE, Board
 from agents.studies.plotting import COLOURS, figure
-from agents.studies.pooling import Entry, enter
+from agents.studies.pooling import Entry, load_entry
 from agents.studies.provenance import MEANINGS
 from agents.studies.resolve import SCHEDULER, USER
 from baselines.schedulers.registry import NAIVE
@@ -129,13 +129,8 @@ def outdated(board: Board) -> list[str]:
 
 def play(board: Board, entry: Entry, most_episodes: int | None = None) -> list[Result]:
     """The result of each of an entry's policies, on the board's episodes or on the first of them."""
-    scenario, results = Scenario.load(board.preset), []
     count = min(board.episodes, most_episodes or board.episodes)
-    with task(entry.name, len(entry.contenders)) as advance:
-        for each in entry.contenders:
-            results.append(comparison.judge(each, scenario, count, board.seed))
-            advance(1)
-    return results
+    return comparison.score_entry(entry, Scenario.load(board.preset), count, board.seed)
 
 
 def measure(board: Board, names: Collection[str], folder: Path) -> None:
@@ -144,7 +139,7 @@ def measure(board: Board, names: Collection[str], folder: Path) -> None:
     wanted = {name: words for name, words in playable_rows(board.preset).items() if name in names}
     with task(f"leaderboard of {board.preset}", len(wanted)) as advance:
         for name, words in wanted.items():
-            entry = enter(name, words, scenario)
+            entry = load_entry(name, words, scenario)
             most = FMINCON_EPISODES if name == "fmincon" else None
             board.put(entry, play(board, entry, most), training_facts(board.preset, name))
             board.save(folder)

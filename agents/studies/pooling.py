@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from agents.studies.provenance import NOTHING, UNKNOWN, given_instead, settings_of, trained_on
-from agents.studies.resolve import SCHEDULER, Contender, resolve
+from agents.studies.resolve import SCHEDULER, NamedPolicy, resolve
 from agents.studies.seeds import training_of, uncounted
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.user_env import UserEnv, split_env
@@ -26,17 +26,17 @@ class Entry:
     trained_on: str
     words: Sequence[str]  # its policies, as `resolve` reads them
     seeds: Sequence[int | None]  # their training seeds, where known
-    contenders: Sequence[Contender] = ()  # the policies themselves; a stored row has none
+    policies: Sequence[NamedPolicy] = ()  # the policies themselves; a stored row has none
 
     @property
     def pooled(self) -> bool:
         return list(self.words) != [self.name]
 
     @classmethod
-    def of(cls, contender: Contender) -> "Entry":
+    def of(cls, named: NamedPolicy) -> "Entry":
         """The row of one policy, about whose training nothing is known."""
-        source = NOTHING if contender.kind == SCHEDULER else UNKNOWN
-        return cls(contender.name, contender.kind, source, [contender.name], [None], [contender])
+        source = NOTHING if named.kind == SCHEDULER else UNKNOWN
+        return cls(named.name, named.kind, source, [named.name], [None], [named])
 
 
 def rows_in(words: Sequence[str]) -> dict[str, list[str]]:
@@ -83,7 +83,7 @@ def _matches(word: str) -> list[str]:
     return [each + attribute for each in paths]
 
 
-def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | None = None) -> Entry:
+def load_entry(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | None = None) -> Entry:
     """Load a row's policies. Those that cannot be seeds of one algorithm are refused."""
     words, singles, algorithms = _counted(name, words), [], set()
     for word in words:
@@ -104,8 +104,8 @@ def enter(name: str, words: Sequence[str], scenario: Scenario, env: UserEnv | No
             found = "; ".join(sorted(differing))
             raise InputError(f"{name}: a pool is for the seeds of one algorithm, but this mixes: {found}")
     _check_independent(name, singles)
-    seeds, contenders = [each.seeds[0] for each in singles], [each.contenders[0] for each in singles]
-    return replace(singles[0], name=name, words=list(words), seeds=seeds, contenders=contenders)
+    seeds, policies = [each.seeds[0] for each in singles], [each.policies[0] for each in singles]
+    return replace(singles[0], name=name, words=list(words), seeds=seeds, policies=policies)
 
 
 def _counted(name: str, words: Sequence[str]) -> list[str]:
@@ -121,7 +121,7 @@ def _counted(name: str, words: Sequence[str]) -> list[str]:
 
 
 def _acts_in(single: Entry) -> str:
-    policy = single.contenders[0].policy
+    policy = single.policies[0].policy
     return f"in {policy.env.name if isinstance(policy, WrappedPolicy) else 'our environment'}"
 
 
@@ -136,14 +136,14 @@ def _check_independent(name: str, singles: Sequence[Entry]) -> None:
         seen[key] = each.name
 
 
-def gather(
+def load_entries(
     rows: Mapping[str, Sequence[str]],
     scenario: Scenario,
     stated: Sequence[str] = (),
     env: UserEnv | None = None,
 ) -> list[Entry]:
     """Load all rows. `stated` says what the outside ones trained on: one text for all, or one for each."""
-    entries = [enter(name, words, scenario, env) for name, words in rows.items()]
+    entries = [load_entry(name, words, scenario, env) for name, words in rows.items()]
     outside = [index for index, entry in enumerate(entries) if entry.trained_on == UNKNOWN]
     if stated and not outside:
         raise InputError("--trained-on is for outside policies; schedulers and agents say so themselves")

@@ -1,12 +1,12 @@
 """What a policy trained on, which decides what it can fairly be compared with."""
 
 import os
-import re
 
 from agents.learners.settings import PRETRAINED, Settings, kind_of
 from agents.runs.folder import Run
 from agents.runs.loading import pretrained_file, pretrained_scenario
 from agents.runs.weights import Weights
+from agents.studies.resolve import SHIPPED_AGENT
 from relay_gym.scenario import Scenario
 
 NOTHING, UNKNOWN = "nothing", "unknown"
@@ -25,7 +25,7 @@ MEANINGS = {
 
 def settings_of(word: str, scenario: Scenario) -> Settings | None:
     """How the agent that a word names was trained; None if it is not a run folder or a shipped agent."""
-    if found := re.fullmatch(r"pretrained:([^:]*)(?::(\d+))?", word):
+    if found := SHIPPED_AGENT.fullmatch(word):
         return Weights.read(pretrained_file(found[1], scenario, int(found[2] or 0))).settings
     return Run.open(word).settings if os.path.isdir(word) else None
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import baselines
-from agents.learners.policies import ObservationPolicy
 from agents.learners.settings import kind_of
+from agents.policies import ObservationPolicy
 from agents.runs.folder import Run
 from agents.runs.loading import load, pretrained
 from agents.studies.sb3_models import sb3_policy
@@ -22,15 +22,16 @@ from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
 
 SCHEDULER, USER = "scheduler", "yours"
+SHIPPED_AGENT = re.compile(r"pretrained:([^:]*)(?::(\d+))?")  # its algorithm, and its training seed
 
 
-class Contender(NamedTuple):
+class NamedPolicy(NamedTuple):
     name: str
     kind: str  # SCHEDULER, USER, or what an agent's algorithm uses
     policy: Policy
 
 
-def resolve(word: str, scenario: Scenario, env: UserEnv | None = None) -> Contender:
+def resolve(word: str, scenario: Scenario, env: UserEnv | None = None) -> NamedPolicy:
     """A scheduler's name, pretrained:ALGO[:SEED], a run folder, an SB3 .zip, or module:attribute.
 
     A zip or a function acts in `env`, or in the one after an @ in the word. The others know their own.
@@ -44,22 +45,22 @@ def resolve(word: str, scenario: Scenario, env: UserEnv | None = None) -> Conten
     return found._replace(name=word)
 
 
-def _resolve(word: str, scenario: Scenario, env: UserEnv | None) -> Contender:
+def _resolve(word: str, scenario: Scenario, env: UserEnv | None) -> NamedPolicy:
     if lookup(word):
-        return Contender(word, SCHEDULER, baselines.make(word, scenario))
-    if found := re.fullmatch(r"pretrained:([^:]*)(?::(\d+))?", word):
+        return NamedPolicy(word, SCHEDULER, baselines.make(word, scenario))
+    if found := SHIPPED_AGENT.fullmatch(word):
         policy = pretrained(found[1], scenario, int(found[2] or 0))
-        return Contender(word, kind_of(found[1]), policy)
+        return NamedPolicy(word, kind_of(found[1]), policy)
     if os.path.isdir(word):
-        return Contender(word, kind_of(Run.open(word).settings.algo), load(word, scenario))
+        return NamedPolicy(word, kind_of(Run.open(word).settings.algo), load(word, scenario))
     if word.endswith(".zip") or os.path.isfile(f"{word}.zip"):
-        return Contender(word, USER, sb3_policy(Path(word.removesuffix(".zip") + ".zip"), scenario, env))
+        return NamedPolicy(word, USER, sb3_policy(Path(word.removesuffix(".zip") + ".zip"), scenario, env))
     if re.fullmatch(r".+:\w+", word):
         with blaming(word):
-            return Contender(word, USER, _user_policy(word, scenario, env))
+            return NamedPolicy(word, USER, _user_policy(word, scenario, env))
     if os.sep in word or "/" in word or os.path.exists(word):
         raise InputError(f"{word}: no such run folder")
-    return Contender(word, SCHEDULER, baselines.make(word, scenario))  # refuses, naming the closest
+    return NamedPolicy(word, SCHEDULER, baselines.make(word, scenario))  # refuses, naming the closest
 
 
 def _user_policy(word: str, scenario: Scenario, env: UserEnv | None) -> Policy:

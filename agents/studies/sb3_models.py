@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from agents.learners.actors import Actor, sb3_contrib
-from agents.learners.policies import ObservationPolicy
+from agents.actors import Actor, sb3_contrib
+from agents.policies import ObservationPolicy
 from agents.runs.folder import CHECKPOINT, RUN, Run
 from agents.runs.loading import check_env
 from agents.studies.sb3_statistics import statistics_of

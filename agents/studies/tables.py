@@ -270,20 +270,16 @@ def markdown(cells: Cells) -> str:
 
 def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
     """A booktabs table, with `notes` in rows below it."""
-    special = {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
+    names = {
+        "\\": "backslash",
+        "~": "asciitilde",
+        "^": "asciicircum",
+        "<": "less",
+        ">": "greater",
+        "|": "bar",
     }
-    special |= {
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "±": r"$\pm$",
-        "µ": r"$\mu$",
-        "[": "{[}",
-        "*": "{*}",
-    }
+    special = {mark: rf"\text{name}{{}}" for mark, name in names.items()}
+    special |= {"±": r"$\pm$", "µ": r"$\mu$", "[": "{[}", "*": "{*}"}
     escapes = str.maketrans(special | {mark: f"\\{mark}" for mark in "&%$#_{}"})
 
     def text(cell: str) -> str:

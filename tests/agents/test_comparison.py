@@ -16,7 +16,7 @@ import baselines
 from agents.runs.curve import curve_point
 from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
-from agents.studies.pooling import enter
+from agents.studies.pooling import load_entry
 from agents.studies.resolve import resolve
 from baselines.bounds.best import Bound
 from relay_gym import InputError, Scenario, State, evaluate
@@ -163,7 +163,7 @@ def test_without_relays_each_distinct_policy_is_listed_once(gains, keys, expecte
 
 def test_a_model_based_agent_says_which_model_it_was_given():
     def trained_on(word, **changes):
-        return enter(word, [word], Scenario.load("bank", **changes)).trained_on
+        return load_entry(word, [word], Scenario.load("bank", **changes)).trained_on
 
     assert trained_on("pretrained:lookahead", horizon=7, name="mine") == "the model"
     assert trained_on("pretrained:lookahead", process={"A": 1.1}) == (

@@ -175,10 +175,10 @@ def test_an_agent_named_sampled_trained_on_the_sampled_reward(preset):
     for name, reward in [("ppo", "expected"), ("ppo-sampled", "trace")]:
         for path in shipped(preset)[name].values():
             assert Weights.read(path).settings.hyperparams.get("reward", "expected") == reward
-    contender = resolve("pretrained:ppo-sampled:2", Scenario.load(preset))
+    named = resolve("pretrained:ppo-sampled:2", Scenario.load(preset))
     stored = Weights.read(shipped(preset)["ppo-sampled"][2]).arrays["log_std"]
-    assert contender.kind == "model-free"
-    assert_array_equal(contender.policy.network.log_std.detach(), stored)
+    assert named.kind == "model-free"
+    assert_array_equal(named.policy.network.log_std.detach(), stored)
 
 
 def test_the_shipped_agents_fit_in_ten_megabytes():

@@ -19,12 +19,12 @@ from agents.learners.settings import Settings
 from agents.runs.folder import Run
 from agents.studies import board, comparison, leaderboard, pooling, provenance
 from relay_gym import InputError, Scenario, evaluate
-from relay_gym.episodes import playing
+from relay_gym.evaluation import playing
 from relay_gym.registry import ENVIRONMENTS
 
 ROOT = Path(__file__).parents[2]
 TRACKING = "--env", "RelayKF-Tracking-v0"
-LIMIT = functools.cache(comparison.yardstick)
+LIMIT = functools.cache(comparison.reference_value)
 POLICY = """
 from relay_gym import Decision
 
@@ -60,17 +60,17 @@ def seeds(cli):
 @pytest.fixture
 def small(cli, monkeypatch):
     """A board of two schedulers and three episodes in the folder `small`, and a list of what is played."""
-    played, judge = [], comparison.judge
+    played, score = [], comparison.score
 
-    def spy(contender, *arguments, **options):
-        played.append(contender.name)
-        return judge(contender, *arguments, **options)
+    def spy(named, *arguments, **options):
+        played.append(named.name)
+        return score(named, *arguments, **options)
 
     monkeypatch.setattr(
         leaderboard, "playable_rows", lambda _: {name: [name] for name in ("no-relay", "per-relay")}
     )
-    monkeypatch.setattr(comparison, "judge", spy)
-    monkeypatch.setattr(comparison, "yardstick", LIMIT)
+    monkeypatch.setattr(comparison, "score", spy)
+    monkeypatch.setattr(comparison, "reference_value", LIMIT)
     cli("leaderboard", *TRACKING, "--episodes", 3, "--out", "small")
     played.clear()
     return played
@@ -202,7 +202,7 @@ def test_a_record_that_the_disk_cannot_hold_is_refused(cli, monkeypatch):
 
 def test_an_added_row_is_paired_with_the_official_ones_and_changes_none(cli, seeds, monkeypatch):
     means, before = seeds("seed", [0.8, 1.0, 1.3]), contents(board.OFFICIAL)
-    monkeypatch.setattr(comparison, "yardstick", None)
+    monkeypatch.setattr(comparison, "reference_value", None)
     output = cli("leaderboard", "--add", "mine=seed*.py:Mine", "--episodes", 20, "--out", "out")
     assert max(map(len, output.splitlines())) <= 80 and contents(board.OFFICIAL) == before
     found, official = stored_rows("out"), board.Board.read(board.OFFICIAL / "paper-one-relay.npz")
@@ -238,15 +238,15 @@ def test_nothing_is_paired_with_other_episodes(cli, small, monkeypatch):
 def test_an_update_plays_what_is_missing_or_named_and_survives_a_stop(cli, small, monkeypatch):
     names = "no-relay", "per-relay", "always-xor", "random"
     monkeypatch.setattr(leaderboard, "playable_rows", lambda _: {name: [name] for name in names})
-    update, enter = ("leaderboard", *TRACKING, "--update", "small"), leaderboard.enter
+    update, load_entry = ("leaderboard", *TRACKING, "--update", "small"), leaderboard.load_entry
 
     def stop_at_random(name, *arguments):
         if name == "random":
             raise KeyboardInterrupt
-        return enter(name, *arguments)
+        return load_entry(name, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(leaderboard, "enter", stop_at_random)
+        patch.setattr(leaderboard, "load_entry", stop_at_random)
         cli(*update, code=130)
     cli(*update)
     cli(*update, "--rows", "no-relay")
@@ -268,6 +268,16 @@ def test_no_update_drops_a_row_of_ones_own(cli, small, monkeypatch):
     assert "mine" in stored_rows("own")
     monkeypatch.setattr(leaderboard, "playable_rows", lambda _: {"mine": ["pretrained:ppo"]})
     assert "your own row 'mine'" in cli(*update, "--rows", "mine", code=2)
+
+
+@pytest.mark.usefixtures("no_tail_check")
+def test_a_graph_row_of_an_earlier_release_stays_and_is_no_longer_asked_for(tmp_path):
+    old = leaderboard.begin("paper-one-relay", 0, 2)
+    assert "graph" not in leaderboard.outdated(old)
+    leaderboard.measure(old, ["no-relay", "graph"], tmp_path)
+    (stored,) = board.read_boards(tmp_path).values()
+    assert stored.rows.keys() == {"no-relay", "graph"} and leaderboard.own_rows(stored) == []
+    assert "message-passing" in leaderboard.outdated(stored)
 
 
 def test_an_update_goes_on_from_no_row_and_from_a_cut_table(cli, small):
@@ -305,7 +315,7 @@ def test_an_update_works_out_gaps_and_the_limit_anew_and_plays_nothing(cli, smal
 def test_a_row_known_by_its_summary_loses_its_interval_when_the_best_changes(small):
     stored = board.Board.read(Path("small/tracking.npz"))
     del stored.entries["no-relay"], stored.results["no-relay"]
-    entry = pooling.enter("half-bits", ["half-bits"], Scenario.load("tracking"))
+    entry = pooling.load_entry("half-bits", ["half-bits"], Scenario.load("tracking"))
     stored.put(entry, leaderboard.play(stored, entry))
     row, best = stored.rows["no-relay"], stored.rows["half-bits"]
     assert row["gap_to_best"]["mean"] == pytest.approx(row["mean"] / best["mean"] - 1)

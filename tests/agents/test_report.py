@@ -97,14 +97,14 @@ def test_a_report_leaves_out_and_names_killed_seeds_and_copies(study):
 
 def test_a_pool_leaves_out_and_names_killed_seeds_and_copies(study, run_folder):
     with pytest.warns(UserWarning) as caught:
-        (entry,) = pooling.gather(pooling.rows_in(["mine=study/backup/*,study/*seed*"]), study)
+        (entry,) = pooling.load_entries(pooling.rows_in(["mine=study/backup/*,study/*seed*"]), study)
     assert (entry.words, entry.seeds) == (["study/seed0", "study/seed1"], [0, 1])
     assert all(f"study/{part}" in "".join(str(each.message) for each in caught) for part in LEFT_OUT)
     with pytest.warns(UserWarning, match="study/seed2 is unfinished"):
-        assert pooling.enter("study/seed2", ["study/seed2"], study).seeds == [2]
+        assert pooling.load_entry("study/seed2", ["study/seed2"], study).seeds == [2]
     zips = [shutil.copy(run_folder / "model.zip", name) for name in ("a.zip", "b.zip")]
     with pytest.warns(UserWarning, match=r"b\.zip is a copy of a\.zip"):
-        assert pooling.enter("mine", zips, study).words == ["a.zip"]
+        assert pooling.load_entry("mine", zips, study).words == ["a.zip"]
 
 
 def test_the_tally_of_behaviour_against_the_steps_themselves():

@@ -41,7 +41,7 @@ def test_a_local_sweep_keeps_what_finished_and_skips_it_next_time(cli, run_folde
 def test_a_released_cell_stays_finished_when_the_tuned_settings_change(tmp_path):
     stored = Run.open(HERE / "release-0.1.0" / "ppo")
     given = {"n_envs": 8, "n_steps": 8, "batch_size": 32, "net_arch": [8], "learning_rate": "lin_1e-2"}
-    (cell,) = cells.grid(["ppo"], [stored.scenario], [0], 128, given)
+    (cell,) = cells.grid(["ppo"], [(stored.scenario, None)], [0], 128, given)
     shutil.copytree(stored.folder, tmp_path / cell.name)
     assert cell.settings.hyperparams != stored.settings.hyperparams
     assert cell.is_finished(tmp_path)
@@ -107,7 +107,7 @@ def test_a_signal_in_mid_training_is_that_cells_failure(monkeypatch, number):
         return measure(*arguments)
 
     monkeypatch.setattr(training, "curve_point", signal_and_measure)
-    (cell,) = cells.grid(["ppo"], [Scenario.load("paper-one-relay", horizon=5)], [0], None, {})
+    (cell,) = cells.grid(["ppo"], [(Scenario.load("paper-one-relay", horizon=5), None)], [0], None, {})
     assert cell.train() == "the worker process was told to stop"
 
 

@@ -106,7 +106,7 @@ def test_a_mean_below_the_optimum_is_explained(formats):
 
 def test_a_bounds_caveat_is_in_every_format(formats, monkeypatch):
     monkeypatch.setattr(baselines, "best_bound", lambda _: Bound(2.0, "packet-rate", "it ignores fading"))
-    found = table({"joint": around(3)}, comparison.yardstick(Scenario.load("tracking")))
+    found = table({"joint": around(3)}, comparison.reference_value(Scenario.load("tracking")))
     assert all("it ignores fading" in text for text in formats(found))
     assert csv_row(found, "joint")["limit_caveat"] == "it ignores fading"
     assert csv_row(table({"joint": around(3)}, BOUND), "joint")["limit_caveat"] == ""

@@ -114,9 +114,8 @@ class JointDistribution:
         shares = self._likeliest_split(holders) if deterministic else self.split(holders).sample()
         if holders is None:
             return shares.sqrt()
-        return self._spread(
-            holders, shares.clamp_min(_LEAST_SHARE).sqrt()
-        )  # a weight of 0 would lose the slot
+        # A weight of 0 would lose the slot.
+        return self._spread(holders, shares.clamp_min(_LEAST_SHARE).sqrt())
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
         fractions = []

@@ -77,7 +77,7 @@ def layout_of(scenario: Scenario) -> PolicyLayout:
         equal_power_snr(scenario).tolist(),
         spends=spend.stop - spend.start,
         slots=net.limits.slots if net.limits.slotted else 0,
-        batteries=scenario.battery is not None,
+        batteries=net.limits.per_node,
         reads=[np.flatnonzero(sensor.rows.any(axis=0)).tolist() for sensor in scenario.sensors],
     )
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from agents.runs.folder import Run
-from agents.studies.comparison import judge
+from agents.studies.comparison import score
 from agents.studies.gaps import has_interval
-from agents.studies.resolve import Contender, resolve
+from agents.studies.resolve import NamedPolicy, resolve
 from relay_gym.episodes.playing import Start
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, mean_interval
@@ -63,14 +63,12 @@ class Point(NamedTuple):
         }
 
 
-def place_agents(words: Sequence[str]) -> dict[str, list[tuple[Contender, float]]]:
+def place_agents(words: Sequence[str]) -> dict[str, list[tuple[NamedPolicy, float]]]:
     """For each experiment, the policies that fit its network, and the budget that each was trained at."""
-    placed: dict[str, list[tuple[Contender, float]]] = {experiment.name: [] for experiment in EXPERIMENTS}
+    placed: dict[str, list[tuple[NamedPolicy, float]]] = {experiment.name: [] for experiment in EXPERIMENTS}
     for word in words:
-        own, refusals = (
-            {"power_budget": Run.open(word).scenario.power_budget} if os.path.isdir(word) else {},
-            [],
-        )
+        own = {"power_budget": Run.open(word).scenario.power_budget} if os.path.isdir(word) else {}
+        refusals = []
         for experiment in EXPERIMENTS:
             scenario = Scenario.load(experiment.preset, **own)
             try:
@@ -83,7 +81,7 @@ def place_agents(words: Sequence[str]) -> dict[str, list[tuple[Contender, float]
 
 
 def measure(
-    experiment: Experiment, overlays: Sequence[tuple[Contender, float]], episodes: int, seed: int
+    experiment: Experiment, overlays: Sequence[tuple[NamedPolicy, float]], episodes: int, seed: int
 ) -> list[Point]:
     entries = []
     for scheme in experiment.schemes:
@@ -92,9 +90,9 @@ def measure(
             entries.append((resolve(scheme, Scenario.load(experiment.preset, power_budget=budget)), budget))
     points = []
     with task(experiment.name, len(entries) + len(overlays)) as advance:
-        for contender, budget in (*entries, *overlays):
+        for named, budget in (*entries, *overlays):
             scenario = Scenario.load(experiment.preset, power_budget=budget)
             # The paper's plant forgets its start within the usual warm-up, even if nothing arrives.
-            points.append(Point(contender.name, budget, judge(contender, scenario, episodes, seed, Start())))
+            points.append(Point(named.name, budget, score(named, scenario, episodes, seed, Start())))
             advance(1)
     return points

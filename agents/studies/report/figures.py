@@ -47,9 +47,8 @@ def _title(studies: Sequence[Study]) -> str:
 
 def file_stem(studies: Sequence[Study]) -> str:
     name = studies[0].scenario.name
-    return file_name(name) + _title(studies).removeprefix(f"{name},").replace(" -", " minus").replace(
-        " ", "-"
-    )
+    budgets = _title(studies).removeprefix(f"{name},")
+    return file_name(name) + budgets.replace(" -", " minus").replace(" ", "-")
 
 
 def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
@@ -135,10 +134,8 @@ def _behaviour(drawn: Any, study: Study) -> None:
     power = np.array([study.behaviour[name].power for name in names])
     nodes = [f"sensor {i}" for i in range(sensors)] + [f"relay {r}" for r in range(power.shape[1] - sensors)]
     if len(nodes) > 5:
-        nodes, power = (
-            ["sensors", "relays"],
-            np.column_stack([power[:, :sensors].sum(axis=1), power[:, sensors:].sum(axis=1)]),
-        )
+        nodes = ["sensors", "relays"]
+        power = np.column_stack([power[:, :sensors].sum(axis=1), power[:, sensors:].sum(axis=1)])
     panels = ("share of relay operations", OPERATIONS, operations), ("share of power", nodes, power)
     both = drawn.subplots(1, 2, sharey=True)
     for axes, (title, labels, amounts) in zip(both, panels, strict=True):

@@ -1,5 +1,6 @@
 """The numbers behind a report: the runs on one scenario, beside its schedulers."""
 
+import itertools
 import math
 import os
 from collections import defaultdict
@@ -10,20 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.settings import ALGORITHMS, Settings
+from agents.learners.settings import Settings, kind_of
 from agents.runs.curve import curve_point
 from agents.runs.folder import AGENT, RUN, Run
-from agents.runs.loading import check_env
+from agents.runs.loading import check_env, load
 from agents.runs.weights import Weights
 from agents.studies import comparison
-from agents.studies.provenance import NOTHING, trained_on
+from agents.studies.pooling import Entry
+from agents.studies.provenance import trained_on
 from agents.studies.report.behaviour import Behaviour
-from agents.studies.resolve import SCHEDULER, blaming, resolve
+from agents.studies.resolve import NamedPolicy, resolve
 from agents.studies.seeds import originals_first, uncounted
 from agents.studies.tables import Cells, with_interval
+from agents.user_modules import blaming
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, mean_interval
-from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
 _QUANTILES = {"median": 0.5, "p99": 0.99, "p99.9": 0.999}
@@ -159,42 +161,36 @@ def _if_unfinished(seeds: Sequence[Run]) -> str:
     return f" (unfinished, {steps:,} steps)" if steps < seeds[0].settings.n_timesteps else ""
 
 
+def _entry(agent: str, runs: Sequence[Run]) -> Entry:
+    """Always a pool, even of one run. The separator at a word's end tells it from the agent's name."""
+    words, settings = [f"{run.folder}{os.sep}" for run in runs], runs[0].settings
+    policies = [NamedPolicy(agent, kind_of(settings.algo), load(run.folder)) for run in runs]
+    seeds = [run.settings.seed for run in runs]
+    return Entry(agent, policies[0].kind, trained_on(settings), words, seeds, policies)
+
+
 def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int | None, seed: int) -> Study:
     study, episodes = Study(scenario, runs=_by_agent(runs)), episodes or comparison.default_episodes(scenario)
     schedulers = {name: resolve(name, scenario) for name in comparison.default_schedulers(scenario)}
-    contenders = {name: [contender] for name, contender in schedulers.items()}
-    contenders |= {
-        agent: [resolve(os.path.abspath(run.folder), scenario)._replace(name=agent) for run in group]
-        for agent, group in study.runs.items()
+    entries = [*map(Entry.of, schedulers.values()), *itertools.starmap(_entry, study.runs.items())]
+    study.behaviour = {entry.name: Behaviour(scenario) for entry in entries}
+    results = {
+        entry.name: comparison.score_entry(entry, scenario, episodes, seed, study.behaviour[entry.name])
+        for entry in entries
     }
-    study.behaviour = {name: Behaviour(scenario) for name in contenders}
-    results: dict[str, list[Result]] = defaultdict(list)
-    with task("comparing policies", sum(map(len, contenders.values()))) as advance:
-        for name, seeds_of_one in contenders.items():
-            for each in seeds_of_one:
-                results[name].append(
-                    comparison.judge(each, scenario, episodes, seed, watch=study.behaviour[name])
-                )
-                advance(1)
-    best, limit = (
-        comparison.best_of({name: results[name][0] for name in schedulers}),
-        comparison.yardstick(scenario),
-    )
+    best = comparison.best_of({name: results[name][0] for name in schedulers})
+    limit = comparison.reference_value(scenario)
     rows = [
-        comparison.summarise(name, SCHEDULER, results[name][0], results[best][0], limit)
-        for name in schedulers
+        comparison.summarise_entry(entry, results[entry.name], results[best], limit)
+        | interquartile_mean(results[entry.name])
+        | {key: study.behaviour[entry.name].quantile(level) for key, level in _QUANTILES.items()}
+        for entry in entries
     ]
-    for agent, group in study.runs.items():
-        kind, seeds = ALGORITHMS[group[0].settings.algo], [run.settings.seed for run in group]
-        rows.append(comparison.summarise_seeds(agent, kind, seeds, results[agent], results[best][0], limit))
-        study.run_rows += [
-            _run_row(run, root, agent, result) for run, result in zip(group, results[agent], strict=True)
-        ]
-    for row in rows:
-        own_runs = study.runs.get(row["name"])
-        row["trained_on"] = trained_on(own_runs[0].settings) if own_runs else NOTHING
-        row |= interquartile_mean(results[row["name"]])
-        row |= {key: study.behaviour[row["name"]].quantile(level) for key, level in _QUANTILES.items()}
+    study.run_rows = [
+        _run_row(run, root, agent, result)
+        for agent, group in study.runs.items()
+        for run, result in zip(group, results[agent], strict=True)
+    ]
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
     usual = dict.fromkeys([best, "joint", "per-relay", "no-relay", "equal-power"])
     marks = [name for name in usual if name in schedulers]

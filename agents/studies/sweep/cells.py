@@ -19,7 +19,7 @@ from relay_gym.runtime.writing import partial_path, write_bytes, write_text
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.units import decibels
 
-Outcome = dict[str, bytes] | str  # the run folder's files, or what went wrong
+CellResult = dict[str, bytes] | str  # the run folder's files, or what went wrong
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Cell:
             raise InputError(f"{run.folder} is unfinished; go on with --resume, or move it away")
         return True
 
-    def train(self) -> Outcome:
+    def train(self) -> CellResult:
         from agents.runs.training import Interrupted, train
 
         settings = self.settings
@@ -86,14 +86,14 @@ class Cell:
         except Exception:
             return traceback.format_exc()
 
-    def store(self, out: Path, outcome: Outcome) -> str | None:
+    def store(self, out: Path, result: CellResult) -> str | None:
         """Write the run folder; or write NAME.error.txt and return its last line."""
         log, partial = out / f"{self.name}.error.txt", partial_path(out / self.name)
-        if isinstance(outcome, str):
-            write_text(log, outcome)
-            return outcome.strip().splitlines()[-1]
+        if isinstance(result, str):
+            write_text(log, result)
+            return result.strip().splitlines()[-1]
         shutil.rmtree(partial, ignore_errors=True)
-        for name, content in outcome.items():
+        for name, content in result.items():
             (partial / name).parent.mkdir(parents=True, exist_ok=True)
             write_bytes(partial / name, content)
         partial.rename(out / self.name)
@@ -103,16 +103,15 @@ class Cell:
 
 def grid(
     algos: Sequence[str],
-    scenarios: Sequence[Scenario | tuple[Scenario, UserEnv | None]],
+    problems: Sequence[tuple[Scenario, UserEnv | None]],
     seeds: Sequence[int],
     n_timesteps: int | None,
     overrides: Mapping[str, Any],
     device: str = "cpu",
 ) -> list[Cell]:
-    """Each of `scenarios` may come with the user's environment to train on."""
+    """A problem is a scenario, and the user's environment to train on, if any."""
     cells: dict[str, Cell] = {}
-    for seed, problem, algo in itertools.product(seeds, scenarios, algos):
-        scenario, env = problem if isinstance(problem, tuple) else (problem, None)
+    for seed, (scenario, env), algo in itertools.product(seeds, problems, algos):
         settings = Settings.choose(algo, scenario, seed, n_timesteps, overrides, env=env)
         cell = Cell(scenario, settings, dict(overrides), device)
         if cells.setdefault(cell.name, cell) != cell:

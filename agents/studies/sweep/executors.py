@@ -1,4 +1,4 @@
-"""Where cells run. Both executors yield each cell's outcome as soon as it is ready."""
+"""Where cells run. Both executors yield each cell's result as soon as it is ready."""
 
 import contextlib
 import os
@@ -7,21 +7,21 @@ import sys
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 
-from agents.studies.sweep.cells import Cell, Outcome
+from agents.studies.sweep.cells import Cell, CellResult
 from agents.studies.sweep.worker import Worker
 from relay_gym.errors import InputError
 
-Outcomes = Generator[tuple[Cell, Outcome], None, None]
+CellResults = Generator[tuple[Cell, CellResult], None, None]
 
 RETRIES = 3  # after a Ray worker dies; an error inside a cell is not retried
 
 
-def _train(cell: Cell) -> Outcome:
+def _train(cell: Cell) -> CellResult:
     os.environ["RELAY_GYM_THREADS"] = "1"  # the sweep already fills the cores
     return cell.train()
 
 
-def locally(cells: Sequence[Cell], jobs: int | None) -> Outcomes:
+def locally(cells: Sequence[Cell], jobs: int | None) -> CellResults:
     """Train on `jobs` processes, or one for each core. One that dies fails its own cell and is replaced."""
     from joblib import cpu_count
 
@@ -53,7 +53,7 @@ def _check_reachable(address: str) -> None:
         ) from None
 
 
-def on_ray(cells: Sequence[Cell], address: str) -> Outcomes:
+def on_ray(cells: Sequence[Cell], address: str) -> CellResults:
     """Every node needs relay-gym installed. The driver only joins a cluster, and reports no usage."""
     if address != "auto":
         _check_reachable(address)

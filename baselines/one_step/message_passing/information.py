@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.kalman import measurement_variance
+from relay_gym.model.estimators.whitening import uncorrelated_rows
 from relay_gym.model.network import Network
-from relay_gym.model.plant import Plant
 from relay_gym.runtime.jit import compiled, entry, inlined, span
 
 _LEAST_NOISE = 1e-6  # over C P C'; taking an update back squares the round-off
@@ -29,31 +28,6 @@ class Measurements(NamedTuple):
     cross: np.ndarray  # (states, n, rows) h = P c'
     snr: np.ndarray  # (states, rows) c h
     alone: np.ndarray  # (states, rows) what a row takes off the cost if no other arrives
-
-
-@entry
-def _own_noise(plant: Plant, covariance: np.ndarray) -> np.ndarray:
-    """(rows, states) variances, from (n, n, states) covariances."""
-    noise, lanes = np.empty((len(plant.C), covariance.shape[2])), span(0, covariance.shape[2])
-    for row in range(len(noise)):
-        measurement_variance(plant.row_noise, row, plant.delta, covariance, noise[row], lanes)
-    return noise
-
-
-def _white_rows(plant: Plant, covariance: np.ndarray) -> np.ndarray:
-    """(states, rows, n). A sensor's several rows are also mixed so that they tell independent things."""
-    signal = np.einsum("sia,ia->si", plant.C @ covariance, plant.C)
-    noise = np.maximum(_own_noise(plant, np.moveaxis(covariance, 0, -1).copy()).T, _LEAST_NOISE * signal)
-    noise[noise <= 0] = 1.0  # such a row reads what is known already, whatever its noise
-    rows, first = plant.C / np.sqrt(noise)[..., None], plant.outputs.first
-    for sensor in np.flatnonzero(np.diff(first) > 1):
-        own, size = slice(first[sensor], first[sensor + 1]), first[sensor + 1] - first[sensor]
-        white = rows[:, own]
-        if (dense := plant.outputs.shared_noise[sensor, :size, :size]).any():
-            root = np.linalg.cholesky(dense + noise[:, own, None] * np.eye(size))
-            white = np.linalg.solve(root, plant.C[None, own])
-        rows[:, own] = np.linalg.eigh(white @ covariance @ white.mT).eigenvectors.mT @ white
-    return np.ascontiguousarray(rows)
 
 
 @inlined
@@ -75,7 +49,7 @@ def cost_weight(net: Network) -> np.ndarray:
 
 def measurements_at(net: Network, covariance: np.ndarray, G: np.ndarray) -> Measurements:
     """For (states, n, n) covariances."""
-    rows = _white_rows(net.plant, covariance)
+    rows = uncorrelated_rows(net.plant, covariance, _LEAST_NOISE)
     cross = covariance @ rows.mT
     snr = np.maximum(np.einsum("sia,sai->si", rows, cross), 0)
     energy = np.maximum(np.einsum("sai,sai->si", cross, G @ cross), 0)
