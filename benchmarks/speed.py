@@ -15,7 +15,6 @@ import numpy as np
 import agents
 import baselines
 from benchmarks.measure import Row, seconds, typical_states, value
-from benchmarks.release import FIRST_STEP
 from relay_gym import Decision, Scenario, generate_scenario
 from relay_gym.model.network import network
 
@@ -126,7 +125,8 @@ def start_up() -> Iterator[Row]:
     """Both start from cached bytecode, as installed packages do."""
 
     def first_step(env_id: str) -> Callable[[], Any]:
-        return lambda: subprocess.run([sys.executable, "-c", FIRST_STEP.format(env_id)], check=True)
+        code = f"import gymnasium as g; e = g.make('{env_id}'); e.reset(); e.step(e.action_space.sample())"
+        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
 
     with mock.patch.dict("os.environ", PYTHONDONTWRITEBYTECODE=""):
         ours, theirs = seconds(first_step("relay_gym:RelayKF-v0"), first_step("CartPole-v1"))
