@@ -4,11 +4,12 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, coverage, graph, optimum, reading, rule, scale, speed, threads
+from benchmarks import accuracy, coverage, graph, optimum, policies, reading, rule, scale, speed, threads
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
     "threads": threads.BENCHMARKS,
+    "policies": policies.BENCHMARKS,
     "scale": scale.BENCHMARKS,
     "reading": reading.BENCHMARKS,
     "coverage": coverage.BENCHMARKS,

@@ -50,10 +50,10 @@ def test_it_runs_uncached_with_nowhere_to_write(tmp_path):
     package = shutil.copytree(
         ROOT / "relay_gym", tmp_path / "relay_gym", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for folder in [package, *package.glob("*/")]:
+    for folder in [package, *package.rglob("*/")]:
         (folder / "__pycache__").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(package / "__pycache__"))
-    code = "from relay_gym.model.spending import *; print(shared(*map(np.ones, [(1, 2), 1, (1, 2)])))"
+    code = "from relay_gym.model.spending.limits import *; print(shared(*map(np.ones, [(1, 2), 1, (1, 2)])))"
     before = set(tmp_path.rglob("*"))
     assert python(code, cwd=tmp_path, env=os.environ | blocked) == "[[0.5 0.5]]"
     assert set(tmp_path.rglob("*")) == before
@@ -87,7 +87,7 @@ def test_the_docs_name_every_export_key_and_scheduler():
         assert [name for name in names if not re.search(rf"[`.\[]{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []

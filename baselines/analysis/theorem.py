@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.gains import is_independent, known_gains, unseen_chance
+from baselines.gains import known_gains, unseen_chance
 from baselines.optimiser.selection import Group
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
-from relay_gym.errors import UnsupportedError, check_count
+from relay_gym.errors import check_count
 from relay_gym.evaluation import Batched, mean_interval
-from relay_gym.model.harvest import CONSTANT
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
+from relay_gym.model.relaying.xor import require_xor
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source, is_stable
 from relay_gym.scenario.sections import MAX_MAGNITUDE
@@ -23,7 +23,7 @@ from relay_gym.state import Policy, States, pack, unpack_decision
 
 _REPLICATES = 8
 _SNR_RANGE = 1e9  # budgets are searched until every link is this far above, or below, the knee of its curve
-_MOST_HOLDER_SETS = 35  # ways to hand out the slots that the default policy tries
+_MOST_SCHEDULED_SETS = 35  # ways to hand out the slots that the default policy tries
 _BUDGET_PRECISION = 2e-4
 _ROUND_OFF = 1e-12  # what a change of coordinates may do to a norm of 1, or to a row that adds no rank
 
@@ -65,7 +65,7 @@ def _set_costs(scenario: Scenario, sets: np.ndarray) -> np.ndarray:
     return np.column_stack([deficient, np.where(deficient, 1, np.minimum(leak, 1))])
 
 
-def _holder_sets(net: Network) -> int:
+def _scheduled_sets(net: Network) -> int:
     """The ways to hand out all the slots: one, if every node may transmit."""
     return math.comb(net.transmitters, net.limits.slots)
 
@@ -89,27 +89,29 @@ class _Integrand:
             self.exact
             and math.prod(net.operation_counts) <= 1000
             and len(net.speaker) <= 12
-            and _holder_sets(net) <= _MOST_HOLDER_SETS
+            and _scheduled_sets(net) <= _MOST_SCHEDULED_SETS
         )
         self.policy = None if policy is None and searchable else Batched(policy or PerRelay(scenario))
         self.nominal = self._decide(scenario.power_budget)
-        if scenario.battery or scenario.slots:  # otherwise fixed powers may stand for their proportions
+        if (
+            net.limits.per_node or net.limits.slotted
+        ):  # otherwise fixed powers may stand for their proportions
             net.limits.check(
                 self.nominal[1], net.limits.income(np.full(len(self.gain), scenario.power_budget))
             )
 
     def _safest(self, states: States, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The holders of the slots, at equal power, and the configuration with the least (sets,) `risk`."""
+        """The scheduled set, at equal power, and the configuration with the least (sets,) `risk`."""
         net, rows = self.net, np.arange(len(self.gain))
         allowed, decisions, risks = net.limits.steady(states.level, states.budget), [], []
-        for holders in itertools.combinations(range(net.transmitters), net.limits.slots):
-            power = allowed.divided(np.isin(np.arange(net.transmitters), holders))
+        for scheduled in itertools.combinations(range(net.transmitters), net.limits.slots):
+            power = allowed.divided(np.isin(np.arange(net.transmitters), scheduled))
             configuration = np.zeros((len(rows), net.relays), np.int64)
             if net.relays:
                 group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
                 loss = link_losses(self.known, net.links.sender, power)
                 configuration = group.choose(loss, np.tile(risk, (len(rows), 1)))
-            if _holder_sets(net) == 1:
+            if _scheduled_sets(net) == 1:
                 return configuration, power
             decisions.append((configuration, power))
             loss = expectation.decision_losses(net, self.known, configuration, power)
@@ -124,10 +126,7 @@ class _Integrand:
             assert self.table is not None
             return self._safest(states, self.table[:, 1])
         decision = self.policy.decide(pack(self.scenario, states))
-        if decision.scheme != "coded":
-            raise UnsupportedError(
-                f"the theorem covers forwarding and XOR, not {decision.scheme}; use relay_gym.evaluate"
-            )
+        require_xor(decision.scheme, "stability theorem", instead="use relay_gym.evaluate")
         return unpack_decision(self.scenario, decision, len(self.gain))
 
     def __call__(self, budget: float) -> tuple[np.ndarray, np.ndarray]:
@@ -154,10 +153,10 @@ class _Integrand:
 
 
 def _objection(scenario: Scenario) -> str:
-    if not is_independent(scenario):
-        return "the theorem needs fading that is independent in time"
     net = network(scenario)
-    if net.harvest.law != CONSTANT:
+    if not net.fading.independent:
+        return "the theorem needs fading that is independent in time"
+    if net.harvest.varies:
         return "the theorem needs the budget at every step, which a varying harvest does not supply"
     outputs = sorted((len(sensor.rows) for sensor in scenario.sensors), reverse=True)
     if sum(outputs[: net.limits.slots]) < net.states <= sum(outputs):
@@ -220,7 +219,7 @@ def stability(
     """Check the condition for a policy that depends on the gains alone.
 
     Any other policy is made one by always showing it the first state of an episode. The default is equal
-    power, with the configuration and the holders of any slots that are least likely to lose rank; on a
+    power, with the configuration and the scheduled set that are least likely to lose rank; on a
     large network it is the per-relay rule. A guarantee covers that policy and, where the cost is Tr P,
     the exhaustive search at the same powers.
 
@@ -233,7 +232,7 @@ def stability(
     scenario = Scenario.load(scenario)
     net = network(scenario)
     samples = (
-        (2**15 if net.transmitters <= 7 and _holder_sets(net) <= 3 else 2**10)
+        (2**15 if net.transmitters <= 7 and _scheduled_sets(net) <= 3 else 2**10)
         if samples is None
         else check_count(samples, "samples", 2 * _REPLICATES)
     )

@@ -57,6 +57,7 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 bound = BoundMethod(
     _compute,
     assumes=[
+        features.MEASUREMENTS,
         features.INDEPENDENT_HARVESTS,
         features.SCALAR_PLANT,
         features.INDEPENDENT_FADING,

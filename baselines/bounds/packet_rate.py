@@ -14,10 +14,11 @@ Every grid rounds in favour of the packets, and so lowers the bound.
 import numpy as np
 
 from baselines.bounds.method import BoundMethod
-from baselines.bounds.riccati import lossless_covariance, whitened_rows
 from baselines.bounds.terms import Terms
 from baselines.gains import fade_quantiles, faded
 from baselines.mdp import features
+from relay_gym.expectation import lossless_covariance
+from relay_gym.model.estimators.whitening import optimistic_rows
 from relay_gym.model.network import network
 from relay_gym.model.reception import loss_on_curve
 from relay_gym.model.riccati import steady_prediction, total_weight, update
@@ -68,7 +69,7 @@ def _compute(scenario: Scenario, terms: Terms) -> float:
     hears = net.fading.mean[net.transmitters :] > 0
     np.add.at(most, net.speaker, hears * each[net.sensors + net.listener])
     most, total = np.clip(most, _LEAST_SHARE, 1), max(total, net.sensors * _LEAST_SHARE)
-    rows = whitened_rows(scenario, lossless_covariance(scenario))
+    rows = np.split(optimistic_rows(net.plant, lossless_covariance(scenario)), net.plant.outputs.first[1:-1])
 
     def cost_and_slope(share: np.ndarray) -> tuple[float, np.ndarray]:
         H = np.vstack([np.sqrt(s) * part for s, part in zip(share, rows, strict=True)])
@@ -105,7 +106,9 @@ def _compute(scenario: Scenario, terms: Terms) -> float:
 
 bound = BoundMethod(
     _compute,
-    assumes=[],
+    assumes=[
+        features.MEASUREMENTS,
+    ],
     ignores=[
         features.FINITE_BANK,
         features.FINITE_BATTERIES,

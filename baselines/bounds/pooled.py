@@ -47,6 +47,11 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 
 bound = BoundMethod(
     _compute,
-    assumes=[features.INDEPENDENT_HARVESTS, features.SCALAR_PLANT, features.INDEPENDENT_FADING],
+    assumes=[
+        features.MEASUREMENTS,
+        features.INDEPENDENT_HARVESTS,
+        features.SCALAR_PLANT,
+        features.INDEPENDENT_FADING,
+    ],
     ignores=[features.SEPARATE_BATTERIES],
 )

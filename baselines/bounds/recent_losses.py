@@ -17,7 +17,7 @@ import numpy as np
 from baselines.bounds.method import BoundMethod
 from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import Terms
-from baselines.gains import BLOCKS, is_independent, known_gains, sampling_margin
+from baselines.gains import BLOCKS, known_gains, sampling_margin
 from baselines.mdp import features
 from baselines.mdp.outcomes import best_outcomes
 from baselines.mdp.policy_evaluation import evaluate_policy
@@ -66,13 +66,13 @@ class _Histories:
 def _most_that_can_be_known(scenario: Scenario) -> Scenario:
     """The scenario with the gains known so well that older gains and packets add nothing.
 
-    Packets tell of recent gains, so late knowledge becomes one step late. Rayleigh and Nakagami fades are
-    Markov; Rician and recorded ones are not, and there it becomes current.
+    Packets tell of recent gains, so late knowledge becomes one step late. Unless the last gain is a Markov
+    state, it becomes current.
     """
-    channel = scenario.channel
-    if is_independent(scenario) or channel.knowledge == "current":
+    fading = network(scenario).fading
+    if fading.independent or scenario.channel.knowledge == "current":
         return scenario
-    knowledge = "delayed" if channel.fading in ("rayleigh", "nakagami") else "current"
+    knowledge = "delayed" if fading.markov else "current"
     return Scenario.load(scenario, channel={"knowledge": knowledge, "delay": 1})
 
 
@@ -138,14 +138,14 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
     if not (histories.cost[-1, -1] > 0 and np.isfinite(histories.cost).all()):
         return None
     points = min(_MOST_GAINS, _WORK // (len(histories.cost) * count_starts(net)))
-    if is_independent(scenario):
+    if net.fading.independent:
         return _independent(histories, known_gains(scenario, points // 4, seed=0, with_peaks=True))
     return _dependent(histories, known_gains(scenario, points, seed=0))
 
 
 bound = BoundMethod(
     _compute,
-    assumes=[features.Feature("a small network", _has_room_for_one_step)],
+    assumes=[features.MEASUREMENTS, features.Feature("a small network", _has_room_for_one_step)],
     ignores=[
         features.FINITE_BANK,
         features.FINITE_BATTERIES,

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from baselines.gains import is_independent
 from baselines.optimiser.joint import count_starts, is_small
-from relay_gym.model.harvest import SOLAR
+from relay_gym.model.estimators.measurements import MeasurementFilter
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
@@ -28,13 +27,18 @@ def at_most_starts(limit: int) -> Feature:
     )
 
 
+MEASUREMENTS = Feature(
+    "sensors that send their measurements", lambda each: type(network(each).estimator) is MeasurementFilter
+)
 SCALAR_PLANT = Feature(
     "a scalar plant with Q > 0", lambda each: each.num_states == 1 and network(each).plant.Q.item() > 0
 )
-INDEPENDENT_FADING = Feature("fading that is independent in time", is_independent)
+INDEPENDENT_FADING = Feature(
+    "fading that is independent in time", lambda each: network(each).fading.independent
+)
 INDEPENDENT_HARVESTS = Feature(
     "batteries whose harvests are independent in time",
-    lambda each: each.battery and network(each).harvest.law != SOLAR,
+    lambda each: network(each).limits.per_node and not network(each).harvest.has_weather,
 )
 
 FINITE_BANK = Feature("that the bank can run low", lambda each: each.bank)

@@ -1,4 +1,4 @@
-"""The one-step optimiser, as the dynamic mdps use it."""
+"""The one-step optimiser, as the MDPs use it."""
 
 import functools
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from baselines.mdp.grids import spread
 from baselines.mdp.store import Store
-from relay_gym.model.harvest import SOLAR, Harvest
 from relay_gym.model.network import Network
+from relay_gym.model.spending.harvest import Harvest
 from relay_gym.state import States
 
 
 def mean_refills(net: Network, states: States) -> np.ndarray:
     """(states, stores): what each store can expect to gain at the end of this step."""
     sun = net.harvest.daylight[states.step % net.harvest.day] * states.sunlight
-    return net.limits.income(states.budget * (sun if net.harvest.law == SOLAR else 1))
+    return net.limits.income(states.budget * (sun if net.harvest.has_weather else 1))
 
 
 class Refills:

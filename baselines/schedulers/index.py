@@ -9,6 +9,7 @@ from baselines.bounds.terms import read_terms, timeless
 from baselines.mdp.refills import mean_refills
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import UnsupportedError
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -33,7 +34,7 @@ class Index(Planner):
         if not SEPARATE_PLANTS.holds(scenario):
             raise UnsupportedError(
                 f"index needs {SEPARATE_PLANTS.words}; "
-                f"use {'power-price' if scenario.bank or scenario.battery else 'local-search'}"
+                f"use {'power-price' if network(scenario).limits.keeps else 'local-search'}"
             )
         super().__init__(scenario)
 

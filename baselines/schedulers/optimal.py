@@ -29,7 +29,7 @@ class Optimal(Planner):
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        if scenario.battery:
+        if network(scenario).limits.per_node:
             raise UnsupportedError(
                 "optimal cannot follow a battery at each node; see baselines.lower_bound, and use power-price"
             )

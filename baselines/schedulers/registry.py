@@ -8,6 +8,7 @@ from baselines.schedulers import equal_power, power_control, turns
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.fmincon import Fmincon
 from baselines.schedulers.index import Index
+from baselines.schedulers.message_passing import MessagePassing
 from baselines.schedulers.optimal import Optimal
 from baselines.schedulers.power_price import PowerPrice
 from baselines.schedulers.tuned_rule.scheduler import TunedRule
@@ -22,6 +23,7 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "joint": power_control.Joint,
     "fmincon": Fmincon,
     "local-search": power_control.LocalSearch,
+    "message-passing": MessagePassing,
     "select-then-power": power_control.SelectThenPower,
     "always-xor-power": power_control.AlwaysXorPower,
     "no-relay-power": power_control.NoRelayPower,

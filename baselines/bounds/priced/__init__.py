@@ -36,6 +36,6 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 
 bound = BoundMethod(
     _compute,
-    assumes=[SEPARATE_PLANTS, features.INDEPENDENT_FADING],
+    assumes=[features.MEASUREMENTS, SEPARATE_PLANTS, features.INDEPENDENT_FADING],
     ignores=[features.FINITE_BANK, features.LIMITS_IN_EACH_STEP],
 )

@@ -93,7 +93,7 @@ class PowerPrice(Planner):
         decay: float | np.ndarray | None = None,
         growth: float | None = None,
     ) -> None:
-        if not (scenario.bank or scenario.battery):
+        if not network(scenario).limits.keeps:
             raise UnsupportedError(
                 "power-price needs a bank or batteries, as unspent power is otherwise lost; use joint"
             )
@@ -112,7 +112,7 @@ class PowerPrice(Planner):
     @functools.cached_property
     def tariff(self) -> Tariff:
         """The given one, or a bank's tuned one."""
-        if self._given is None and self.scenario.battery:
+        if self._given is None and self.net.limits.per_node:
             raise UnsupportedError(
                 "tuned batteries each have a table of prices; give price and decay for a tariff"
             )
@@ -128,7 +128,7 @@ class PowerPrice(Planner):
         return _tune_batteries(timeless(self.scenario.for_training()))
 
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
-        if self._given is None and self.scenario.battery:
+        if self._given is None and self.net.limits.per_node:
             objective, reserves = self._batteries
             return objective(covariance, reserves.charge(states, leftover))
         levels = np.moveaxis(leftover + mean_refills(self.net, states)[:, None], 2, 0)

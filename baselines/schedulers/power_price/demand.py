@@ -8,7 +8,6 @@ import numpy as np
 from baselines.gains import known_gains
 from baselines.schedulers.planner import Planner
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
-from relay_gym.model.harvest import SOLAR
 from relay_gym.model.knowledge import belief
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
@@ -120,7 +119,7 @@ def measure_demand(
 
         of_a_copy = np.repeat(_FACTORS, trial.copies_of_a_factor)
         factors = np.tile(of_a_copy[:, None], (_STEPS - _SEARCH_STEPS, 1, len(price)))
-        if trial.net.harvest.law != SOLAR:
+        if not trial.net.harvest.has_weather:
             factors = np.random.default_rng(0).permuted(factors, axis=1)
         powers = []
         for factor in factors:
