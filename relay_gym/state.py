@@ -237,11 +237,5 @@ def unpack_decision(
     if not ((power >= -round_off) & (power <= MAX_MAGNITUDE)).all():
         raise InputError("the decision's power must be finite and not negative")
     power[power < 0] = 0.0
-    if (unheard := configuration & ~net.listen_masks).any():
-        row, relay = np.argwhere(unheard)[0]
-        raise InputError(
-            f"configuration asks relay {relay} for {int(configuration[row, relay]):#b}, "
-            f"but it hears only sensors {net.heard[relay]}"
-        )
     SCHEMES[decision.scheme].check(scenario, configuration)
     return configuration, power

@@ -1,5 +1,6 @@
 """Scenarios, states and decisions for the tests to work on."""
 
+import gymnasium as gym
 import numpy as np
 
 from relay_gym import Decision, Scenario, State
@@ -70,6 +71,26 @@ def random_decision(rng, scenario):
     ]
     size = scenario.num_sensors + scenario.num_relays
     return Decision(masks, scenario.power_budget * rng.dirichlet(np.ones(size)))
+
+
+def started(scenario, count, **arguments):
+    envs = gym.make_vec("RelayKF-v0", count, scenario=scenario, **arguments)
+    envs.reset(seed=0)
+    return envs
+
+
+def masks_of(recovered):
+    return recovered @ (1 << np.arange(recovered.shape[1]))
+
+
+def mixed_sensors(seed, **keys):
+    """A dense R, a scalar sensor, a diagonal R, and a dense R that is singular."""
+    rng = np.random.default_rng(seed)
+    noises = random_covariance(rng, 3), 0.5, np.diag([1, 2.0]), np.array([[1, 2], [2, 4.0]])
+    sensors = [{"C": rng.normal(size=(len(np.atleast_2d(R)), 3)), "R": R, "gain": 2} for R in noises]
+    base = random_scenario(rng, 3, 4, 1, power_budget=10)
+    A = 0.9 * np.divide(base.process.A, np.abs(np.linalg.eigvals(base.process.A)).max())
+    return Scenario.load(base, sensors=sensors, process={"A": A}, **keys)
 
 
 class Always:

@@ -1,4 +1,4 @@
-"""The model written again, slowly and plainly, with none of the project's code: the tests' yardstick."""
+"""The model written again, slowly and plainly, with none of the project's code: the tests' reference."""
 
 import itertools
 import math

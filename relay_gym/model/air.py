@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.reception import Curves, breakpoints, curve_position, loss_at, loss_on_curve
+from relay_gym.model.reception import Curves, curve_position, knots, loss_at, loss_on_curve
 from relay_gym.runtime.draws import uniform
 from relay_gym.runtime.jit import compiled, kernel, span
 
@@ -40,7 +40,7 @@ def snr_brackets(curves: Curves) -> np.ndarray:
     """
     edges, brackets = np.linspace(0, 1, _BINS + 1), []
     for curve in range(len(curves.pieces)):
-        amplitude = breakpoints(curves, curve)
+        amplitude = knots(curves, curve)
         loss = np.minimum.accumulate(loss_on_curve(curves, amplitude, curve))
         snr = np.concatenate([[-math.inf], amplitude**2, [math.inf]])
         too_low = snr[np.searchsorted(-loss, -edges[1:] - _MARGIN)]

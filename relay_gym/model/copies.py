@@ -40,8 +40,9 @@ class Copies(NamedTuple):
     seen: Measurements
     halved: np.ndarray  # (copies,) the sensors recovered with half their bits
     buffer: Buffer
-    outcome: StepResult
+    result: StepResult
     work: Workspace
+    outcome = property(lambda self: self.result)  # TEMPORARY
 
 
 def allocate(net: Network, width: int) -> Copies:
@@ -66,7 +67,7 @@ def allocate(net: Network, width: int) -> Copies:
         seen=seen,
         halved=zeros(dtype=np.int64),
         buffer=Buffer(zeros(dtype=bool), last_estimate, last_seen, zeros(net.sensors)),
-        outcome=StepResult(
+        result=StepResult(
             trace=zeros(),
             cost=zeros(),
             squared_error=zeros(),

@@ -29,12 +29,21 @@ class Links(NamedTuple):
         """The sensors that a relay listens to, in ascending order."""
         return self.sender[self.first[relay] : self.first[relay + 1]]
 
+    def inputs(self, relay: int, operation: int) -> list[int]:
+        """The sensors that an operation uses."""
+        return [i for i in self.heard(relay).tolist() if operation >> i & 1]
+
     def operations(self, relay: int) -> np.ndarray:
         """The masks of a relay's operations, by index."""
         masks = np.zeros(1, dtype=np.int64)
         for bit in 1 << self.heard(relay):
             masks = np.concatenate([masks, masks | bit])
         return masks[1:]
+
+    def operation_masks(self, relay: int, indices: np.ndarray) -> np.ndarray:
+        """The masks of some operations, without listing all. The index after the last is silence."""
+        heard = self.heard(relay)
+        return ((indices[..., None] + 1) >> np.arange(len(heard)) & 1) @ (1 << heard)
 
     def operation_indices(self, configuration: np.ndarray) -> np.ndarray:
         """The indices of (states, relays) masks; -1 for a silent relay."""
@@ -47,7 +56,7 @@ class Links(NamedTuple):
 
 @inlined
 def operation_mask(links: Links, relay: int, index: int) -> int:
-    """`links.operations(relay)[index]`, without the list."""
+    """`Links.operation_masks`, for compiled code."""
     mask = 0
     for k in range(links.first[relay], links.first[relay + 1]):
         mask |= ((index + 1) >> (k - links.first[relay]) & 1) << links.sender[k]

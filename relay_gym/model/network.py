@@ -18,11 +18,8 @@ from relay_gym.scenario import Scenario
 
 class Network:
     def __init__(self, scenario: Scenario) -> None:
-        self.states, self.sensors, self.relays = (
-            scenario.num_states,
-            scenario.num_sensors,
-            scenario.num_relays,
-        )
+        self.states = scenario.num_states
+        self.sensors, self.relays = scenario.num_sensors, scenario.num_relays
         self.transmitters = self.sensors + self.relays
         self.heard = [sorted(relay.listens) for relay in scenario.relays]
         self.operation_counts = [2 ** len(heard) - 1 for heard in self.heard]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.riccati import steady_prediction
+from relay_gym.model.riccati import steady_prediction, total_weight
 from relay_gym.scenario import Scenario, is_stable
 
 DIVERGENCE = 1e12  # Tr P over the plant's own scale
@@ -74,13 +74,6 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return (axes * np.sqrt(np.maximum(spread, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 
-def stationary_covariance(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """The sum of A^k Q A'^k, by doubling; importing SciPy's solver would slow every start."""
-    for _ in range(48):
-        Q, A = Q + A @ Q @ A.T, A @ A
-    return Q
-
-
 def _lossless_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray, noise: np.ndarray) -> float:
     """Roughly the steady Tr P when every row arrives."""
     noise = np.maximum(noise, 1e-6 * np.trace(Q) * (C * C).sum(axis=1))  # keeps the inverse well posed
@@ -104,11 +97,8 @@ def _outputs(scenario: Scenario) -> Outputs:
 
 
 def build_plant(scenario: Scenario) -> Plant:
-    A, Q, P0 = (
-        np.array(scenario.process.A),
-        scenario.process.covariance("Q"),
-        scenario.process.covariance("P0"),
-    )
+    process = scenario.process
+    A, Q, P0 = np.array(process.A), process.covariance("Q"), process.covariance("P0")
     outputs = _outputs(scenario)
     C = outputs.reading[:, : len(A)].copy()
     R = np.concatenate([np.diag(sensor.noise) for sensor in scenario.sensors])
@@ -116,7 +106,7 @@ def build_plant(scenario: Scenario) -> Plant:
     quantizer, bits, stable = scenario.link.quantizer, scenario.link.bits, is_stable(scenario)
     if quantizer == "auto":
         quantizer = "stationary" if stable else "innovation"
-    unobserved = stationary_covariance(A, Q) if stable else np.zeros_like(Q)
+    unobserved = total_weight(A.T, Q) if stable else np.zeros_like(Q)
     signal = R + np.einsum("ia,ab,ib->i", C, unobserved, C) * (quantizer == "stationary")
     delta, half_delta = (0.0 if quantizer == "none" else quantisation_factor(b) for b in (bits, bits // 2))
     floor = np.where(np.count_nonzero(outputs.reading, axis=1) > 1, _FLOOR_OF_A_SUM, _FLOOR_OF_ONE_STATE)

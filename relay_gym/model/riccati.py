@@ -1,4 +1,8 @@
-"""The steady covariance of a filter that gets the same information at every step."""
+"""The discrete algebraic Riccati and Lyapunov equations, solved by doubling.
+
+They give the steady covariance of a filter that gets the same information at every step. Importing SciPy's
+solvers would slow every start.
+"""
 
 import numpy as np
 
@@ -45,7 +49,7 @@ def steady_prediction(A: np.ndarray, Q: np.ndarray, H: np.ndarray) -> tuple[np.n
 
 
 def total_weight(loop: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The sum over k of loop'^k weight loop^k: what an error costs over all the steps that it lasts."""
+    """The solution of X = loop' X loop + weight: what an error costs over all the steps that it lasts."""
     for _ in range(_DOUBLINGS):
         if not _SETTLED < np.abs(loop).max() < _OVERFLOW:
             break

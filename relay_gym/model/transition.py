@@ -42,8 +42,8 @@ def advance(net: Network, copies: Copies, scheme: str) -> list[Stage]:
         net.estimator.sense(estimate, seen, stream),
         *SCHEMES[scheme].stages(net, copies, over),
         net.estimator.step(estimate, seen, copies.work),
-        *net.harvest.settle(net.limits, copies.stores, air.power, copies.outcome.steps, stream),
-        stage(_score, net.cost, net.plant.ceiling, estimate, seen.recovered, copies.outcome),
+        *net.harvest.settle(net.limits, copies.stores, air.power, copies.result.steps, stream),
+        stage(_score, net.cost, net.plant.ceiling, estimate, seen.recovered, copies.result),
         *advance_fades(net.fading, copies.fades, stream),
     ]
 
@@ -58,7 +58,7 @@ def _score(
     start: int,
     stop: int,
 ) -> None:
-    """Record the step's result. Past the ceiling, hold P there and flag the episode."""
+    """Record the step. Past the ceiling, hold P there and flag the episode."""
     P, error, trace, lanes = estimate.covariance, estimate.error, result.trace, span(start, stop)
     n = len(cost.weight)
     for j in lanes:

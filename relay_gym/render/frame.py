@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relay_gym.model.network import network
+from relay_gym.model.relaying import SCHEMES
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
 
@@ -42,14 +43,14 @@ class Frame:
         arrived, power = air.arrived[:, 0], simulator.info["power"][0] * begun
         idle = (power == 0) & (np.bincount(net.links.sender, arrived * begun) == 0)
         masks = (air.configuration[:, 0] * ~idle[net.sensors :]).tolist()
-        inputs = [[i for i in heard if mask >> i & 1] for heard, mask in zip(net.heard, masks, strict=True)]
+        inputs = [net.links.inputs(relay, mask) for relay, mask in enumerate(masks)]
         missed = {
             r
             for r, i, ok in zip(net.listener, net.speaker, arrived[net.transmitters :], strict=True)
             if i in inputs[r] and not ok
         }
-        halves = simulator.scheme == "half-bits"
-        sending = [bool(used) and (halves or r not in missed) for r, used in enumerate(inputs)]
+        relaying = SCHEMES[simulator.scheme]
+        sending = [bool(used) and not (relaying.needs_all and r in missed) for r, used in enumerate(inputs)]
         active = (
             (~idle[: net.sensors]).tolist()
             + sending
@@ -60,7 +61,7 @@ class Frame:
             ("arrived" if ok else "lost") if used else "idle"
             for ok, used in zip(arrived, active, strict=True)
         ]
-        verbs = ["forward" if len(used) == 1 else "halves" if halves else "XOR" for used in inputs]
+        verbs = ["forward" if len(used) == 1 else relaying.joining for used in inputs]
         radio, error = simulator.scenario.radio, simulator.copies.estimate.error[: net.states, 0]
         gain = gain * radio.noise if radio else gain
         return cls(
@@ -98,10 +99,10 @@ def supply_in_words(scenario: Scenario, frame: Frame) -> list[str]:
     net, words = network(scenario), []
     if net.limits.slotted:
         words.append(f"slots {np.count_nonzero(frame.power)} of {net.limits.slots}")
-    if scenario.bank:
-        capacity = scenario.format_power(scenario.bank.capacity)
+    if net.limits.keeps and not net.limits.per_node:
+        capacity = scenario.format_power(float(net.limits.capacity[0]))
         words.append(f"bank {power_in_words(scenario, frame.level[0])} of {capacity}")
-    if net.harvest.day > 1:
+    if net.harvest.has_weather:
         sun = net.harvest.daylight[frame.time % net.harvest.day] * frame.sunlight
         words.append(f"sun {sun:.1f} x mean" if sun else "night")
     return words

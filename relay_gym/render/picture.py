@@ -9,14 +9,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from relay_gym.episodes.playing import cost_name
+from relay_gym.evaluation.playing import cost_name
 from relay_gym.model.network import network
+from relay_gym.model.relaying import SCHEMES
 from relay_gym.render.frame import Frame, power_in_words, supply_in_words
 from relay_gym.scenario import Scenario
 
 BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#C4C4C4"
 FATES: dict[str, Any] = {"arrived": (GREEN, "solid"), "lost": (RED, "dashed"), "idle": (GREY, "dotted")}
-SHAPES = {"forward": "s", "XOR": "D", "halves": "p", "silent": "X"}  # of relays, where labels have no room
+# The shapes of relays, by what they do, where labels have no room.
+_JOININGS = dict.fromkeys(kind.joining for kind in SCHEMES.values())
+SHAPES = {"forward": "s", **dict(zip(_JOININGS, "Dp^v<>", strict=False)), "silent": "X"}
 
 _SIZE = np.array([9.6, 4.8])  # inches
 _NETWORK_BOX = (0.01, 0.11, 0.55, 0.81)  # as shares of the picture
@@ -101,7 +104,7 @@ class Picture:
         else:
             self.figure = Figure(figsize=tuple(_SIZE), dpi=100)
             FigureCanvasAgg(self.figure)
-        boxes = _NETWORK_BOX, *(_PANELS_WITH_LEVELS if scenario.battery else _PANELS)
+        boxes = _NETWORK_BOX, *(_PANELS_WITH_LEVELS if network(scenario).limits.per_node else _PANELS)
         self.network, self.powers, self.history, *self.levels = map(self.figure.add_axes, boxes)
         keys = [
             Line2D([], [], color=colour, linestyle=style, label=fate)

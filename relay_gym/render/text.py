@@ -5,7 +5,7 @@ import textwrap
 
 import numpy as np
 
-from relay_gym.episodes.playing import cost_name
+from relay_gym.evaluation.playing import cost_name
 from relay_gym.model.network import network
 from relay_gym.render.frame import Frame, power_in_words, supply_in_words
 from relay_gym.scenario import Scenario
@@ -39,8 +39,8 @@ def _filled(parts: list[str], indent: int = 0) -> list[str]:
 def _node_columns(scenario: Scenario, frame: Frame) -> list[list[str]]:
     """Each node's name, power, any battery, and what it did."""
     columns = [frame.names, [f"power {power_in_words(scenario, power)}" for power in frame.power]]
-    if scenario.battery:
-        shares = frame.level / network(scenario).limits.capacity
+    if (limits := network(scenario).limits).per_node:
+        shares = frame.level / limits.capacity
         columns.append([f"battery {share:4.0%}" for share in shares])
     roles = [
         "recovered" if ok else "idle" if idle else "missing"

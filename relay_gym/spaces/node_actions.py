@@ -89,7 +89,7 @@ class NodeActions:
         for node, (name, options) in enumerate(zip(self.names, self._options, strict=True)):
             amounts[..., node], option = read(actions[name], batch, options, f"the action of {name}")
             if options:
-                masks[..., node - net.sensors] = _mask(option, net.heard[node - net.sensors])
+                masks[..., node - net.sensors] = net.links.operation_masks(node - net.sensors, option)
         return amounts, masks
 
     def _read_flat(self, action: Any, batch: tuple[int, ...], options: int, name: str) -> tuple[Any, Any]:
@@ -105,12 +105,9 @@ class NodeActions:
         amounts = [
             checked_numbers(action[key], (*batch, 1), f"{key!r} in {name}")[..., 0] for key in self._amounts
         ]
-        option = (
-            checked_indices(action["operation"], batch, options, f"'operation' in {name}")
-            if options
-            else None
-        )
-        return amounts, option
+        if not options:
+            return amounts, None
+        return amounts, checked_indices(action["operation"], batch, options, f"'operation' in {name}")
 
     def encode(self, decision: Decision, level: np.ndarray) -> dict[str, Any]:
         """The joint action for one decision, given the (stores,) levels. Nobody needs to outbid another."""
@@ -130,12 +127,6 @@ class NodeActions:
             else:
                 actions[name] = parts | ({"operation": option} if options else {})
         return actions
-
-
-def _mask(option: np.ndarray, heard: list[int]) -> np.ndarray:
-    """The bits of option + 1 select among the sensors heard. The last option carries past them all."""
-    selected = (option[..., np.newaxis] + 1) >> np.arange(len(heard)) & 1
-    return np.bitwise_or.reduce(selected << np.array(heard), axis=-1)
 
 
 def _most(allowed: Allowance) -> np.ndarray:

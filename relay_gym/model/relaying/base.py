@@ -4,42 +4,54 @@ A configuration, one operation for each relay, rests on independent *events*. Ea
 failures has an *outcome*, an int64: bit i says that sensor i is recovered, and with M sensors, bit M + i
 that only half of its bits are. The estimator turns an outcome into the next covariance.
 
-A new kind needs only a `name` and `receive`. Its events are then the links, and its outcomes come from
-running `receive` on their patterns. A kind may override both with fewer events.
+A new kind needs only the attributes below and `receive`. Its events are then the links, and its outcomes
+come from running `receive` on their patterns. A kind may override both, to have fewer events.
 """
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from relay_gym.errors import UnsupportedError
+from relay_gym.errors import InputError, UnsupportedError
 from relay_gym.model.air import Air, Propagation
 from relay_gym.model.copies import Copies
 from relay_gym.model.estimators.base import MAX_HALVED_SENSORS
 from relay_gym.model.links import Links
-from relay_gym.model.network import Network
+from relay_gym.model.network import Network, network
 from relay_gym.model.relaying.patterns import all_pattern_probabilities, check_event_count
-from relay_gym.runtime.jit import Stage, compiled
+from relay_gym.runtime.jit import Stage, compiled, stage
 from relay_gym.scenario import Scenario
 
 
 class Relaying(ABC):
-    name: str
+    name: str  # as `Decision.scheme` gives it
+    joining: str  # what pictures call an operation on several sensors
+    needs_all: bool  # whether a relay that misses one of its inputs stays silent
 
     def operations(self, net: Network, relay: int) -> np.ndarray:
         """The masks that a relay may choose from, besides silence."""
         return net.links.operations(relay)
 
-    def check(self, scenario: Scenario, configuration: np.ndarray) -> None:  # noqa: B027
-        """Refuse a scenario, or (states, relays) masks of heard sensors, that this kind cannot have."""
+    def check(self, scenario: Scenario, configuration: np.ndarray) -> None:
+        """Refuse a scenario, or (states, relays) masks, that this kind cannot have."""
+        net = network(scenario)
+        if (unheard := configuration & ~net.listen_masks).any():
+            row, relay = np.argwhere(unheard)[0]
+            raise InputError(
+                f"configuration asks relay {relay} for {int(configuration[row, relay]):#b}, "
+                f"but it hears only sensors {net.heard[relay]}"
+            )
 
+    @staticmethod
     @abstractmethod
-    def receive(self, links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray) -> Stage:
-        """The stage that fills the two (copies,) masks of an outcome from `air.arrived`."""
+    def receive(
+        links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray, start: int, stop: int
+    ) -> None:
+        """The kernel that fills the two (copies,) masks of an outcome from `air.arrived`."""
 
     def stages(self, net: Network, copies: Copies, over: Propagation) -> list[Stage]:
         """This kind's part of a step: after the links' fates are drawn, and before the filter runs."""
-        return [self.receive(net.links, copies.air, copies.seen.recovered, copies.halved)]
+        return [stage(self.receive, net.links, copies.air, copies.seen.recovered, copies.halved)]
 
     def event_count(self, net: Network) -> int:
         return len(net.links.sender)
@@ -61,7 +73,7 @@ class Relaying(ABC):
         arrived = np.ascontiguousarray(np.hstack(list(succeeded)), np.uint8)
         air = Air(masks, power=np.empty((0, 0)), arrived=arrived, packets=np.empty_like(masks))
         recovered, halved = np.zeros((2, states * patterns), np.int64)
-        self.receive(net.links, air, recovered, halved)(0, len(recovered))
+        self.receive(net.links, air, recovered, halved, 0, len(recovered))
         return (recovered | halved << net.sensors).reshape(states, patterns)
 
     def outcome_table(self, net: Network, configuration: np.ndarray) -> np.ndarray:
@@ -87,7 +99,7 @@ class Relaying(ABC):
 def collect(links: Links, air: Air, needs_all: bool, direct: np.ndarray, lanes: range) -> None:
     """Fill the masks of what reached the gateway: `direct` from the sensors, `air.packets` from the relays.
 
-    An XOR needs all of its inputs; a packet of halves carries whichever it has.
+    A relay's packet is the mask of the inputs that it heard, or 0 if it `needs_all` and missed one.
     """
     for j in lanes:
         direct[j] = 0

@@ -12,41 +12,39 @@ from relay_gym.model.copies import Copies
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.base import Relaying, collect
-from relay_gym.runtime.jit import Stage, kernel, span, stage
+from relay_gym.runtime.jit import Stage, kernel, span
 from relay_gym.scenario import Scenario
 
 
 class HalvesRelaying(Relaying):
-    name = "half-bits"
+    name, joining, needs_all = "half-bits", "halves", False
 
     def operations(self, net: Network, relay: int) -> np.ndarray:
         bits = 1 << net.links.heard(relay)
         return (bits[:, None] | bits)[np.tril_indices(len(bits))]
 
     def check(self, scenario: Scenario, configuration: np.ndarray) -> None:
+        super().check(scenario, configuration)
         if scenario.link.bits < 2 or (np.bitwise_count(configuration.view(np.uint64)) > 2).any():
             raise InputError("half-bits needs packets of 2 bits or more, and at most two sensors a relay")
 
-    def receive(self, links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray) -> Stage:
-        return stage(_receive, links, air, recovered, halved)
+    @staticmethod
+    @kernel
+    def receive(
+        links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray, start: int, stop: int
+    ) -> None:
+        collect(links, air, needs_all=False, direct=recovered, lanes=span(start, stop))
+        for j in span(start, stop):
+            halves = 0
+            for relay in range(len(air.packets)):
+                operation = air.configuration[relay, j]
+                if operation & (operation - 1):
+                    halves |= air.packets[relay, j]
+                else:
+                    recovered[j] |= air.packets[relay, j]
+            halved[j] = halves & ~recovered[j]
+            recovered[j] |= halves
 
     def stages(self, net: Network, copies: Copies, over: Propagation) -> list[Stage]:
         coarsen = net.estimator.coarsen(copies.estimate, copies.seen, copies.halved, copies.work)
         return [*super().stages(net, copies, over), coarsen]
-
-
-@kernel
-def _receive(
-    links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray, start: int, stop: int
-) -> None:
-    collect(links, air, needs_all=False, direct=recovered, lanes=span(start, stop))
-    for j in span(start, stop):
-        halves = 0
-        for relay in range(len(air.packets)):
-            operation = air.configuration[relay, j]
-            if operation & (operation - 1):
-                halves |= air.packets[relay, j]
-            else:
-                recovered[j] |= air.packets[relay, j]
-        halved[j] = halves & ~recovered[j]
-        recovered[j] |= halves

@@ -10,31 +10,27 @@ from typing import NoReturn
 import numpy as np
 
 from relay_gym.errors import InputError, UnsupportedError
-from relay_gym.model.air import Air, Propagation, gets_through
+from relay_gym.model.air import Propagation, gets_through
 from relay_gym.model.copies import Buffer, Copies
 from relay_gym.model.estimators.kalman import Estimate, Measurements
-from relay_gym.model.links import Links
 from relay_gym.model.network import Network, network
-from relay_gym.model.relaying.base import Relaying
-from relay_gym.model.relaying.xor import XOR
+from relay_gym.model.relaying.xor import XorRelaying
 from relay_gym.runtime.draws import side_uniform
 from relay_gym.runtime.jit import Stage, kernel, span, stage
 from relay_gym.scenario import Scenario
 
 
-class Retransmission(Relaying):
+class Retransmission(XorRelaying):
     name = "retransmit"
 
     def operations(self, net: Network, relay: int) -> np.ndarray:
         return np.zeros(0, np.int64)
 
     def check(self, scenario: Scenario, configuration: np.ndarray) -> None:
+        super().check(scenario, configuration)
         limits = network(scenario).limits
         if limits.keeps or limits.slotted or configuration.any():
             raise InputError("retransmit needs silent relays, and no bank, batteries or slots")
-
-    def receive(self, links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray) -> Stage:
-        return XOR.receive(links, air, recovered, halved)
 
     def stages(self, net: Network, copies: Copies, over: Propagation) -> list[Stage]:
         buffer = copies.buffer
@@ -48,7 +44,7 @@ class Retransmission(Relaying):
     def _refuse(self, *_: object) -> NoReturn:
         raise UnsupportedError(f"{self.name} has no one-step expectation here; use relay_gym.evaluate")
 
-    event_count = event_losses = outcomes = _refuse
+    event_count = event_losses = outcomes = distribution = _refuse
 
 
 @kernel

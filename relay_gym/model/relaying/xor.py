@@ -13,14 +13,19 @@ from relay_gym.model.links import Links
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.base import Relaying, collect
 from relay_gym.model.relaying.patterns import check_event_count, pattern_probabilities
-from relay_gym.runtime.jit import Stage, compiled, entry, inlined, kernel, span, stage
+from relay_gym.runtime.jit import compiled, entry, inlined, kernel, span
 
 
 class XorRelaying(Relaying):
-    name = "coded"
+    name, joining, needs_all = "coded", "XOR", True
 
-    def receive(self, links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray) -> Stage:
-        return stage(_receive, links, air, recovered)
+    @staticmethod
+    @kernel
+    def receive(
+        links: Links, air: Air, recovered: np.ndarray, halved: np.ndarray, start: int, stop: int
+    ) -> None:
+        collect(links, air, needs_all=True, direct=recovered, lanes=span(start, stop))
+        decode(recovered, air.packets, span(start, stop))
 
     def event_count(self, net: Network) -> int:
         return net.transmitters
@@ -92,13 +97,6 @@ def decode(recovered: np.ndarray, packets: np.ndarray, lanes: range) -> None:
         for j in lanes:
             packet = packets[row, j]
             recovered[j] |= 0 if packet & (packet - 1) else packet
-
-
-@kernel
-def _receive(links: Links, air: Air, recovered: np.ndarray, start: int, stop: int) -> None:
-    """Fill `recovered` with the sensors that the gateway can decode."""
-    collect(links, air, needs_all=True, direct=recovered, lanes=span(start, stop))
-    decode(recovered, air.packets, span(start, stop))
 
 
 @entry

@@ -1,6 +1,7 @@
-"""Batteries, harvests and slots, in the simulator and in every action mode."""
+"""What every kind of store and harvest must meet, and then each kind, slots and the action modes."""
 
 import itertools
+from typing import get_args
 
 import gymnasium as gym
 import numpy as np
@@ -8,14 +9,76 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from relay_gym import Decision, InputError, Scenario, State, recovery_probabilities
+from relay_gym.model.network import network
+from relay_gym.model.spending import HARVESTS, STORES
 from relay_gym.spaces.observation import observe
-from tests.cases import random_decision, random_scenario
+from tests.cases import random_decision, random_scenario, started
 
 
-def started(scenario, count, **arguments):
-    envs = gym.make_vec("RelayKF-v0", count, scenario=scenario, **arguments)
-    envs.reset(seed=0)
-    return envs
+def every_supply():
+    """A plain budget, and each kind of store with each law of harvest that its section takes."""
+    yield pytest.param({}, id="budget")
+    for store, law in itertools.product(STORES, HARVESTS):
+        section = get_args(Scenario.model_fields[store].annotation)[0]
+        if law in get_args(section.model_fields["refill"].annotation):
+            yield pytest.param({store: {"capacity": 1e3, "refill": law}}, id=f"{store}-{law}")
+
+
+def supplied(supply, **keys):
+    shares = [{"harvest_share": 2} if "battery" in supply else {}, {}]
+    sensors = [{"C": 1, "R": 1} | share for share in shares]
+    return Scenario.load("paper-one-relay", sensors=sensors, **supply, **keys)
+
+
+@pytest.mark.parametrize("supply", list(every_supply()))
+@pytest.mark.parametrize("slots", [None, 2])
+def test_what_is_allowed_can_be_spent_and_no_more(supply, slots):
+    scenario, rng = supplied(supply, slots=slots), np.random.default_rng(0)
+    envs, limits = started(scenario, 4), network(scenario).limits
+    for _ in range(5):
+        level = envs.simulator.level.copy()
+        shown = getattr(envs.state, limits.state_field or "power_budget")
+        assert_allclose(shown.reshape(level.shape), level)
+        power = limits.allowed(level).divided(rng.random((4, 3)))
+        with pytest.raises(InputError, match="is available"):
+            envs.step(Decision([1], 1.01 * power))
+        if slots:
+            with pytest.raises(InputError):
+                envs.step(Decision([1], limits.allowed(level)._replace(slots=3).divided(np.ones(3))))
+        envs.step(Decision([1], power / 2))
+        assert (envs.simulator.level >= level - limits.drawn(power / 2) - 1e-12).all()
+        assert limits.keeps == (envs.simulator.level != level).any()
+
+
+@pytest.mark.parametrize("supply", list(every_supply()))
+def test_a_harvest_follows_the_law_that_the_planners_use(supply):
+    scenario = supplied(supply)
+    envs, net = started(scenario, 50_000), network(scenario)
+    (values, chances), (clouds, moves) = net.harvest.factors(), net.harvest.clouds()
+    assert_allclose([chances.sum(), chances @ values, clouds.mean(), net.harvest.daylight.mean()], 1)
+    assert_allclose([moves.sum(axis=0), moves.sum(axis=1)], 1)
+    income, sunlight = envs.simulator.level.copy(), envs.simulator.copies.stores.sunlight[:50_000].copy()
+    assert_allclose(income.sum(axis=1), scenario.power_budget)
+    envs.step(Decision([1], net.limits.allowed(income[:1]).divided(np.ones(3))[0]))
+    factor = envs.simulator.level / income / (net.harvest.daylight[0] * sunlight[:, None])
+    assert_allclose(factor.mean(axis=0), 1, rtol=0.02)
+    independent = (chances @ values**2 - 1) * np.eye(net.limits.stores)
+    assert_allclose(np.atleast_2d(np.cov(factor.T)), independent, rtol=0.03, atol=0.02)
+    assert net.harvest.varies == (not np.allclose(envs.simulator.level, income))
+
+
+@pytest.mark.parametrize("refill", ["exponential", "bernoulli"])
+def test_the_random_laws_have_variance_one(refill):
+    values, chances = network(supplied({"bank": {"capacity": 9, "refill": refill}})).harvest.factors()
+    assert chances @ values**2 - 1 == pytest.approx(1, abs=0.005)
+
+
+def test_the_bank_keeps_what_is_not_spent():
+    envs, levels = started("bank", 1), []
+    for spend in [0.25, 0, 2.75] + [0] * 11:
+        levels.append(envs.state.bank_level.item())
+        envs.step(Decision([1], [spend, 0, 0]))
+    assert_allclose(levels, [1, 1.75, 2.75, *range(1, 11), 10])
 
 
 def uneven(**battery):
@@ -32,15 +95,6 @@ def test_each_battery_keeps_its_own_account():
     assert_allclose(levels, [[2, 0, 1], [3.5, 0, 1], [5.5, 0, 2], [2, 0, 2.5], [4, 0, 2.5]])
     with pytest.raises(InputError, match=r"only 2\.5 is available in the battery of transmitter 2"):
         envs.step(Decision([1], [0, 0, 3]))
-
-
-@pytest.mark.parametrize("refill", ["exponential", "bernoulli"])
-def test_random_harvests_have_their_means_and_are_independent(refill):
-    envs = started(uneven(refill=refill, capacity=1e3), 40_000)
-    envs.step(Decision([1], [2, 0, 1]))
-    harvest = envs.state.battery_level[:, [0, 2]]
-    assert_allclose(harvest.mean(axis=0), [2, 1], rtol=0.02)
-    assert_allclose(np.cov(harvest.T), np.diag([4, 1]), rtol=0.05, atol=0.04)
 
 
 @pytest.mark.parametrize("day", [7, 48])
