@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from relay_gym.fading.jit import Stage
-from relay_gym.fading.law import AMPLITUDES, ROOTS, Arrays, Law, Memory, Posterior
+from relay_gym.fading.law import AMPLITUDES, ROOTS, Arrays, ChannelMemory, Law, Posterior
 from relay_gym.schema import Number
 
 # The late amplitudes that a posterior is conditioned on, dense near zero, where its rows differ most.
@@ -36,8 +36,8 @@ class GaussMarkov(Law):
         return np.sqrt((rho * late) ** 2 + (1 - rho * rho))
 
     @property
-    def memory(self) -> Memory:
-        return Memory.MARKOV if self.correlation else Memory.NONE
+    def memory(self) -> ChannelMemory:
+        return ChannelMemory.MARKOV if self.correlation else ChannelMemory.NONE
 
     @property
     def coherence_time(self) -> float:

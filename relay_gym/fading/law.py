@@ -23,7 +23,7 @@ AMPLITUDES = 7 * ROOTS**2
 _LEVELS = np.sin(np.linspace(0, math.pi / 2, 3001)) ** 4
 
 
-class Memory(enum.Enum):
+class ChannelMemory(enum.Enum):
     NONE = "each step's fades are drawn afresh, as the paper assumes"
     MARKOV = "given a link's last fade, its earlier ones tell nothing of the next"
     OTHER = "no claim is made, which is always safe"
@@ -64,7 +64,7 @@ class Law(Section):
 
     @property
     @abstractmethod
-    def memory(self) -> Memory:
+    def memory(self) -> ChannelMemory:
         """The optimum, the bounds and the stability check are valid only if this is true."""
 
     @property
@@ -103,7 +103,7 @@ class Law(Section):
 
     def posterior(self, delay: int) -> Posterior:
         """The gateway's belief, given the fade of `delay` steps ago; given nothing if `delay` is 0."""
-        if delay and self.memory is not Memory.NONE:
+        if delay and self.memory is not ChannelMemory.NONE:
             raise UnsupportedError(
                 f"the fading law {type(self).__name__} does not say what a late gain tells of the present "
                 'one; write its `posterior`, or set channel.knowledge = "current"'
@@ -132,8 +132,8 @@ class Independent(Law):
     """A law that declares each step's fades to be drawn afresh."""
 
     @property
-    def memory(self) -> Memory:
-        return Memory.NONE
+    def memory(self) -> ChannelMemory:
+        return ChannelMemory.NONE
 
     @property
     def coherence_time(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from relay_gym.fading import jit
-from relay_gym.fading.law import AMPLITUDES, Arrays, Law, Memory, Posterior
+from relay_gym.fading.law import AMPLITUDES, Arrays, ChannelMemory, Law, Posterior
 from relay_gym.schema import Choice, Number, Unit
 
 _LATE_BINS = 16
@@ -111,8 +111,8 @@ class Replay(Law):
         return self.file.part(self.part, self.split)
 
     @property
-    def memory(self) -> Memory:
-        return Memory.OTHER
+    def memory(self) -> ChannelMemory:
+        return ChannelMemory.OTHER
 
     @property
     def coherence_time(self) -> float:

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from relay_gym.fading import jit
 from relay_gym.fading.gauss_markov import GaussMarkov
-from relay_gym.fading.law import Arrays, Memory
+from relay_gym.fading.law import Arrays, ChannelMemory
 from relay_gym.schema import values
 
 MAX_K_FACTOR = 1e4
@@ -37,9 +37,9 @@ class Rician(GaussMarkov):
     k_factor: Annotated[float, BeforeValidator(values.ratio), Field(le=MAX_K_FACTOR)] = 1.0
 
     @property
-    def memory(self) -> Memory:
+    def memory(self) -> ChannelMemory:
         """The next fade depends on the phase of h as well, of which earlier fades tell."""
-        return Memory.OTHER if self.correlation else Memory.NONE
+        return ChannelMemory.OTHER if self.correlation else ChannelMemory.NONE
 
     def allocate(self, links: int, copies: int) -> tuple[np.ndarray, ...]:
         return (np.zeros((2, links, copies)),)  # the real and imaginary parts of h

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.fading.law import Arrays, Law, Memory
+from relay_gym.fading.law import Arrays, ChannelMemory, Law
 from relay_gym.runtime.jit import Stage, kernel, span, stage
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.links import link_gains, noise_power
@@ -28,12 +28,12 @@ class Fading(NamedTuple):
     @property
     def independent(self) -> bool:
         """Whether each step's gains are drawn afresh, as the paper assumes."""
-        return self.law.memory is Memory.NONE
+        return self.law.memory is ChannelMemory.NONE
 
     @property
     def markov(self) -> bool:
         """Whether a link's earlier gains tell nothing that its last one does not."""
-        return self.law.memory in (Memory.NONE, Memory.MARKOV)
+        return self.law.memory in (ChannelMemory.NONE, ChannelMemory.MARKOV)
 
     @property
     def coherence_time(self) -> float:

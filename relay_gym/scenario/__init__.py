@@ -146,9 +146,13 @@ def load_with_findings(source: Source, overrides: Mapping[str, Any]) -> tuple[Sc
     )
     findings = Findings()
     try:
-        content = measured.with_paths(loading.spelt(content, Scenario), path.parent if path else Path())
+        content = measured.with_paths(
+            loading.with_keys_spelt(content, Scenario), path.parent if path else Path()
+        )
         content.setdefault("name", path.stem if path else "custom")
-        content = loading.merged(content, measured.with_paths(loading.spelt(overrides, Scenario), Path()))
+        content = loading.merged(
+            content, measured.with_paths(loading.with_keys_spelt(overrides, Scenario), Path())
+        )
         unit = loading.power_unit(content)
         return validated(Scenario, measured.with_measurements(content, unit, findings), "", unit), findings
     except ValueError as error:

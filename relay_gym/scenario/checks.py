@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from relay_gym.scenario import modes
+from relay_gym.scenario.discretisation import looks_continuous
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.loading import FORMAT_VERSION
-from relay_gym.scenario.sampling import looks_continuous
 
 if TYPE_CHECKING:
     from relay_gym.scenario import Scenario

@@ -26,8 +26,8 @@ def _positions(
     return positions.reshape(-1, 2)
 
 
-def _rounded(array: np.ndarray) -> Any:
-    return np.vectorize(lambda x: float(f"{x:.4g}"), otypes=[float])(array).tolist()
+def rounded(array: Any, digits: int = 4) -> Any:
+    return np.vectorize(lambda x: float(f"{x:.{digits}g}"), otypes=[float])(array).tolist()
 
 
 def generate_scenario(
@@ -56,24 +56,24 @@ def generate_scenario(
     relay_at = _positions(relays, "relays", MAX_RELAYS, (0.4, 0.6), rng)
 
     def gain(offset: np.ndarray) -> Any:
-        return _rounded(np.maximum(np.linalg.norm(offset, axis=-1), NEAR_FIELD) ** -path_loss)
+        return rounded(np.maximum(np.linalg.norm(offset, axis=-1), NEAR_FIELD) ** -path_loss)
 
     def sensor(at: np.ndarray) -> dict[str, Any]:
         cell, part = divmod(np.arctan2(at[1], at[0]) / (2 * np.pi) * states, 1)
         reading = (1 - part) * cells[int(cell) % states] + part * cells[int(cell + 1) % states]
-        return {"C": _rounded(reading), "R": 1.0, "gain": gain(at), "position": _rounded(at)}
+        return {"C": rounded(reading), "R": 1.0, "gain": gain(at), "position": rounded(at)}
 
     def relay(at: np.ndarray) -> dict[str, Any]:
         heard = np.sort(np.argsort(np.linalg.norm(sensor_at - at, axis=1), kind="stable")[:listens])
         listening = {"listens": heard.tolist(), "listen_gain": gain(sensor_at[heard] - at)}
-        return listening | {"gain": gain(at), "position": _rounded(at)}
+        return listening | {"gain": gain(at), "position": rounded(at)}
 
     cells = np.eye(states)
     diffusion = 0.8 * cells + 0.1 * (np.roll(cells, 1, axis=0) + np.roll(cells, -1, axis=0))
     content = {
         "name": "generated",
         "power_budget": len(sensor_at) + len(relay_at),
-        "process": {"A": _rounded(0.95 * diffusion), "Q": 1.0},
+        "process": {"A": rounded(0.95 * diffusion), "Q": 1.0},
         "sensors": [sensor(at) for at in sensor_at],
         "relays": [relay(at) for at in relay_at],
     }

@@ -51,7 +51,7 @@ def open_source(source: Any) -> tuple[Mapping[str, Any], str, Path | None]:
     return read_mapping(path), str(path), path
 
 
-def spelt(content: Mapping[str, Any], top: type[Section]) -> dict[str, Any]:
+def with_keys_spelt(content: Mapping[str, Any], top: type[Section]) -> dict[str, Any]:
     """The content under the keys' own spelling, in the table `top` and in those within it."""
     version = content.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:

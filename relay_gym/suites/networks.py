@@ -1,5 +1,6 @@
 """One random network of a suite: its geometry, listening sets, packet size and budget."""
 
+import functools
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from relay_gym.scenario import Scenario
-from relay_gym.scenario.generate import NEAR_FIELD
+from relay_gym.scenario.generate import NEAR_FIELD, rounded
 from relay_gym.suites.plants import PLANTS, log_uniform
 
 PACKET_BITS = (4, 5, 6, 6, 12, 32)  # past 6 bits the curve is steep, and local search takes far longer
@@ -15,6 +16,7 @@ MOST_HEARD = 5
 HORIZON = 100
 _SHADOWING_DB = 2.0  # the standard deviation of a link's mean gain around the path-loss law
 _SUPPLY, _SUPPLY_IF_UNSTABLE = (0.25, 3.0), (0.7, 3.0)  # see `_budget`
+_rounded = functools.partial(rounded, digits=5)
 
 
 # Positions are complex numbers, with the gateway at 0.
@@ -47,10 +49,6 @@ GEOMETRIES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "corridor": _corridor,
     "far-field": _far_field,
 }
-
-
-def _rounded(values: Any) -> Any:
-    return np.vectorize(lambda x: float(f"{x:.5g}"), otypes=[float])(values).tolist()
 
 
 def _budget(gain: np.ndarray, bits: int, supply: float) -> float:

@@ -12,7 +12,7 @@ MOST_STATES = 16  # but for independent plants, which have a state for each sens
 
 
 @dataclass(frozen=True)
-class Plant:
+class RandomPlant:
     A: np.ndarray  # (n, n)
     Q: np.ndarray  # (n, n)
     C: np.ndarray  # (sensors, n)
@@ -38,25 +38,25 @@ def _sparse_readings(rng: np.random.Generator, sensors: int, n: int) -> np.ndarr
     return C
 
 
-def stable(rng: np.random.Generator, sensors: int) -> Plant:
+def stable(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """A field that diffuses around a ring of cells. A sensor reads between two neighbours."""
     n = _state_count(rng, sensors)
     cells, leak = np.eye(n), rng.uniform(0, 0.25)
     A = (1 - 2 * leak) * cells + leak * (np.roll(cells, 1, axis=0) + np.roll(cells, -1, axis=0))
     cell, part = np.divmod(n * (np.arange(sensors) + rng.random(sensors)) / sensors, 1)
     C = (1 - part[:, None]) * cells[cell.astype(int)] + part[:, None] * cells[(cell.astype(int) + 1) % n]
-    return Plant(rng.uniform(0.7, 0.98) * A, cells, C)
+    return RandomPlant(rng.uniform(0.7, 0.98) * A, cells, C)
 
 
-def unstable(rng: np.random.Generator, sensors: int) -> Plant:
+def unstable(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """Weakly coupled states, whose fastest mode grows by 1% to 10% a step."""
     n = _state_count(rng, sensors)
     A = np.diag(rng.uniform(0.8, 1, n)) + rng.normal(0, 0.08 / np.sqrt(n), (n, n))
     Q = np.diag(log_uniform(rng, 0.3, 3, n))
-    return Plant(_with_radius(A, rng.uniform(1.01, 1.1)), Q, _sparse_readings(rng, sensors, n))
+    return RandomPlant(_with_radius(A, rng.uniform(1.01, 1.1)), Q, _sparse_readings(rng, sensors, n))
 
 
-def oscillating(rng: np.random.Generator, sensors: int) -> Plant:
+def oscillating(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """Lightly damped rotations, a pair of states each."""
     n = _state_count(rng, sensors, least=2) // 2 * 2
     A = np.zeros((n, n))
@@ -64,32 +64,32 @@ def oscillating(rng: np.random.Generator, sensors: int) -> Plant:
         angle, radius = rng.uniform(0.2, 2.5), rng.uniform(0.85, 0.99)
         cos, sin = radius * np.cos(angle), radius * np.sin(angle)
         A[first : first + 2, first : first + 2] = [[cos, -sin], [sin, cos]]
-    return Plant(A, np.diag(log_uniform(rng, 0.3, 3, n)), _sparse_readings(rng, sensors, n))
+    return RandomPlant(A, np.diag(log_uniform(rng, 0.3, 3, n)), _sparse_readings(rng, sensors, n))
 
 
-def coupled(rng: np.random.Generator, sensors: int) -> Plant:
+def coupled(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """Dense A, Q and C. There may be more states than sensors."""
     n = _state_count(rng, sensors + 2, least=2)
     mixing = rng.normal(size=(n, n)) / np.sqrt(n)
     A = _with_radius(rng.normal(size=(n, n)) + rng.uniform(0, 2 * np.sqrt(n)) * np.eye(n), 1.0)
     C = rng.normal(size=(sensors, n)) / np.sqrt(n)
-    return Plant(rng.uniform(0.8, 0.98) * A, mixing @ mixing.T + 0.1 * np.eye(n), C)
+    return RandomPlant(rng.uniform(0.8, 0.98) * A, mixing @ mixing.T + 0.1 * np.eye(n), C)
 
 
-def independent(rng: np.random.Generator, sensors: int) -> Plant:
+def independent(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """A scalar plant for each sensor, stable or not."""
     A, Q = np.diag(rng.uniform(0.7, 1.05, sensors)), np.diag(log_uniform(rng, 0.1, 10, sensors))
-    return Plant(A, Q, np.eye(sensors))
+    return RandomPlant(A, Q, np.eye(sensors))
 
 
-def ill_scaled(rng: np.random.Generator, sensors: int) -> Plant:
+def ill_scaled(rng: np.random.Generator, sensors: int) -> RandomPlant:
     """Another kind, with its states in units up to 1000 times apart, and all far from 1."""
     plant = (stable, oscillating, coupled)[rng.integers(3)](rng, sensors)
     unit = log_uniform(rng, 1e-3, 1e3) * log_uniform(rng, 0.03, 30, len(plant.A))
-    return Plant(plant.A * unit[:, None] / unit, plant.Q * np.outer(unit, unit), plant.C / unit)
+    return RandomPlant(plant.A * unit[:, None] / unit, plant.Q * np.outer(unit, unit), plant.C / unit)
 
 
-PLANTS: dict[str, Callable[[np.random.Generator, int], Plant]] = {
+PLANTS: dict[str, Callable[[np.random.Generator, int], RandomPlant]] = {
     "stable": stable,
     "unstable": unstable,
     "oscillating": oscillating,

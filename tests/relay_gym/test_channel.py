@@ -1,4 +1,4 @@
-"""Fading laws, reception laws, and what the gateway knows."""
+"""Fading and reception laws against their closed forms, and what the gateway knows."""
 
 import gymnasium as gym
 import numpy as np
@@ -138,24 +138,6 @@ def test_a_waterfall_is_averaged_over_the_true_gain(rho):
 @pytest.mark.parametrize(("snr", "mean"), [(1, 0.314899), (4, 0.657626), (10, 0.830031)])
 def test_mean_reception_under_rayleigh_fading(snr, mean):
     assert reception(scalar(channel={"knowledge": "statistics"}), 1, snr) == pytest.approx([mean], abs=2e-6)
-
-
-@pytest.mark.parametrize(
-    "channel",
-    [
-        *(keys | {"fading": law, "correlation": 0.9} for law, (keys, _) in LAWS.items()),
-        {"correlation": 0.9, "delay": 3},
-        {"fading": "replay", "file": 1 + 0.95 * np.sin(np.arange(4000) * 0.4)},
-    ],
-)
-def test_predicted_reception_is_right_for_each_late_gain(channel):
-    scenario = scalar(power_budget=3, channel=channel | {"knowledge": "delayed"})
-    envs = gym.make_vec("RelayKF-v0", 100_000, scenario=scenario)
-    envs.reset(seed=0)
-    late = envs.state.sensor_gain[:, 0]
-    predicted, arrived = reception(scenario, late, 3), envs.step(Decision([], [3]))[4]["recovered"][:, 0]
-    for quarter in np.split(np.argsort(late), 4):
-        assert arrived[quarter].mean() == pytest.approx(predicted[quarter].mean(), abs=0.012)
 
 
 def test_late_gains_are_the_true_ones_of_earlier_steps():

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 from relay_gym import InputError, Scenario
-from relay_gym.scenario import link_gains, load_with_findings, replayed_gains, training_gains
+from relay_gym.model.network import network
+from relay_gym.scenario import link_gains, load_with_findings
 
 # The links are sensor 0, sensor 1, relay 0, and the relay's link from sensor 1.
 NETWORK = {
@@ -30,6 +31,11 @@ ROWS = "0.5,1.25,2,7\n3,0.125,4,8.5\n1.5,6,0.25,9\n"
 ENDS = [("007", "0"), ("7", "0"), ("48", "0"), ("7", "48")]
 RSSI = np.array([[-90.0, -80, -60, -70], [-91, -82, -63, -74], [-95, -86, -67, -78]])
 IN_DBM = {"unit": "dBm", "measured_at": "0 dBm"}
+
+
+def replayed_gains(scenario):
+    fading = network(scenario).fading
+    return fading.mean * fading.law.file.part(scenario.channel.part, scenario.channel.split)
 
 
 @pytest.fixture
@@ -276,8 +282,10 @@ def test_a_split_keeps_the_test_part_from_training(read):
     testing = scenario.for_testing()
     assert scenario.for_training() is scenario and testing.for_testing() is testing
     assert testing.for_training() == scenario != testing
-    assert replayed_gains(scenario).tolist() == training_gains(testing).tolist() == recorded[:7].tolist()
-    assert replayed_gains(testing).tolist() == recorded[7:].tolist()
+    assert testing.channel.recorded("training").tolist() == recorded[:7].tolist()
+    for each, part in ((scenario, recorded[:7]), (testing, recorded[7:])):
+        assert each.channel.recorded(each.channel.part).tolist() == part.tolist()
+        assert_allclose(replayed_gains(each), part)
     assert link_gains(testing) == link_gains(scenario) == recorded[:7].mean(axis=0).tolist()
     whole = read(recorded)[0]
     assert whole.for_testing() is whole

@@ -11,11 +11,11 @@ from scipy.stats import ortho_group
 from relay_gym import InputError, Scenario
 from relay_gym.model.network import network
 from relay_gym.scenario import load_with_findings
+from relay_gym.scenario.discretisation import discretise
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys
-from relay_gym.scenario.measured.plants import Plant
+from relay_gym.scenario.measured.plants import PlantReader
 from relay_gym.scenario.modes import decays, hidden_mode
-from relay_gym.scenario.sampling import sample
 
 A, B, C = np.array([[0.0, 1], [-2, -3]]), np.array([[0.0], [1]]), np.array([[1.0, 0], [0, 1], [1, 1]])
 R = [[1.0, 0.3], [0.3, 2.0]]
@@ -50,7 +50,7 @@ def test_every_source_gives_the_same_plant(tmp_path):
 def test_a_discrete_system_is_taken_as_it_is_and_inputs_are_sampled_alike():
     discrete = control.c2d(control.ss(A, B, C, 0), 0.1)
     assert_allclose(load({"file": discrete, "Q": 1}).process.A, discrete.A)
-    plant = Plant({"Q": 1}, PlantKeys(file=control.ss(A, B, C, 0), dt=0.1), Findings())
+    plant = PlantReader({"Q": 1}, PlantKeys(file=control.ss(A, B, C, 0), dt=0.1), Findings())
     assert_allclose(plant.input_matrix(), discrete.B)
     assert_allclose(plant.input_matrix([0, 2]), 2 * discrete.B)
 
@@ -67,14 +67,14 @@ def test_sampling_agrees_with_van_loan():
     rng = np.random.default_rng(0)
     A, G = rng.normal(size=(2, 5, 5))
     block = linalg.expm(0.7 * np.block([[-A, G @ G.T], [np.zeros((5, 5)), A.T]]))
-    sampled = sample(A, G @ G.T, 0.7)
+    sampled = discretise(A, G @ G.T, 0.7)
     assert_allclose(sampled.A, block[5:, 5:].T, rtol=1e-10)
     assert_allclose(sampled.Q, block[5:, 5:].T @ block[:5, 5:], rtol=1e-10)
 
 
 def test_a_stiff_plant_is_sampled_exactly():
     rates = np.array([-1e9, -1e4, -1e-3, 0.5])
-    sampled = sample(np.diag(rates), np.ones((4, 4)), 2.0)
+    sampled = discretise(np.diag(rates), np.ones((4, 4)), 2.0)
     sums = rates[:, None] + rates
     assert_allclose(sampled.A, np.diag(np.exp(2 * rates)), rtol=1e-13, atol=1e-15)
     assert_allclose(sampled.Q, np.expm1(2 * sums) / sums, rtol=1e-12)

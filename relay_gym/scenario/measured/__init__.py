@@ -1,6 +1,6 @@
 """Reading users' own files: measured links, reception tables and plants (docs/your-own-data.md).
 
-    binary, layout, text, sources    any file or array as a `Table`
+    binary, dialect, text, sources   any file or array as a `Table`
     names, traces, matching          the links in a table, and which is which
     times, axis, steps               their times: read, checked, and divided into steps
     levels                           their values: checked, and turned into gains
@@ -23,7 +23,7 @@ from relay_gym.scenario.links import Hop, fading_hops
 from relay_gym.scenario.measured import laws
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys, ReplayKeys, TableKeys
-from relay_gym.scenario.measured.plants import Plant
+from relay_gym.scenario.measured.plants import PlantReader
 from relay_gym.scenario.measured.reception import read_reception
 from relay_gym.scenario.measured.recordings import check_training_part, measured_gains, without_gaps
 from relay_gym.scenario.measured.traces import Trace
@@ -51,7 +51,7 @@ def with_measurements(content: dict[str, Any], power_unit: str | None, findings:
     """The content with its files replaced by what they hold, and without the keys for reading them."""
     content = dict(content)
     if isinstance(content.get("process"), dict | Section):
-        plant = Plant(*_take_keys(PlantKeys, dict(content["process"]), "process"), findings)
+        plant = PlantReader(*_take_keys(PlantKeys, dict(content["process"]), "process"), findings)
         content["process"] = plant.process
         if isinstance(content.get("sensors"), list | tuple):
             content["sensors"] = [plant.sensor(i, sensor) for i, sensor in enumerate(content["sensors"])]

@@ -36,7 +36,7 @@ def unpacked(path: Path) -> bytes:
     return data
 
 
-def arrays_in(path: Path, data: bytes) -> dict[str, np.ndarray] | None:
+def read_arrays(path: Path, data: bytes) -> dict[str, np.ndarray] | None:
     """The arrays by name, or None if the file is text. The one array of an NPY file has the name ""."""
     suffix = path.suffix.lower()
     if data.startswith((_ZIP, _OLD_SPREADSHEET)) and b".npy" not in data[:1024]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from relay_gym.errors import InputError
 from relay_gym.scenario import units
-from relay_gym.scenario.measured.names import mentions_decibels, power_unit
+from relay_gym.scenario.measured.names import mentions_decibels, unit_in_name
 from relay_gym.scenario.measured.traces import Series, Trace
 from relay_gym.schema.values import MAX_MAGNITUDE
 
@@ -29,7 +29,7 @@ def as_power(values: np.ndarray, unit: str | None) -> np.ndarray:
 def linear_values(trace: Trace, series: Series) -> np.ndarray:
     """A link's values as ratios, or in mW if they are received powers; NaN for a gap."""
     written, unit = trace.values(series), trace.keys.unit
-    stated = (power_unit(trace.table.names[series.column]) or "dBm") if unit == "dbm" else None
+    stated = (unit_in_name(trace.table.names[series.column]) or "dBm") if unit == "dbm" else None
     in_decibels = unit == "db" or stated in units.DECIBELS_OVER
     if trace.keys.missing or "missing" not in trace.keys.model_fields_set:
         (_check_decibels if in_decibels else _check_ratios)(trace, series, written)
@@ -69,12 +69,11 @@ def check_unit_is_given(trace: Trace, series: Sequence[Series]) -> None:
 def check_unit(trace: Trace, series: Sequence[Series]) -> None:
     """Of the links of a replay."""
     check_unit_is_given(trace, series)
-    source, notes = trace.table.source, trace.table.notes
     names = " ".join(trace.table.names[each.column] for each in series)
     if trace.keys.unit is None and re.search("(?i)rss|rsrp|sin?r|signal|level|loss|power|pwr", names):
-        notes.append(f"{source}: the values are taken as linear power gains; channel.unit sets another unit")
+        trace.table.note("the values are taken as linear power gains; channel.unit sets another unit")
     if trace.keys.unit == "db" and stated_unit(trace, series) == "dBm":
-        notes.append(f'{source}: the header mentions dBm; unit = "dB" takes it as sent at 0 dBm')
+        trace.table.note('the header mentions dBm; unit = "dB" takes it as sent at 0 dBm')
     if trace.keys.unit == "dbm" and trace.keys.measured_at is None and "measured_at" not in trace.roles:
         raise InputError(
             'channel.measured_at: is missing; unit = "dBm" needs the power that was sent, such as "0 dBm"'
@@ -115,8 +114,8 @@ def _power_sent(trace: Trace, series: Series, levels: np.ndarray) -> np.ndarray 
                 "remove channel.measured_at to use this column, or pick one power with channel.where"
             )
         return given
-    unit = power_unit(name) or "dBm"
-    trace.note(f"the power sent is read from column {column.column + 1} ({name}), in {unit}")
+    unit = unit_in_name(name) or "dBm"
+    trace.table.note(f"the power sent is read from column {column.column + 1} ({name}), in {unit}")
     sent = _milliwatts(written, unit)
     if (wrong := ~np.isnan(levels) & ((sent <= 0) | (sent > MAX_MAGNITUDE))).any():
         raise InputError(
@@ -144,7 +143,9 @@ def _check_decibels(trace: Trace, series: Series, decibels: np.ndarray) -> None:
         if apart < _APART:
             if len(odd) == 1 and counts[0 if is_low else -1] > 2 and len(levels) > 3:
                 fix = _set_missing(trace, odd[0])
-                trace.note(f"{odd[0]:g} lies apart from the other values; if it marks a lost packet, {fix}")
+                trace.table.note(
+                    f"{odd[0]:g} lies apart from the other values; if it marks a lost packet, {fix}"
+                )
             return
     else:
         return

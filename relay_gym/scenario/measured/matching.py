@@ -40,9 +40,7 @@ def match_links(trace: Trace, hops: list[Hop]) -> list[Match | None]:
         counts_from_zero = any(re.search(r"(?i)\b(sensor|relay|s|r)[ _]?0", name) for name in names)
         by_name = from_zero
         if len(from_one) > len(from_zero) and not counts_from_zero:
-            trace.table.notes.append(
-                f"{trace.table.source}: its sensors and relays are taken to count from 1"
-            )
+            trace.table.note("its sensors and relays are taken to count from 1")
             by_name = from_one
     return _rest_in_order(trace, hops, by_name)
 
@@ -75,10 +73,8 @@ def _name_in_log(trace: Trace, node: Node) -> str | None:
         return receivers.pop()
     nodes = {series.sender for series in trace.series} | {name for name in receivers if name}
     if node.name in nodes:
-        others = [name for name in nodes if name != node.name and words(name) == words(node.name)]
-        note = f"{trace.table.source}: {listed(others)} is taken as another node than {node.name!r}"
-        if others and note not in trace.table.notes:
-            trace.table.notes.append(note)
+        if others := [name for name in nodes if name != node.name and words(name) == words(node.name)]:
+            trace.table.note(f"{listed(others)} is taken as another node than {node.name!r}")
         return node.name
     alike = [name for name in nodes if link_words(name) in node_spellings(node)]
     if node.name is None and len(alike) == 1:
@@ -147,6 +143,6 @@ def _rest_in_order(trace: Trace, hops: list[Hop], by_name: dict[int, Match]) -> 
             "{time = 0, from = 1, to = 2, value = 3}"
         )
     if wanting and any(names) and not chosen and len(hops) > 1:
-        table.notes.append(f"{table.source}: the columns {listed(names)} were taken in order: {LINK_ORDER}")
+        table.note(f"the columns {listed(names)} were taken in order: {LINK_ORDER}")
     matches = by_name | {index: Match(series) for index, series in zip(wanting, spare, strict=False)}
     return [matches.get(index) for index in range(len(hops))]

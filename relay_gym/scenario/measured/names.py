@@ -74,7 +74,7 @@ def mentions_decibels(name: str) -> bool:
     return bool(re.search(r"(?i)(?<![a-z])db[mw]?(?![a-z])", name) or re.search(r"[a-z]dBm?\b", name))
 
 
-def power_unit(name: str) -> str | None:
+def unit_in_name(name: str) -> str | None:
     """The unit of power that a name ends with: "tx_power (mW)" has "mW"."""
     name = re.sub("[\u00b5\u03bc]", "u", name)
     found = re.search(

@@ -1,4 +1,4 @@
-"""A plant's matrices from a MAT or NPZ file or a state-space object, sampled if it is in continuous time."""
+"""A plant's matrices from a MAT or NPZ file or a state-space object, discretised if need be."""
 
 import math
 import os
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured.binary import arrays_in, unpacked
+from relay_gym.scenario.discretisation import discretise, looks_continuous
+from relay_gym.scenario.measured.binary import read_arrays, unpacked
 from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.keys import PlantKeys
 from relay_gym.scenario.measured.names import listed
-from relay_gym.scenario.sampling import looks_continuous, sample
 from relay_gym.scenario.sections import MAX_STATES, Process, Sensor
 from relay_gym.schema import validated, values
 
@@ -23,7 +23,7 @@ def is_system(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("A", "B", "C", "dt"))
 
 
-class Plant:
+class PlantReader:
     """The [process] table with its file read. `process` is the discrete plant; `given` are its other keys."""
 
     def __init__(self, given: dict[str, Any], keys: PlantKeys, findings: Findings) -> None:
@@ -103,7 +103,7 @@ class Plant:
         if not isinstance(file, str | os.PathLike):
             raise InputError("process.file: give a MAT or NPZ file, or a StateSpace (convert others to one)")
         self.source = str(file)
-        self.arrays = arrays_in(Path(file), unpacked(Path(file))) or {}
+        self.arrays = read_arrays(Path(file), unpacked(Path(file))) or {}
         if not any(self.arrays):
             raise InputError(f"{file}: has no named matrices; give a MAT or NPZ file that holds A and C")
 
@@ -156,7 +156,7 @@ class Plant:
             return process
         A, Q = inverse @ A, inverse @ Q @ inverse.T
         if self.continuous:
-            A, Q, hold = sample(A, Q, self.keys.dt or 0.0)
+            A, Q, hold = discretise(A, Q, self.keys.dt or 0.0)
             self._to_discrete_input = hold @ inverse
             if not (np.abs([A, Q]) <= values.MAX_MAGNITUDE).all():
                 raise InputError("process.dt: the plant grows beyond 1e30 within one step; shorten dt")

@@ -43,7 +43,7 @@ def read_reception(source: Any, keys: TableKeys, bits: int, findings: Findings) 
     if known.sum() < 2:
         raise InputError(f"{table.source}: has fewer than two rows with an SNR and a result; add more")
     if not known.all():
-        table.notes.append(f"{table.source}: {(~known).sum()} rows with no result were left out")
+        table.note(f"{(~known).sum()} rows with no result were left out")
     _check_one_curve(table.rows(known), roles, snr[known])
     curve = _monotone(table, snr[known], success[known], weight[known])
     worst, best = 1 - curve[[0, -1], 1]
@@ -60,11 +60,7 @@ def _find_roles(table: Table, keys: TableKeys) -> dict[str, int]:
     """The columns of the SNR, of one of the _OUTCOMES, and of the trials if they are counted."""
     if isinstance(keys.columns, list):
         raise InputError('link.columns: say what each is, such as {snr = "SNR", error_rate = "BLER"}')
-    given = {
-        role: table.find(name, f"link.columns.{role}") for role, name in keys.roles("link", *ROLES).items()
-    }
-    free = [name if j not in given.values() else "" for j, name in enumerate(table.names)]
-    found = {role: matching(free, patterns) for role, patterns in ROLES.items()}
+    given, found = table.candidates(keys.roles("link", *ROLES), ROLES, "link.columns")
     found |= {role: [column] for role, column in given.items()}
     outcomes = [role for role in _OUTCOMES if role in given] or [role for role in _OUTCOMES if found[role]]
     if len(table.columns) == 2 and not given:
@@ -89,7 +85,7 @@ def _find_roles(table: Table, keys: TableKeys) -> dict[str, int]:
     roles = {role: found[role][0] for role in ("snr", outcome, "trials") if len(found[role]) == 1}
     used = ", ".join(f"{role} = {table.names[j] or j!r}" for role, j in roles.items())
     if len(table.columns) > 2 or outcome != "success":
-        table.notes.append(f"{table.source}: read with the columns {used}")
+        table.note(f"read with the columns {used}")
     return roles
 
 
@@ -118,7 +114,7 @@ def _success(table: Table, roles: dict[str, int], bits: int) -> tuple[np.ndarray
             "set link.columns = {errors = ..., trials = ...}"
         )
     if outcome == "bit_error_rate":
-        table.notes.append(f"{table.source}: a packet is taken to need {bits} bits that fail independently")
+        table.note(f"a packet is taken to need {bits} bits that fail independently")
         return (1 - share) ** bits, np.ones(len(share))
     return share if outcome == "success" else 1 - share, np.where(trials > 0, trials, 1.0)
 
@@ -167,8 +163,8 @@ def _monotone(table: Table, snr: np.ndarray, success: np.ndarray, weight: np.nda
                 f"{change.max():.2g}; choose one curve with link.where, or name the columns, such as "
                 "link.columns = {snr = 0, error_rate = 1}"
             )
-        table.notes.append(
-            f"{table.source}: made monotone, which moved {(change > 1e-12).sum()} of {len(snr)} rows, "
+        table.note(
+            f"made monotone, which moved {(change > 1e-12).sum()} of {len(snr)} rows, "
             f"by at most {change.max():.2g} (at SNR {snr[change.argmax()]:g})"
         )
     return np.column_stack([points, np.clip(fitted, 0, 1)])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured.binary import UNREADABLE, arrays_in, unpacked
+from relay_gym.scenario.measured.binary import UNREADABLE, read_arrays, unpacked
 from relay_gym.scenario.measured.names import has_role, listed, matching
 from relay_gym.scenario.measured.table import Table
 from relay_gym.scenario.measured.text import MAX_COLUMNS, Expected, read_text
@@ -37,7 +37,7 @@ def read_table(source: Any, key: str, expected: Expected, variable: str | None =
 
 def _from_file(name: str, expected: Expected, variable: str | None) -> Table:
     data = unpacked(Path(name))
-    if (arrays := arrays_in(Path(name), data)) is not None:
+    if (arrays := read_arrays(Path(name), data)) is not None:
         return _from_arrays(name, arrays, expected, variable)
     if variable is not None:
         raise InputError(f"{name}: `variable` applies only to NPZ and MAT files; use `columns`")

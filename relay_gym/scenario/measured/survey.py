@@ -11,7 +11,14 @@ from relay_gym.errors import InputError
 from relay_gym.scenario import units
 from relay_gym.scenario.measured.keys import ReplayKeys
 from relay_gym.scenario.measured.levels import UNIT_NAMES, linear_values, stated_unit
-from relay_gym.scenario.measured.names import ROLES, in_natural_order, listed, matching, power_unit, quantity
+from relay_gym.scenario.measured.names import (
+    ROLES,
+    in_natural_order,
+    listed,
+    matching,
+    quantity,
+    unit_in_name,
+)
 from relay_gym.scenario.measured.traces import Series, Trace
 from relay_gym.schema import validated
 
@@ -61,13 +68,13 @@ class Survey:
             return trace.series
         others = [s.column for s in trace.series if not quantity(names[s.column]) and s.receiver is None]
         if others:
-            trace.note(f"{listed([names[j] for j in others], 4)} are left out, as no RSSI or SNR")
+            trace.table.note(f"{listed([names[j] for j in others], 4)} are left out, as no RSSI or SNR")
         return [series for series in trace.series if series.column not in others]
 
     def _likely_unit(self, links: list[Series]) -> str:
         trace = self.trace
         names = [trace.table.names[series.column] for series in links]
-        if stated := stated_unit(trace, links) or ("dBm" if any(map(power_unit, names)) else None):
+        if stated := stated_unit(trace, links) or ("dBm" if any(map(unit_in_name, names)) else None):
             return stated
         negative = False
         for series in links:
@@ -79,7 +86,7 @@ class Survey:
             raise InputError(f"{self.path}: its RSSI is never negative, so may not be in dBm; give --unit")
         else:
             unit = "dBm" if negative else "linear"
-        trace.note(f"states no unit, so its values are taken as {unit}; --unit sets it")
+        trace.table.note(f"states no unit, so its values are taken as {unit}; --unit sets it")
         return unit
 
     def _heard_links(self, candidates: list[Series]) -> dict[tuple[str, str | None], HeardLink]:

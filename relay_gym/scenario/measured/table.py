@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured.layout import MISSING, NUMBER
-from relay_gym.scenario.measured.names import bare, listed
+from relay_gym.scenario.measured.dialect import MISSING, NUMBER
+from relay_gym.scenario.measured.names import bare, listed, matching
 
 MAX_VALUES = 32_000_000  # steps times links; saved as NPY, they are within the limit on a file
 _JUDGED_CELLS = 100
@@ -26,6 +26,11 @@ class Table:
     decimal_comma: bool = False
     uneven: str | None = None  # a message, if some line has too few or too many cells
     notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Say, once, what was assumed of this table."""
+        if (note := f"{self.source}: {text}") not in self.notes:
+            self.notes.append(note)
 
     def place(self, row: int, column: int) -> str:
         name = f" ({self.names[column][:30]})" if self.names[column] else ""
@@ -44,6 +49,14 @@ class Table:
         close = difflib.get_close_matches(str(column), self.names, n=1)
         fix = f"did you mean {close[0]!r}?" if close else f"give {self.choices()}"
         raise InputError(f"{key}: {self.source} has no single column {column!r}; {fix}")
+
+    def candidates(
+        self, given: Mapping[str, str | int], roles: Mapping[str, Sequence[str]], key: str
+    ) -> tuple[dict[str, int], dict[str, list[int]]]:
+        """The columns given roles under `key`; and for each of the `roles`, the others whose names fit."""
+        chosen = {role: self.find(name, f"{key}.{role}") for role, name in given.items()}
+        free = [name if j not in chosen.values() else "" for j, name in enumerate(self.names)]
+        return chosen, {role: matching(free, patterns) for role, patterns in roles.items()}
 
     def choices(self) -> str:
         positions = f"a position from 0 to {len(self.names) - 1}"

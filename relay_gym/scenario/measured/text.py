@@ -1,4 +1,4 @@
-"""Text tables. `layout` judges the first lines, and pandas parses the rest."""
+"""Text tables. `dialect` judges the first lines, and pandas parses the rest."""
 
 import io
 import re
@@ -14,8 +14,7 @@ from relay_gym.errors import InputError
 from relay_gym.runtime.memory import check_memory
 from relay_gym.runtime.progress import task
 from relay_gym.scenario.files import decode
-from relay_gym.scenario.measured import layout as layouts
-from relay_gym.scenario.measured.layout import COMMENT, MISSING, Layout
+from relay_gym.scenario.measured.dialect import COMMENT, MISSING, Dialect, find_dialect, is_value
 from relay_gym.scenario.measured.names import has_role
 from relay_gym.scenario.measured.table import MAX_VALUES, Table
 
@@ -49,11 +48,11 @@ class Expected(NamedTuple):
 def read_text(source: str, data: bytes, expected: Expected) -> Table:
     _check_size(source, max(data.count(b"\n"), data.count(b"\r")), 1)
     data = _as_utf8(source, data)
-    layout = layouts.find_layout(source, _head(data), header=expected.header, nodes=expected.nodes)
-    body = _body(data, layout)
-    if expected.links is not None and _has_row_per_link(layout, body, expected):
-        return _parse_rows(source, data, body, layout)
-    return _parse(source, body, layout, expected)
+    dialect = find_dialect(source, _head(data), header=expected.header, nodes=expected.nodes)
+    body = _body(data, dialect)
+    if expected.links is not None and _has_row_per_link(dialect, body, expected):
+        return _parse_rows(source, data, body, dialect)
+    return _parse(source, body, dialect, expected)
 
 
 def _check_size(source: str, rows: int, columns: int) -> None:
@@ -100,45 +99,45 @@ def _join_date_and_time(text: bytes) -> bytes:
     return re.sub(rb"(?<=\d) (?=\d\d?:\d\d:\d\d)(?<=[-/.]\d\d )", b"T", text)
 
 
-def _body(data: bytes, layout: Layout) -> bytes:
+def _body(data: bytes, dialect: Dialect) -> bytes:
     """The rows. Comments and repeats of the header become empty lines, so that lines keep their numbers."""
-    body = data.split(b"\n", layout.start)[-1]
+    body = data.split(b"\n", dialect.start)[-1]
     if any(mark in body for mark in (b"#", b"%", b"/", b"`")):
         body = re.sub(b"\n" + COMMENT.encode() + b".*", b"\n", body)
-    if layout.names and re.search("[A-Za-z]", layout.remarks[-1]):
-        body = body.replace(b"\n%b\n" % layout.remarks[-1].encode(), b"\n\n")
-    return _join_date_and_time(body) if layout.separator == " " and b":" in body else body
+    if dialect.names and re.search("[A-Za-z]", dialect.remarks[-1]):
+        body = body.replace(b"\n%b\n" % dialect.remarks[-1].encode(), b"\n\n")
+    return _join_date_and_time(body) if dialect.separator == " " and b":" in body else body
 
 
-def _label_columns(layout: Layout) -> int:
+def _label_columns(dialect: Dialect) -> int:
     """How many leading columns would name the links, if each row were one."""
-    if len(layout.names) > 2 and has_role(layout.names[0], "from") and has_role(layout.names[1], "to"):
+    if len(dialect.names) > 2 and has_role(dialect.names[0], "from") and has_role(dialect.names[1], "to"):
         return 2
-    is_label = all(cells and cells[0] and not layouts.is_value(cells[0]) for cells in layout.sample)
-    return int(is_label or (bool(layout.names) and has_role(layout.names[0], "from")))
+    is_label = all(cells and cells[0] and not is_value(cells[0]) for cells in dialect.sample)
+    return int(is_label or (bool(dialect.names) and has_role(dialect.names[0], "from")))
 
 
-def _has_row_per_link(layout: Layout, body: bytes, expected: Expected) -> bool:
-    labels, width = _label_columns(layout), min(map(len, layout.sample))
-    if any(has_role(name, "value", "time") for name in layout.names[labels:]):
+def _has_row_per_link(dialect: Dialect, body: bytes, expected: Expected) -> bool:
+    labels, width = _label_columns(dialect), min(map(len, dialect.sample))
+    if any(has_role(name, "value", "time") for name in dialect.names[labels:]):
         return False
     if labels:
-        names = [tuple(cells[:labels]) for cells in layout.sample]
-        numbered = all(not name or re.search(r"\d", name) for name in layout.names[labels:])
+        names = [tuple(cells[:labels]) for cells in dialect.sample]
+        numbered = all(not name or re.search(r"\d", name) for name in dialect.names[labels:])
         distinct = len(set(names)) == len(names) and names[0][0].lower() not in MISSING
         return distinct and numbered and (width > len(names) or len(names) == expected.links)
-    if any(re.search("[A-Za-z]", name) for name in layout.names) or width <= (expected.links or 0) + 1:
+    if any(re.search("[A-Za-z]", name) for name in dialect.names) or width <= (expected.links or 0) + 1:
         return False
     return expected.has_row_per_link(body.strip().count(b"\n") + 1, width)
 
 
-def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
+def _parse_rows(source: str, data: bytes, body: bytes, dialect: Dialect) -> Table:
     """A row per link, as a table with a column for each. A header of numbers or dates gives the times."""
-    labels, separator = _label_columns(layout), layout.separator.encode()
+    labels, separator = _label_columns(dialect), dialect.separator.encode()
     lines = [line for line in body.split(b"\n") if line.strip(b' \t,;|"')]
-    timed = bool(layout.names) and all(map(layouts.is_value, layout.names[labels:]))
+    timed = bool(dialect.names) and all(map(is_value, dialect.names[labels:]))
     if timed:
-        lines.insert(0, data.split(b"\n", layout.start)[layout.start - 1].lstrip(b"#% "))
+        lines.insert(0, data.split(b"\n", dialect.start)[dialect.start - 1].lstrip(b"#% "))
     _check_size(
         source,
         len(lines[0].split(None, MAX_VALUES + _HEAD_LINES))
@@ -151,7 +150,7 @@ def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
         line = b" ".join(line.split()) if separator == b" " else line
         *label, cells = line.split(separator, labels)
         names.append(" -> ".join(part.decode().strip(" \"'") for part in label))
-        frame = _read_csv(source, cells.replace(separator, b"\n") + b"\n", layout, 1, [])
+        frame = _read_csv(source, cells.replace(separator, b"\n") + b"\n", dialect, 1, [])
         columns.append(_cells(frame[0]))
         if len(columns[-1]) != len(columns[0]):
             raise InputError(
@@ -161,7 +160,7 @@ def _parse_rows(source: str, data: bytes, body: bytes, layout: Layout) -> Table:
     if timed:
         names[0] = "time"
     places = labels + 1 + np.arange(len(columns[0]))
-    table = Table(source, names, columns, places, "column", layout.remarks, layout.decimal_comma)
+    table = Table(source, names, columns, places, "column", dialect.remarks, dialect.decimal_comma)
     ends_with_separator = all(line.rstrip().endswith(separator) for line in lines)
     return table.rows(places < places[-1]) if ends_with_separator else table
 
@@ -175,18 +174,18 @@ def _cells(series: Any) -> Any:
     return pd.Categorical.from_codes(*pd.factorize(series))  # in order of appearance, which needs no sort
 
 
-def _parse(source: str, body: bytes, layout: Layout, expected: Expected) -> Table:
-    width = max(len(layout.names), *map(len, layout.sample))
-    used = [j for j in range(width) if _is_used(layout, j)]
-    names = [layout.names[j] if j < len(layout.names) else "" for j in range(width)]
+def _parse(source: str, body: bytes, dialect: Dialect, expected: Expected) -> Table:
+    width = max(len(dialect.names), *map(len, dialect.sample))
+    used = [j for j in range(width) if _is_used(dialect, j)]
+    names = [dialect.names[j] if j < len(dialect.names) else "" for j in range(width)]
     text_columns = [used[j] for j in expected.text_columns([names[j] for j in used]) if j < len(used)]
     _check_size(source, rows := body.count(b"\n"), width)
     try:
-        frame = _read_csv(source, body, layout, width + 1, text_columns)
+        frame = _read_csv(source, body, dialect, width + 1, text_columns)
     except InputError:  # some line may be longer than those that were sampled
-        width = max(_cell_count(line, layout.separator) for line in body.split(b"\n"))
+        width = max(_cell_count(line, dialect.separator) for line in body.split(b"\n"))
         _check_size(source, rows, min(width, MAX_COLUMNS))
-        frame = _read_csv(source, body, layout, width + 1, text_columns)
+        frame = _read_csv(source, body, dialect, width + 1, text_columns)
     names += [""] * (frame.shape[1] - len(names))
     present = frame.notna().to_numpy()
     filled = present.any(axis=0)
@@ -194,19 +193,19 @@ def _parse(source: str, body: bytes, layout: Layout, expected: Expected) -> Tabl
     if not filled.any():
         raise InputError(f"{source}: no rows of numbers found; give one row per line")
     columns = [_cells(frame[j]) for j in used]
-    lines = layout.start + 1 + np.arange(len(frame))
-    remarks = [*layout.remarks, *(cell for cell in layout.sample[0] if re.search(r"\d ?dBm?$", cell))]
-    table = Table(source, [names[j] for j in used], columns, lines, "line", remarks, layout.decimal_comma)
-    table.notes.extend(layout.notes)
+    lines = dialect.start + 1 + np.arange(len(frame))
+    remarks = [*dialect.remarks, *(cell for cell in dialect.sample[0] if re.search(r"\d ?dBm?$", cell))]
+    table = Table(source, [names[j] for j in used], columns, lines, "line", remarks, dialect.decimal_comma)
+    table.notes.extend(dialect.notes)
     last = int(np.flatnonzero(filled)[-1])
     if present[:, last].all():
         return table
-    return _without_blank_lines(table, body.split(b"\n"), present[:, : last + 1], layout, expected)
+    return _without_blank_lines(table, body.split(b"\n"), present[:, : last + 1], dialect, expected)
 
 
-def _is_used(layout: Layout, column: int) -> bool:
+def _is_used(dialect: Dialect, column: int) -> bool:
     """Margins, and the space within a double bar, are columns with no name and no values."""
-    return any(column < len(cells) and cells[column] for cells in (layout.names, *layout.sample))
+    return any(column < len(cells) and cells[column] for cells in (dialect.names, *dialect.sample))
 
 
 def _cell_count(line: bytes, separator: str) -> int:
@@ -227,7 +226,7 @@ class _Watched(io.BytesIO):
         return chunk
 
 
-def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns: list[int]) -> Any:
+def _read_csv(source: str, body: bytes, dialect: Dialect, width: int, text_columns: list[int]) -> Any:
     """A data frame with a row for every line, empty ones included."""
     import pandas as pd
 
@@ -244,12 +243,12 @@ def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns
         try:
             return pd.read_csv(
                 file,
-                sep=r"\s+" if layout.separator == " " else layout.separator,
+                sep=r"\s+" if dialect.separator == " " else dialect.separator,
                 header=None,
                 names=range(width),
                 index_col=False,
                 dtype=dict.fromkeys(text_columns, object),
-                decimal="," if layout.decimal_comma else ".",
+                decimal="," if dialect.decimal_comma else ".",
                 keep_default_na=False,
                 na_values={j: [""] if j in text_columns else _GAP_MARKS for j in range(width)},
                 skip_blank_lines=False,
@@ -260,13 +259,13 @@ def _read_csv(source: str, body: bytes, layout: Layout, width: int, text_columns
 
 
 def _without_blank_lines(
-    table: Table, lines: list[bytes], present: np.ndarray, layout: Layout, expected: Expected
+    table: Table, lines: list[bytes], present: np.ndarray, dialect: Dialect, expected: Expected
 ) -> Table:
     """Tell gaps from lines that only space the table out, and find any line that is cut short.
 
     `present` is (lines, columns), true where a cell has a value.
     """
-    separator, width = layout.separator, present.shape[1]
+    separator, width = dialect.separator, present.shape[1]
     has_value = np.asarray(present.any(axis=1))
     blank, empty = np.zeros((2, len(present)), dtype=bool)  # no cells at all; cells with nothing in them
     for i in np.flatnonzero(~has_value):
@@ -277,7 +276,7 @@ def _without_blank_lines(
         if expected.gaps:
             blank &= ~inside
         else:
-            table.notes.append(f"{table.source}: blank lines were skipped; set `gaps` if they are gaps")
+            table.note("blank lines were skipped; set `gaps` if they are gaps")
     if not expected.gaps and empty.any():
         # A spreadsheet pads a table with empty rows, and a double-spaced one has one after every row.
         kept = empty[~blank]
@@ -285,9 +284,7 @@ def _without_blank_lines(
         double_spaced = len(kept) > 3 and kept[1::2].all() and not kept[::2].any() and kept[-1]
         padding = empty if double_spaced else empty & ~inside
         if padding.any():
-            table.notes.append(
-                f"{table.source}: {padding.sum()} empty rows were skipped; set `gaps` if they are gaps"
-            )
+            table.note(f"{padding.sum()} empty rows were skipped; set `gaps` if they are gaps")
         blank |= padding
     for i in np.flatnonzero(has_value & ~present[:, -1]):
         if (count := _cell_count(lines[i], separator)) < width:

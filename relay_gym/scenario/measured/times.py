@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.scenario.measured.layout import NUMBER
+from relay_gym.scenario.measured.dialect import NUMBER
 from relay_gym.scenario.measured.names import bare, has_role, words
 from relay_gym.scenario.measured.table import Table
 

@@ -77,7 +77,7 @@ class Trace:
                 f"{self.table.source}: no column of times was found; "
                 f"set channel.columns = {{time = ...}} to {self.table.choices()}"
             )
-        self.note("is read without times, so each of a link's rows is a step")
+        self.table.note("is read without times, so each of a link's rows is a step")
         counts = np.full(len(self.table.lines), np.nan)
         for rows in self._rows_of_links():
             counts[rows] = np.arange(len(rows)) * (self.keys.step or 1)
@@ -87,7 +87,7 @@ class Trace:
         """The times of these links' values, for resampling."""
         if (timeless := np.isnan(self.seconds)).any() and "time" in self.roles:
             line = f"{self.table.line_word} {self.table.lines[timeless.argmax()]}"
-            self.note(f"{timeless.sum():,} rows with no time were skipped, from {line} on")
+            self.table.note(f"{timeless.sum():,} rows with no time were skipped, from {line} on")
         if self.keys.clock == "check" and "time" in self.roles:
             # A log may go through its times once for each radio channel.
             channel = np.zeros(len(timeless), dtype=int)
@@ -117,15 +117,11 @@ class Trace:
         intervals = np.diff(axis.seconds[order])
         intervals = intervals[~np.isnan(intervals)]
         if len(intervals) and (np.abs(intervals - (usual := np.median(intervals))) > usual / 2).any():
-            self.note(
+            self.table.note(
                 "each row is taken as a step, but their times are uneven; "
                 f"set channel.step, such as {usual or 1:.6g}, to resample and find the gaps"
             )
         return order
-
-    def note(self, text: str) -> None:
-        if (note := f"{self.table.source}: {text}") not in self.table.notes:
-            self.table.notes.append(note)
 
     def values(self, series: Series) -> np.ndarray:
         """A link's values in the file's unit, with NaN for a gap."""
@@ -170,9 +166,7 @@ class Trace:
 
     def _find_roles(self, links: int) -> dict[str, int]:
         table = self.table
-        roles = {role: table.find(name, f"channel.columns.{role}") for role, name in self._given.items()}
-        free = [name if j not in roles.values() else "" for j, name in enumerate(table.names)]
-        found = {role: matching(free, patterns) for role, patterns in ROLES.items()}
+        roles, found = table.candidates(self._given, ROLES, "channel.columns")
         # In a table with a column per link, "sensor" or "tx" heads gains and not names.
         is_log = bool({"from", "to"} & set(roles)) or (
             found["from"]
@@ -259,7 +253,7 @@ class Trace:
                 f"{table.source}: no row names both its sender and its receiver; check `columns`"
             )
         if skipped := len(sender) - len(rows):
-            table.notes.append(f"{table.source}: {skipped} rows with no sender or receiver were skipped")
+            table.note(f"{skipped} rows with no sender or receiver were skipped")
         pair = (sender * len(receivers) + receiver)[rows]
         order = np.argsort(pair, kind="stable")
         groups = np.split(rows[order], 1 + np.flatnonzero(np.diff(pair[order])))
@@ -295,5 +289,5 @@ class Trace:
         if not any(link_words(names[j]) in links for j in others):
             return columns
         kind = 'SNRs, which unit = "dB"' if wanted == "dbm" else 'received powers, which unit = "dBm"'
-        self.note(f"{listed([names[j] for j in others], 2)} are left out as {kind} reads instead")
+        self.table.note(f"{listed([names[j] for j in others], 2)} are left out as {kind} reads instead")
         return [j for j in columns if j not in others]

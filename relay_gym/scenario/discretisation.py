@@ -1,4 +1,4 @@
-"""A continuous-time plant, dx = (A x + B u) dt + dw, as the discrete one that it is at instants dt apart."""
+"""Zero-order-hold discretisation of a continuous-time plant, dx = (A x + B u) dt + dw."""
 
 import math
 from typing import NamedTuple
@@ -8,14 +8,14 @@ import numpy as np
 _TERMS = 20  # of each Taylor series; at a norm of 1/2 the next is below 1e-24
 
 
-class Sampled(NamedTuple):
+class Discretised(NamedTuple):
     A: np.ndarray  # e^(A dt)
     Q: np.ndarray  # the integral of e^(A t) Q e^(A' t) over a step
     hold: np.ndarray  # the integral of e^(A t): an input held for a step enters through hold @ B
 
 
-def sample(A: np.ndarray, intensity: np.ndarray, dt: float) -> Sampled:
-    """Sample exactly; A and the noise's `intensity` are (n, n), in the unit of time of `dt`.
+def discretise(A: np.ndarray, intensity: np.ndarray, dt: float) -> Discretised:
+    """Exact; A and the noise's `intensity` are (n, n), in the unit of time of `dt`.
 
     Van Loan's block exponential holds e^(-A dt), which overflows for a stiff plant. So this sums Taylor
     series over a short interval and doubles it. It carries e^(A h) - I, so a slow mode keeps its digits.
@@ -36,7 +36,7 @@ def sample(A: np.ndarray, intensity: np.ndarray, dt: float) -> Sampled:
             Q = Q + transition @ Q @ transition.T
             hold = hold + transition @ hold
             change = 2 * change + change @ change
-    return Sampled(identity + change, (Q + Q.T) / 2, hold)
+    return Discretised(identity + change, (Q + Q.T) / 2, hold)
 
 
 def looks_continuous(A: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""How a text table is laid out, judged from its first lines: separator, titles, header and decimal mark."""
+"""The dialect of a text table, judged from its first lines: separator, titles, header and decimal mark."""
 
 import csv
 import re
@@ -19,7 +19,7 @@ _SAMPLED_ROWS = 40
 Cells = list[str]
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     separator: str  # " " stands for any white space
     start: int  # the index of the line at which the rows start
     names: list[str]  # of the columns; empty with no header
@@ -39,8 +39,8 @@ def is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or TIMESTAMP.fullmatch(cell[:60]))
 
 
-def find_layout(where: str, lines: list[str], *, header: bool | None, nodes: Collection[str]) -> Layout:
-    """The layout of a file that starts with these lines.
+def find_dialect(where: str, lines: list[str], *, header: bool | None, nodes: Collection[str]) -> Dialect:
+    """The dialect of a file that starts with these lines.
 
     `header` is the user's word on whether a first row of numbers names the columns. Without it, such a row
     does if it is 0, 1, 2, ... as pandas writes, or holds the names of the scenario's `nodes`.
@@ -68,7 +68,7 @@ def find_layout(where: str, lines: list[str], *, header: bool | None, nodes: Col
         start -= 1
     names = [] if header is False else _column_names(lines[:start], separator, sample)
     remarks = [line for line in lines[:start] if line.strip()]
-    return Layout(separator, start, names, remarks, sample, _uses_decimal_comma(sample), notes)
+    return Dialect(separator, start, names, remarks, sample, _uses_decimal_comma(sample), notes)
 
 
 def _trimmed(cells: Cells) -> Cells:
