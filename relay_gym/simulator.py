@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from relay_gym import expectation
-from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.errors import InputError
 from relay_gym.model import transition
 from relay_gym.model.copies import allocate, arrays_in
 from relay_gym.model.network import network
 from relay_gym.model.plant import square_root
+from relay_gym.model.relaying.xor import XOR, require_xor
 from relay_gym.runtime.jit import Stage, stage
 from relay_gym.runtime.memory import check_memory
 from relay_gym.runtime.threads import in_parallel
@@ -80,14 +81,14 @@ class Simulator:
         self.copies = copies = allocate(net, width)
         self._actions = self.codec.allocate(count) if self.codec else None
         self._features = np.zeros((observation_size(scenario), width), np.float32)
-        self.time, self.scheme, self.expected = 0, "coded", np.zeros(count)
+        self.time, self.scheme, self.expected = 0, XOR.name, np.zeros(count)
         self._highest_cost = net.cost.most(net.plant.ceiling)
         self._plain = False  # whether episodes start as the scenario says
         self.configure(None)
 
         self._layout = observation_layout(scenario)
         known = Known(
-            copies.estimate.covariance, copies.fades.history[-1], copies.stores, copies.outcome.steps
+            copies.estimate.covariance, copies.fades.history[-1], copies.stores, copies.result.steps
         )
         self._observe = stage(write_observation, self._layout, known, self._features)
         self._begin = transition.begin(net, copies)
@@ -96,15 +97,15 @@ class Simulator:
         self._before_expecting: list[Stage] | None = None
 
         masks = copies.air.configuration.view(np.uint64 if net.sensors == 64 else np.int64)
-        self.observation, self.steps = self._features.T[:count], copies.outcome.steps[:count]
+        self.observation, self.steps = self._features.T[:count], copies.result.steps[:count]
         self.info = {
-            "trace": copies.outcome.trace[:count],
-            "cost": copies.outcome.cost[:count],
-            "squared_error": copies.outcome.squared_error[:count],
-            "recovered": copies.outcome.recovered.T[:count],
+            "trace": copies.result.trace[:count],
+            "cost": copies.result.cost[:count],
+            "squared_error": copies.result.squared_error[:count],
+            "recovered": copies.result.recovered.T[:count],
             "configuration": masks.T[:count],
             "power": copies.air.power.T[:count],
-            "diverged": copies.outcome.diverged[:count],
+            "diverged": copies.result.diverged[:count],
         }
         # The first copy's observation and info. A memoryview gives up a Python scalar fastest.
         self.first: list[Any] = [
@@ -190,8 +191,8 @@ class Simulator:
             run = slice(start, stop)
             copies.stores.budget[run] = self._budget[run]
             self.level[run] = network(self.scenario).limits.income(self._budget[run])
-            copies.outcome.steps[run] = copies.outcome.age[:, run] = 0
-            copies.outcome.diverged[run] = copies.buffer.filled[run] = False
+            copies.result.steps[run] = copies.result.age[:, run] = 0
+            copies.result.diverged[run] = copies.buffer.filled[run] = False
             self.covariance[run] = self._initial[run]
             for begin in (*self._begin, self._observe):
                 begin(start, stop)
@@ -247,6 +248,11 @@ class Simulator:
         """(copies, stores) what the budget, the bank or each battery holds."""
         return self.copies.stores.level.T[: self.count]
 
+    @property
+    def age(self) -> np.ndarray:
+        """(copies, sensors) the age of information: the steps since each sensor was last recovered."""
+        return self.copies.result.age.T[: self.count]
+
     def gains(self, age: int = 0) -> np.ndarray:
         """The true (copies, links) gains of `age` steps ago."""
         return self.copies.fades.history[age].T[: self.count] * network(self.scenario).fading.mean
@@ -255,8 +261,8 @@ class Simulator:
         """What the gateway knows, as a batch."""
         mean = network(self.scenario).fading.mean
         gain = np.tile(mean, (self.count, 1)) if self._layout.blind else self.gains(-1)
-        stores, age = self.copies.stores, self.copies.outcome.age.T
-        parts = self.level, stores.budget, age, self.steps, stores.sunlight
+        stores = self.copies.stores
+        parts = self.level, stores.budget, self.age, self.steps, stores.sunlight
         level, budget, age, step, sunlight = (part[: self.count].copy() for part in parts)
         return pack(self.scenario, States(self.covariance.copy(), gain, level, budget, age, step, sunlight))
 
@@ -299,7 +305,7 @@ class Simulator:
         if kind == _ACTION and self.codec and self._actions:
             plan = Plan(copies.stores.budget, copies.stores.level, copies.air.configuration, copies.air.power)
             reading = self.codec.reading(self._actions, plan, stage)
-        scheme = "coded" if kind == _ACTION else kind
+        scheme = XOR.name if kind == _ACTION else kind
         advance = [*transition.advance(network(self.scenario), copies, scheme), self._observe]
         # The expected reward needs the decision, and P as it is before the step.
         expecting = self.reward_kind == "expected"
@@ -311,8 +317,8 @@ class Simulator:
     def _load_decision(self, decision: Decision) -> None:
         configuration, power = unpack_decision(self.scenario, decision, self.count)
         network(self.scenario).limits.check(power, self.level)
-        if decision.scheme != "coded" and self.reward_kind == "expected":
-            raise UnsupportedError(f'{decision.scheme} has no "expected" reward; use reward="trace"')
+        if self.reward_kind == "expected":
+            require_xor(decision.scheme, '"expected" reward', instead='use reward="trace"')
         self.copies.air.configuration.T[: self.count] = configuration
         self.copies.air.power.T[: self.count] = power
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from relay_gym.errors import InputError, check_count
-from relay_gym.model.draws import streams
+from relay_gym.runtime.draws import streams
 from relay_gym.simulator import Simulator
 
 _UNKNOWN = -1  # Gymnasium's seed of a generator that was assigned

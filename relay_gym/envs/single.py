@@ -11,8 +11,8 @@ from relay_gym.envs.common import SimulatorView
 from relay_gym.envs.seeds import drawn_streams
 from relay_gym.envs.time_limit import Horizon, requested_limit, with_limit
 from relay_gym.errors import InputError
-from relay_gym.model.draws import streams
 from relay_gym.registry import ENTRY_POINT
+from relay_gym.runtime.draws import streams
 from relay_gym.scenario import Source
 from relay_gym.spaces.observation import observation_space
 

@@ -1,1 +1,1 @@
-from relay_gym.evaluation.warmup import steady_covariance  # noqa  MOVED
+from relay_gym.expectation import steady_covariance  # noqa  MOVED

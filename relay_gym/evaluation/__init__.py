@@ -27,6 +27,7 @@ from relay_gym.evaluation.scoring import Scoring, Watch, first_half
 from relay_gym.evaluation.stores import are_drained
 from relay_gym.evaluation.stretches import Stretches
 from relay_gym.evaluation.warmup import choose_start
+from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
 from relay_gym.state import Policy
@@ -202,7 +203,7 @@ def _summarise(scoring: Scoring, totals: ByEpisode, other_costs: Callable[[], np
 
 def _why_unsettled(scenario: Scenario, start: Start, totals: ByEpisode) -> str:
     """Why the counted steps are no sample of the long run, or "" if nothing says so."""
-    if (scenario.bank or scenario.battery) and are_drained(totals):
+    if network(scenario).limits.keeps and are_drained(totals):
         return DRAINED
     return "" if start.settled and not _halves_differ(totals, scenario) else UNSETTLED
 

@@ -126,7 +126,8 @@ class SpotChecked:
             values = getattr(state, field.name)
             if values is not None and values.size:
                 column = values.reshape(count, -1)[:, self._calls % (values.size // count)]
-                rows += [int(column.argmin()), int(column.argmax())]
+                low, high = int(column.argmin()), int(column.argmax())
+                rows += [low, high] if low != high else []
         rows += [self._calls % count] if self._calls else range(min(count, _FIRST_CHECKS))
         return list(dict.fromkeys(rows))
 

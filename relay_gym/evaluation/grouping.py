@@ -29,7 +29,7 @@ from relay_gym.evaluation.deciding import (
     same_decision,
 )
 from relay_gym.evaluation.playing import ByEpisode
-from relay_gym.model.draws import streams
+from relay_gym.runtime.draws import streams
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, Policy, State

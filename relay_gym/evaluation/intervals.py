@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from relay_gym.evaluation.stretches import Stretches, fade_duration
-from relay_gym.scenario import Scenario, link_gains
+from relay_gym.evaluation.stretches import Stretches
+from relay_gym.model.network import network
+from relay_gym.scenario import Scenario
 
 NO_INTERVAL = (-math.inf, math.inf)
 HEAVY_TAIL = "the tail is too heavy for an interval, and the true mean may be far higher"
@@ -28,6 +29,7 @@ _MOST_SKEW = 0.22  # of the mean. A 95% t interval covers 90% at about 0.35, and
 _PLAINLY_EVEN = 0.1  # an estimate of that skew that needs no second opinion
 _FEWEST_FADES = 50  # independent ones in all, where an episode sees hardly any
 _MOST_GROWTH = 1.5  # of log P in a typical fade of a log. At 2 an interval covers 88%, and at 3.5 only 65%.
+_FEWEST_OTHERS, _MOST_OTHERS = 40, 200  # episodes that give a second opinion
 _DRIFT_LEVEL = 0.9999  # of the interval that tells a drift from chance
 
 
@@ -100,8 +102,11 @@ def doubt_about_interval(
     episodes, horizon = len(means), scenario.horizon
     if episodes < 2:
         return ""
-    fades_each = horizon * (1 - scenario.channel.correlation**2)
-    lossy = np.isfinite(link_gains(scenario)).any()
+    fading = network(scenario).fading
+    fades_each = (
+        horizon if fading.period else horizon / fading.coherence_time
+    )  # `doubt_about_log` judges a log
+    lossy = np.isfinite(fading.mean).any()
     slow_fading = lossy and fades_each < min(5, horizon / 2)
     if slow_fading and episodes * max(fades_each, 1) < _FEWEST_FADES:
         return RARE_EVENTS
@@ -132,7 +137,7 @@ def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
     if not stretches.count:
         return SHORT_LOG
     growth_a_step = 2 * math.log(max(_spectral_radius(scenario), 1))
-    return LONG_FADES if growth_a_step * (fade_duration(scenario) - 1) > _MOST_GROWTH else ""
+    return LONG_FADES if growth_a_step * (network(scenario).fading.coherence_time - 1) > _MOST_GROWTH else ""
 
 
 def _spectral_radius(scenario: Scenario) -> float:
@@ -145,4 +150,4 @@ def _all_alike(means: np.ndarray) -> bool:
 
 def other_episodes(episodes: int) -> int:
     """How many are run for a second opinion on the tail of this many."""
-    return min(max(4 * episodes, 40), 200)
+    return min(max(4 * episodes, _FEWEST_OTHERS), _MOST_OTHERS)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from relay_gym.evaluation.deciding import Decide, show_simulator
-from relay_gym.model.draws import streams
 from relay_gym.model.network import network
+from relay_gym.runtime.draws import streams
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
 from relay_gym.state import Decision
@@ -82,7 +82,7 @@ def play(
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
     show_simulator(decide, simulator)
-    row = simulator.copies.fades.cursor[: len(episodes)]
+    row = network(scenario).fading.position(simulator.copies.fades)[: len(episodes)]
     for number in range(-start.warmup, counted):
         if start.lead_in and number == -usual_warmup(scenario):
             _end_lead_in(simulator, usual)
@@ -91,11 +91,7 @@ def play(
         decision = decide(state)
         seconds = time.perf_counter() - began
         simulator.step(decision, ())
-        yield Step(number, decision, seconds, simulator.info, simulator.level, age_in(simulator), row)
-
-
-def age_in(simulator: Simulator) -> np.ndarray:
-    return simulator.copies.outcome.age.T[: simulator.count]
+        yield Step(number, decision, seconds, simulator.info, simulator.level, simulator.age, row)
 
 
 def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
@@ -105,6 +101,7 @@ def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
     with others that have a lead-in.
     """
     simulator.seed(usual)
-    channel = simulator.scenario.channel
-    if channel.fading != "replay" and channel.correlation**WARMUP < 0.01:
+    fading = network(simulator.scenario).fading
+    correlation_left = (1 - 1 / fading.coherence_time) ** (WARMUP / 2)  # of an amplitude, after the warm-up
+    if not fading.period and correlation_left < 0.01:
         simulator.redraw()

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.evaluation.playing import Step, age_in, whole_days
+from relay_gym.evaluation.playing import Step, whole_days
+from relay_gym.model.network import network
 from relay_gym.runtime.memory import check_memory
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
@@ -17,14 +18,14 @@ def _recorded(
     scenario: Scenario, info: Mapping[str, np.ndarray], age: np.ndarray, level: np.ndarray
 ) -> dict[str, np.ndarray]:
     """What is kept of one step, with a row for each episode."""
-    stores = {"level": level} if scenario.bank or scenario.battery else {}
+    stores = {"level": level} if network(scenario).limits.keeps else {}
     return {**info, "age": age, **stores}
 
 
 def check_record(scenario: Scenario, episodes: int) -> int:
     """The bytes in one policy's record. One that is too large is refused."""
     one = Simulator(scenario, 1)
-    parts = _recorded(scenario, one.info, age_in(one), one.level).values()
+    parts = _recorded(scenario, one.info, one.age, one.level).values()
     each = whole_days(scenario, scenario.horizon) * sum(part.nbytes for part in parts)
     if episodes * each > MAX_RECORD_BYTES:
         most = MAX_RECORD_BYTES // each

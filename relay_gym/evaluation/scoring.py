@@ -11,6 +11,7 @@ from relay_gym.evaluation.playing import ByEpisode, Start, cost_of, play, whole_
 from relay_gym.evaluation.recording import Recorder
 from relay_gym.evaluation.stores import Levels
 from relay_gym.evaluation.stretches import CostByRow
+from relay_gym.model.network import network
 from relay_gym.runtime.progress import Advance
 from relay_gym.scenario import Scenario
 
@@ -46,12 +47,12 @@ class Scoring:
         stride = math.ceil(max(self.episodes * horizon / _KEPT_COSTS, horizon / _KEPT_STEPS))
         while math.gcd(stride, whole_days(self.scenario, 1)) > 1:  # or some times of day would never be kept
             stride += 1
-        half = first_half(self.scenario)
+        net, half = network(self.scenario), first_half(self.scenario)
         cost, early, error, power = np.zeros((4, len(group)))
         kept, seconds = [], 0.0
         recorder = Recorder(self.scenario, wanted, horizon)
-        levels = Levels(self.scenario, len(group)) if self.scenario.bank or self.scenario.battery else None
-        if self.scenario.channel.file and group.start == 0:  # episodes are played again only from the first
+        levels = Levels(self.scenario, len(group)) if net.limits.keeps else None
+        if net.fading.period and group.start == 0:  # episodes are played again only from the first
             self.by_row = CostByRow(self.scenario)
         self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
         for step in play(decide, self.scenario, self.start, self.seed, group, horizon):

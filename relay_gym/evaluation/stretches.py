@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from relay_gym.evaluation.playing import Step, cost_of
+from relay_gym.fading.replay import correlation_time
+from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
 
 _MOST_BINS = 4096  # of consecutive rows
 _CORRELATION_TIMES = 8  # in a stretch, so that neighbouring stretches are nearly independent
 _FEWEST_STRETCHES, _MOST_STRETCHES = 3, 20
-_MOST_ROWS = 2**15  # from which the duration of a fade is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class CostByRow:
     """Adds up the counted steps' costs by the part of the log that they replayed."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._rows = scenario, len(scenario.channel.recorded(scenario.channel.part))
+        self._fading = network(scenario).fading
+        self._rows = self._fading.period
         self._costs, self._steps = np.zeros((2, min(self._rows, _MOST_BINS)))
 
     def add(self, step: Step, episodes: int) -> None:
@@ -67,25 +69,6 @@ class CostByRow:
         bins, steps = len(self._steps), self._steps.sum()
         residuals = (self._costs - self._steps * self._costs.sum() / steps) / steps
         # The filter and the stores can remember for longer than the links do.
-        memory = max(fade_duration(self._scenario) * bins / self._rows, correlation_time(residuals[:, None]))
+        memory = max(self._fading.coherence_time * bins / self._rows, correlation_time(residuals[:, None]))
         count = min(int(bins / (_CORRELATION_TIMES * memory)), _MOST_STRETCHES)
         return Stretches(residuals, self._steps / steps, count if count >= _FEWEST_STRETCHES else 0)
-
-
-def fade_duration(scenario: Scenario) -> float:
-    """The correlation time of the replayed amplitudes, in steps."""
-    return correlation_time(np.sqrt(scenario.channel.recorded(scenario.channel.part)[:_MOST_ROWS]))
-
-
-def correlation_time(series: np.ndarray) -> float:
-    """The integrated autocorrelation time, in rows, of the columns of `series` taken together.
-
-    Their mean autocorrelation is summed up to the first lag at which it is no longer positive.
-    """
-    varying = series[:, series.std(axis=0) > 1e-9 * np.abs(series).max(axis=0)]
-    if not varying.size:
-        return 1.0
-    standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-    spectrum = np.square(np.abs(np.fft.rfft(standard, axis=0))).mean(axis=1)
-    correlation = np.fft.irfft(spectrum, len(series)) / len(series)
-    return float(1 + 2 * correlation[1 : np.argmax(correlation <= 0)].sum())

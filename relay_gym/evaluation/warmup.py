@@ -16,12 +16,10 @@ from relay_gym.evaluation.deciding import Decide
 from relay_gym.evaluation.grouping import Player
 from relay_gym.evaluation.intervals import drifts
 from relay_gym.evaluation.playing import WARMUP, ByEpisode, Start, cost_of, play, usual_warmup
+from relay_gym.expectation import steady_covariance
 from relay_gym.model.network import network
-from relay_gym.model.plant import square_root
-from relay_gym.model.riccati import steady_prediction
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, presets
-from relay_gym.scenario.sections import covariance_problem
 from relay_gym.state import Decision
 
 LONGEST_WARMUP = WARMUP * 2**7
@@ -34,35 +32,6 @@ _FORGOTTEN = 0.1  # the share of a difference in the start that may be left in t
 _BIAS = 0.02  # what the start may still add to the cost, in standard deviations of the cost
 _ROUND_OFF = 1e-8  # the same, as a share of the cost, where nothing is random
 _NEGLIGIBLE = 1e-3  # as a share of the cost: not worth a warning after the longest warm-up
-
-
-def steady_covariance(scenario: Scenario, rates: np.ndarray) -> np.ndarray | None:
-    """The (n, n) P at which the filter would rest, or None if there is none.
-
-    Recovering sensor i in the share `rates[i]` of the steps is taken as recovering it always with that
-    share of its information. That is exact without losses, and close where P moves slowly.
-    """
-    plant = network(scenario).plant
-    rows = [plant.owner == i for i in range(scenario.num_sensors)]
-
-    def whitened_rows(P: np.ndarray) -> np.ndarray:
-        parts = []
-        for sensor, own, rate in zip(scenario.sensors, rows, rates, strict=True):
-            seen = sensor.rows @ P @ sensor.rows.T
-            quantised = plant.delta * (
-                plant.row_noise.signal[own] + plant.row_noise.innovation * np.diag(seen)
-            )
-            noise = sensor.noise + np.diag(quantised) + (1 - rate) * seen
-            noise += np.diag(np.maximum(1e-10 * np.diag(seen) - np.diag(noise), 0))  # for R = 0
-            parts.append(square_root(rate * np.linalg.pinv(noise, hermitian=True)) @ sensor.rows)
-        return np.vstack(parts)
-
-    P = plant.Q
-    for _ in range(8):  # the noise depends a little on P
-        P, is_reached = steady_prediction(plant.A, plant.Q, whitened_rows(P))
-        if not (is_reached and 0 < np.trace(P) < plant.ceiling):
-            return None
-    return None if covariance_problem(P) else P
 
 
 @dataclass(frozen=True)

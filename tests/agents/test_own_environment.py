@@ -25,7 +25,7 @@ from agents.wrapped.user_env import UserEnv
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.evaluation import run_episodes
 from relay_gym.evaluation.playing import Start
-from relay_gym.model.draws import streams
+from relay_gym.runtime.draws import streams
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*so it is scored under", "ignore:.*Overriding environment", "ignore:.*mini-batch size"
@@ -55,7 +55,7 @@ def short_evaluations(monkeypatch):
     monkeypatch.setattr("agents.wrapped.trial._STEPS", 6)
     monkeypatch.setattr("agents.runs.training.CURVE_POINTS", 1)
     monkeypatch.setattr("agents.studies.comparison.default_schedulers", lambda _: ["per-relay"])
-    monkeypatch.setattr("agents.studies.comparison.yardstick", lambda _: LIMIT)
+    monkeypatch.setattr("agents.studies.comparison.reference_value", lambda _: LIMIT)
     monkeypatch.setattr("relay_gym.evaluation.doubt_about_interval", lambda *_: "")
 
 

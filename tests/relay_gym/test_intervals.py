@@ -12,7 +12,7 @@ from agents.studies.gaps import beats_limit, gap_to_value, paired_gap, pool
 from relay_gym import Decision, Result, Scenario, evaluate
 from relay_gym.evaluation import Start, run_episodes
 from relay_gym.evaluation.intervals import LONG_FADES, NO_INTERVAL, SHORT_LOG, mean_interval
-from relay_gym.evaluation.stretches import correlation_time
+from relay_gym.fading.replay import correlation_time
 from tests.cases import Always, scalar
 
 ON_OFF = {"bits": 1, "quantizer": "none", "reception": "table", "table": [[-0.001, 0], [0.001, 1]]}

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from relay_gym import Decision, InputError, Scenario
-from relay_gym.model.draws import streams
 from relay_gym.runtime import threads
+from relay_gym.runtime.draws import streams
 from relay_gym.simulator import Simulator
 from relay_gym.spaces.observation import fade_feature, fade_root, observe
 

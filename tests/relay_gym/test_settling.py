@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 from relay_gym import Decision, Scenario, evaluate
 from relay_gym.evaluation.intervals import DRAINED
-from relay_gym.evaluation.warmup import steady_covariance
+from relay_gym.expectation import steady_covariance
 from tests.cases import Always, random_covariance, scalar
 
 ON_OFF = {"quantizer": "none", "reception": "table", "table": [[-0.001, 0], [0.001, 1]]}
