@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from baselines.one_step.message_passing.search import ROUNDS, Factors, Iterate, MessageSearch
 from baselines.schedulers.message_passing import MessagePassing
+from relay_gym.runtime.jit import entry, span
 from relay_gym.scenario import Scenario
 
 # A node's features. None has a unit, or depends on a node's number. Stored weights rely on this order.
@@ -58,15 +59,27 @@ class GraphNetwork(nn.Module):
         return torch.addmm(head.bias[:, None], head.weight, values).view(OUTPUTS, *features.shape[1:])
 
 
+@entry
+def _shares_taken(shared: np.ndarray, gram: np.ndarray, snr: np.ndarray, alone: np.ndarray) -> np.ndarray:
+    """From the (states, rows, rows) matrices C P C' and C P G P C'."""
+    taken, rows = np.empty(gram.shape, np.float32), span(0, gram.shape[1])
+    for s in range(len(gram)):
+        energy = np.maximum(np.diag(gram[s]), 0.0)
+        for j in rows:
+            inverse = 1 / (1 + snr[s, j])
+            for i in rows:
+                gain = shared[s, j, i] * inverse
+                left = max(energy[i] - gain * (2 * gram[s, j, i] - gain * energy[j]), 0.0) + _TINY
+                share = 1 - left / ((1 + snr[s, i] - gain * shared[s, j, i]) * alone[s, i])
+                taken[s, j, i] = max(share, -1.0)  # a larger rise in value would swamp the features
+            taken[s, j, j] = 0.0
+    return taken
+
+
 def _overlaps(search: MessageSearch) -> np.ndarray:
     """(states, rows, rows). Entry [j, i] is the share of row i's value alone that row j takes from it."""
     rows, cross, snr, alone = search.measurements
-    shared, gram = rows @ cross, cross.mT @ (search.tables.G @ cross)
-    energy, gain = np.maximum(np.einsum("sii->si", gram), 0), shared / (1 + snr[:, :, None])
-    left = np.maximum(energy[:, None] - gain * (2 * gram - gain * energy[:, :, None]), 0) + _TINY
-    taken = 1 - left / ((1 + snr[:, None] - gain * shared) * alone[:, None])
-    # Row j may also raise the value of row i, but a share below -1 would swamp the features.
-    return np.where(np.eye(snr.shape[1]), 0, np.maximum(taken, -1)).astype(np.float32)
+    return _shares_taken(rows @ cross, cross.mT @ (search.tables.G @ cross), snr, alone)
 
 
 def _squashed(ratio: np.ndarray) -> np.ndarray:

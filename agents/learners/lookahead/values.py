@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from agents.learners.layers import perceptron, register_constants
-from baselines.gains import is_independent
 from relay_gym.episodes.settling import steady_covariance
 from relay_gym.model.network import Network, network
 from relay_gym.scenario import Scenario
@@ -88,7 +87,7 @@ class Value(nn.Module, ABC):
         self.capacity, self.clock = net.limits.capacity, observation_layout(scenario).clock.T
         self.weather_size = self.clock.shape[1] + 1 if self.clock.size else 0
         # Gains say something of the next step only if they have memory and the gateway sees them.
-        telling = not is_independent(scenario) and scenario.channel.knowledge != "statistics"
+        telling = not net.fading.independent and scenario.channel.knowledge != "statistics"
         self.register_buffer("links", torch.from_numpy(np.isfinite(net.fading.mean) & telling))
 
     @abstractmethod
