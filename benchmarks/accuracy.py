@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import baselines
-from baselines.optimiser import local
+from baselines.one_step import size
 from benchmarks.measure import Row, typical_states, value
 from relay_gym import Scenario, State, generate_scenario
 
@@ -37,7 +37,7 @@ def sampled_search() -> Iterator[Row]:
     states = typical_states(mesh, 200)
     for name in ("local-search", "select-then-power"):
         exact = _values(name, mesh, states)
-        with mock.patch.object(local, "ROUTINE_EXACT_PACKETS", 0):
+        with mock.patch.object(size, "ROUTINE_EXACT_PACKETS", 0):
             yield Row(
                 f"`{name}` sampled, above itself exact, `mesh`", _excess(_values(name, mesh, states), exact)
             )

@@ -4,20 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.optimiser.landmarks import TIE_BREAK, soft_losses
-from baselines.optimiser.local import equal_power, one_step_problem
-from baselines.optimiser.order import node_ranks
-from baselines.optimiser.per_relay import check_per_relay, choose_per_relay
-from baselines.optimiser.selection import independent_groups, select
-from baselines.optimiser.slots.choose import any_operations, choose_at_equal_power
-from baselines.optimiser.slots.crew import ALL_HOLDERS, WHOLE_MASK, Operations
-from baselines.optimiser.slots.crowd import among
-from baselines.optimiser.slots.equal import Crews
-from baselines.optimiser.slots.search import all_crews, search_all
+from baselines.one_step.power.breakpoints import TIE_BREAK, smoothed_losses
+from baselines.one_step.problem import ANY, SCHEDULED_INPUTS, WHOLE_MASK, Request, myopic_problem
+from baselines.one_step.ranks import node_ranks
+from baselines.one_step.solve import choose_method, solve
+from baselines.one_step.subsets.elimination import among
+from baselines.one_step.xor.per_relay import check_per_relay, choose_per_relay
 from baselines.schedulers.base import Scheduler
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.knowledge import belief
-from relay_gym.model.network import Network, as_masks
+from relay_gym.model.links import as_masks
+from relay_gym.model.network import Network
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, States, unpack_decision
 
@@ -29,50 +26,44 @@ def _divided(net: Network, states: States, weights: np.ndarray) -> np.ndarray:
 
 
 class Exhaustive(Scheduler):
-    """The configuration with the least expected cost; with slots, the best set of holders too."""
+    """The configuration with the least expected cost; with slots, the best scheduled set too."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        if self.net.limits.slotted:
-            self._crews = all_crews(self.net, "exhaustive", "local-search or per-relay")
-        else:
-            self._coupled = (scenario.process.covariance("P0") != 0) | np.eye(self.net.states, dtype=bool)
-            self._groups = independent_groups(self.net, self._coupled)
+        self._request = Request(
+            "exhaustive", "global", "equal", coupled=scenario.process.covariance("P0") != 0
+        )
+        choose_method(self.net, self._request)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        if self.net.limits.slotted:
-            problem, operations = (
-                one_step_problem(self.scenario, states),
-                any_operations(self.net, len(states.gain)),
-            )
-            return search_all(Crews(self.net, problem, operations), self._crews)[:2]
-        coupled = self._coupled | states.covariance.any(axis=0)
-        if (coupled != self._coupled).any():
-            self._groups, self._coupled = independent_groups(self.net, coupled), coupled
-        power = equal_power(self.net, states)
-        return select(self.scenario, self._groups, states, power), power
+        return solve(self.net, myopic_problem(self.scenario, states), self._request)[:2]
 
 
 class EqualPower(Scheduler):
     """Those who transmit share the budget equally, and the relays follow a rule of the subclass.
 
-    With slots, a local search chooses the holders that do best with the `operations` of that rule.
+    With slots, a local search chooses the scheduled set that does best under the `rule`.
     """
 
-    def operations(self, count: int) -> Operations:
-        """What the relays may do in each of `count` states; by default, anything."""
-        return any_operations(self.net, count)
+    rule = ANY
+
+    def masks(self, count: int) -> np.ndarray:
+        """The sensors that the `rule` lets each relay use, in each of `count` states."""
+        return np.tile(self.net.listen_masks, (count, 1))
 
     def configure(self, states: States, power: np.ndarray) -> np.ndarray:
         """The (states, relays) masks at these powers, as if there were no slots."""
-        return self.operations(len(power)).masks
+        return self.masks(len(power))
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        net, operations = self.net, self.operations(len(states.gain))
+        net, masks = self.net, self.masks(len(states.gain))
         if not net.limits.slotted:
-            power = equal_power(net, states, relays=operations.masks != 0)
+            weights = np.ones((len(masks), net.transmitters))
+            weights[:, net.sensors :] = masks != 0
+            power = net.limits.steady(states.level, states.budget).divided(weights)
             return self.configure(states, power), power
-        power = choose_at_equal_power(net, one_step_problem(self.scenario, states), operations)
+        request = Request("equal power", "local", "equal", rule=self.rule, masks=lambda: masks)
+        power = solve(net, myopic_problem(self.scenario, states), request).power
         return among(net, self.configure(states, power), power > 0), power
 
 
@@ -81,24 +72,25 @@ class PerRelay(EqualPower):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        check_per_relay(self.net)
+        check_per_relay(self.net, "per-relay")
 
     def configure(self, states: States, power: np.ndarray) -> np.ndarray:
         return choose_per_relay(self.net, belief(self.scenario, states.gain), states.covariance, power)
 
 
 class AlwaysXor(EqualPower):
-    """Every relay XORs all that it hears; with slots, that is those of its sensors that hold one."""
+    """Every relay XORs all that it hears; with slots, that is those of its sensors that are scheduled."""
 
-    def operations(self, count: int) -> Operations:
-        return Operations(np.tile(self.net.listen_masks, (count, 1)), ALL_HOLDERS)
+    rule = SCHEDULED_INPUTS
 
 
 class NoRelay(EqualPower):
     """The relays are silent and the sensors share the budget."""
 
-    def operations(self, count: int) -> Operations:
-        return Operations(np.zeros((count, self.net.relays), np.int64), WHOLE_MASK)
+    rule = WHOLE_MASK
+
+    def masks(self, count: int) -> np.ndarray:
+        return np.zeros((count, self.net.relays), np.int64)
 
 
 class Retransmit(NoRelay):
@@ -131,7 +123,7 @@ class HalfBits(EqualPower):
 
     def configure(self, states: States, power: np.ndarray) -> np.ndarray:
         net, known = self.net, belief(self.scenario, states.gain)
-        loss, ranks = soft_losses(net, known, power, TIE_BREAK), node_ranks(net, known, states.covariance)
+        loss, ranks = smoothed_losses(net, known, power, TIE_BREAK), node_ranks(net, known, states.covariance)
         configuration = np.zeros((len(power), net.relays), np.int64)
         unheard = (power == 0) & net.limits.slotted
         for relay, heard in enumerate(net.heard):
@@ -144,8 +136,10 @@ class HalfBits(EqualPower):
 class Fixed(EqualPower):
     """One configuration at all times, with the budget split equally or in proportion to `weights`.
 
-    Slots go to the largest weights, or without any to the holders that do best with this configuration.
+    Slots go to the largest weights, or without any to the nodes that do best with this configuration.
     """
+
+    rule = WHOLE_MASK
 
     def __init__(
         self, scenario: Scenario, configuration: Sequence[int], weights: Sequence[float] | None = None
@@ -155,15 +149,15 @@ class Fixed(EqualPower):
         self._configuration, shares = unpack_decision(scenario, given, 1)
         self._weights = None if weights is None else shares
 
-    def operations(self, count: int) -> Operations:
-        return Operations(np.tile(self._configuration, (count, 1)), WHOLE_MASK)
+    def masks(self, count: int) -> np.ndarray:
+        return np.tile(self._configuration, (count, 1))
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         if self._weights is None:
             power = super().schedule(states)[1]
         else:
             power = _divided(self.net, states, self._weights)
-        return self.operations(len(power)).masks, power
+        return self.masks(len(power)), power
 
 
 class Random(Scheduler):

@@ -1,20 +1,35 @@
-"""Planning ahead with the one-step optimiser: its cost table is the value of what the step leaves."""
+"""One-step lookahead: `solve`, with the value of what the step leaves as its cost.
+
+store                how much to spend
+none                 all that is allowed
+a bank               a grid and then halved steps (`best_total`), with a one-step problem at each point
+up to 5 batteries    a direct search over all their spends (`best_powers`). Each point is valued as it
+                     stands, so the value may couple the batteries and P' in any way
+more batteries       the value is probed at 9 spends of each alone, and taken for that of P' plus a
+                     penalty for each
+"""
 
 import functools
 from abc import abstractmethod
 
 import numpy as np
 
-from baselines.optimiser.charges import PROBES, Charges
-from baselines.optimiser.problem import Problem, Solution, build_problem
+from baselines.one_step.penalty import PROBES, Penalty
+from baselines.one_step.power.direct_search import Effort, best_powers, best_total
+from baselines.one_step.problem import CostTable, Problem, Request, Solution, Starts, build_problem
+from baselines.one_step.size import all_configurations, has_few_starts
+from baselines.one_step.solve import choose_method, solve
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.one_step import OneStep
-from baselines.schedulers.outcomes import Outcomes, list_outcomes
-from baselines.schedulers.spends import MAX_BATTERIES, best_powers, best_total
-from relay_gym.expectation import decision_losses, exact_recovery
+from baselines.schedulers.cost_fits import CostFit, choose_fit
+from baselines.schedulers.equal_power import PerRelay
+from relay_gym.expectation import decision_losses
 from relay_gym.model.knowledge import belief
+from relay_gym.model.relaying.xor import exact_recovery
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
+
+_FEW_BATTERIES, _EFFORT = 5, Effort(points=256, starts=2, halvings=np.arange(1, 6))
+_REQUEST = Request("planning", "quick")
 
 
 class Planner(Scheduler):
@@ -25,7 +40,7 @@ class Planner(Scheduler):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._one_step = OneStep(scenario)
+        choose_method(self.net, _REQUEST)
 
     @abstractmethod
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
@@ -44,24 +59,23 @@ class Planner(Scheduler):
         return self.plan(states)[:2]
 
     def plan(self, states: States) -> Solution:
-        """The decisions for a batch of states, and their expected costs as (states, 1).
-
-        1. List the outcomes to price: P' for each recovered set or, where those are too many, a few
-           points that give the cost's slope.
-        2. For a given spend, `cost` prices them, and the one-step optimiser takes that as its table.
-        3. Search for the best spend: one amount from a bank, or one from each of a few batteries. Many
-           batteries each get a curve of charges instead, which the optimiser weighs itself.
-        """
-        net, outcomes = self.net, list_outcomes(self.net, states.covariance)
+        """The decisions for a batch of states, and their expected costs as (states, 1)."""
+        net, fit = self.net, choose_fit(self.net, states.covariance)
         known, allowed = belief(self.scenario, states.gain), net.limits.allowed(states.level)
-        unpriced = build_problem(known, states.covariance, np.empty((len(states.gain), 0)), allowed)
+        unpriced = build_problem(
+            known, states.covariance, CostTable(np.empty((len(states.gain), 0))), allowed
+        )
         if net.limits.stores == 1:
-            found = self._plan_total(states, outcomes, unpriced)
-        elif self._one_step.is_global and net.transmitters <= MAX_BATTERIES:
-            found = self._plan_powers(states, outcomes, unpriced)
+            found = self._plan_total(states, fit, unpriced)
+        elif net.transmitters <= _FEW_BATTERIES and has_few_starts(net):
+            found = self._plan_powers(states, fit, unpriced)
         else:
-            found = self._plan_with_charges(states, outcomes, unpriced)
+            found = self._plan_with_penalty(states, fit, unpriced)
         return found._replace(value=found.value[:, None])
+
+    def _start(self, states: States) -> np.ndarray:
+        """The (states, relays) masks that a local search starts from."""
+        return PerRelay(self.scenario).schedule(states)[0]
 
     def _prices(self, states: States, covariance: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """`cost` after drawing (states, spends, stores) from the stores."""
@@ -69,62 +83,63 @@ class Planner(Scheduler):
         return np.broadcast_to(price, (*drawn.shape[:2], covariance.shape[1]))
 
     def _priced(
-        self, states: States, outcomes: Outcomes, unpriced: Problem, drawn: np.ndarray
+        self, states: States, fit: CostFit, unpriced: Problem, drawn: np.ndarray
     ) -> tuple[Problem, np.ndarray | float]:
         """A problem for each state and each of its (states, spends, stores) draws, and a constant to add."""
         rows = np.repeat(np.arange(len(drawn)), drawn.shape[1])
-        price = self._prices(states, outcomes.covariance, drawn)
-        cost, constant = outcomes.costs(price.reshape(len(rows), price.shape[2]), rows)
-        return unpriced.take(rows)._replace(cost=np.require(cost, float, ["C", "W"])), constant
+        price = self._prices(states, fit.covariance, drawn)
+        cost, constant = fit.costs(price.reshape(len(rows), price.shape[2]), rows)
+        return unpriced.take(rows)._replace(cost=cost), constant
 
-    def _plan_total(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
-        """With one store, which the optimiser shares out."""
+    def _plan_total(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
+        """With one store, which `solve` shares out."""
         net = self.net
-        start = functools.cache(lambda: self._one_step.start(states))
+        start = functools.cache(lambda: self._start(states))
 
-        def solve(spend: np.ndarray, *, thorough: bool) -> Solution:
+        def solve_for(spend: np.ndarray, starts: Starts) -> Solution:
             """One problem for each of the (states, spends) amounts."""
-            problem, constant = self._priced(states, outcomes, unpriced, spend[:, :, None])
-            problem = problem._replace(spend=spend.flatten())
-            found = self._one_step.spend(
-                problem, lambda: np.repeat(start(), spend.shape[1], axis=0), thorough=thorough
+            problem, constant = self._priced(states, fit, unpriced, spend[:, :, None])
+            request = _REQUEST._replace(
+                starts=starts, masks=lambda: np.repeat(start(), spend.shape[1], axis=0)
             )
+            found = solve(net, problem._replace(spend=spend.flatten()), request)
             return found._replace(value=found.value + constant)
 
         spend = np.minimum(unpriced.spend, unpriced.cap.sum(axis=1))[:, None]
         if net.limits.keeps:
             spend = best_total(
-                net, unpriced, lambda tried: solve(tried, thorough=False).value.reshape(tried.shape)
+                net, unpriced, lambda tried: solve_for(tried, "best").value.reshape(tried.shape)
             )
-        return solve(spend, thorough=True)
+        return solve_for(spend, "all")
 
-    def _plan_powers(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
+    def _plan_powers(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
         """With a few batteries, whose spends are the powers. Each try is priced as it stands."""
-        net, configurations = self.net, self._one_step.configurations
+        net, configurations = self.net, all_configurations(self.net)
 
         def values(power: np.ndarray) -> np.ndarray:
             """(configurations, states, spends) expected costs of (states, spends, transmitters) powers."""
-            problem, _ = self._priced(states, outcomes, unpriced, power)
+            problem, _ = self._priced(states, fit, unpriced, power)
             flat, result = np.ascontiguousarray(power.reshape(-1, net.transmitters)), []
             for configuration in configurations:
                 masks = np.tile(configuration, (len(flat), 1))
                 chance = exact_recovery(net, decision_losses(net, problem.belief, masks, flat), masks)
-                result.append(np.einsum("ps,ps->p", chance, problem.cost))
+                result.append(np.einsum("ps,ps->p", chance, problem.cost.of(net, problem.covariance)))
             return np.reshape(result, (len(result), *power.shape[:2]))
 
-        power = best_powers(net, unpriced, lambda tried: values(tried).min(axis=0))
+        power = best_powers(net, unpriced, lambda tried: values(tried).min(axis=0), _EFFORT)
         value = values(power[:, None])[:, :, 0]
         return Solution(configurations[value.argmin(axis=0)], power, value.min(axis=0))
 
-    def _plan_with_charges(self, states: States, outcomes: Outcomes, unpriced: Problem) -> Solution:
-        """With many batteries: take the cost for that of P' plus a charge for each one's spend."""
+    def _plan_with_penalty(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
+        """With many batteries: take the cost for that of P' plus a penalty for each one's spend."""
         most, (count, size) = unpriced.most, unpriced.cap.shape
         alone = PROBES[1:, None, None] * np.eye(size)  # (probes, nodes, stores) shares
         drawn = most[:, None] * np.vstack([np.zeros(size), *alone])
-        price = self._prices(states, outcomes.covariance[:, :1], drawn)[:, :, 0]
-        charge = (price[:, 1:] - price[:, :1]).reshape(count, len(alone), size)
-        charges = Charges(most, np.hstack([np.zeros((count, 1, size)), charge]))
+        price = self._prices(states, fit.covariance[:, :1], drawn)[:, :, 0]
+        rise = (price[:, 1:] - price[:, :1]).reshape(count, len(alone), size)
+        penalty = Penalty(most, np.hstack([np.zeros((count, 1, size)), rise]))
 
-        problem, constant = self._priced(states, outcomes, unpriced, drawn[:, :1])
-        found = self._one_step.buy(problem, charges, lambda: self._one_step.start(states))
+        problem, constant = self._priced(states, fit, unpriced, drawn[:, :1])
+        request = _REQUEST._replace(power="priced", penalty=penalty, masks=lambda: self._start(states))
+        found = solve(self.net, problem, request)
         return found._replace(value=found.value + constant)

@@ -2,101 +2,94 @@
 
 import numpy as np
 
-from baselines.optimiser.joint import all_configurations, solve_globally
-from baselines.optimiser.local import control_power, one_step_problem, search_locally
-from baselines.optimiser.problem import LEAST_SHARE, Problem
-from baselines.optimiser.slots.choose import any_operations, choose_with_power
-from baselines.optimiser.slots.controlled import ControlledCrews, Solver
-from baselines.optimiser.slots.crew import ALL_HOLDERS, Operations
-from baselines.optimiser.slots.search import all_crews, search_all
+from baselines.one_step.problem import MINIMUM_SHARE, SCHEDULED_INPUTS, WHOLE_MASK, Request, myopic_problem
+from baselines.one_step.solve import choose_method, solve
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.equal_power import AlwaysXor, EqualPower, NoRelay, PerRelay
-from relay_gym.model.network import network
+from baselines.schedulers.equal_power import PerRelay
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 
-def _thrifty_problem(scenario: Scenario, states: States) -> Problem:
-    """The one-step problem, in which a holder whose links are all perfect spares its store."""
-    net, problem = network(scenario), one_step_problem(scenario, states)
-    if not (net.limits.slotted and net.limits.keeps):
-        return problem
-    fading = np.isfinite(problem.belief.scale) @ (net.links.sender[:, None] == np.arange(net.transmitters))
-    return problem._replace(cap=np.where(fading, problem.cap, LEAST_SHARE * problem.most))
+class _PowerControl(Scheduler):
+    """Solves the paper's problem as its `request` says."""
 
-
-class Joint(Scheduler):
-    """The best configuration, holders and powers together, from a search over them all with many starts."""
-
-    method = "joint"
-    solve: Solver = staticmethod(solve_globally)
+    request: Request
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        if self.net.limits.slotted:
-            self._crews = all_crews(self.net, self.method, "local-search or select-then-power")
-        else:
-            self._configurations = all_configurations(self.net, self.method)
+        choose_method(self.net, self.request)
+
+    def request_for(self, states: States) -> Request:
+        return self.request
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        net, problem = self.net, _thrifty_problem(self.scenario, states)
-        if not net.limits.slotted:
-            return self.solve(net, problem, self._configurations[None])[:2]
-        crews = ControlledCrews(net, problem, any_operations(net, len(states.gain)), solve=self.solve)
-        return search_all(crews, self._crews)[:2]
+        net, problem = self.net, myopic_problem(self.scenario, states)
+        if net.limits.slotted and net.limits.keeps:  # a node whose links are all perfect spares its store
+            sends = net.links.sender[:, None] == np.arange(net.transmitters)
+            fades = np.isfinite(problem.belief.scale) @ sends
+            problem = problem._replace(cap=np.where(fades, problem.cap, MINIMUM_SHARE * problem.most))
+        return solve(net, problem, self.request_for(states))[:2]
 
 
-class _ThenPower(Scheduler):
-    """The `selector`'s configuration at equal power, and then `refine`. `seed` fixes any sampled expectation.
+class Joint(_PowerControl):
+    """The best configuration, scheduled set and powers together, from a search with many starts."""
 
-    With slots, power control also decides who gets no power, and the relays keep to the selector's rule.
-    """
+    request = Request("joint", "global")
 
-    selector: type[EqualPower] = PerRelay
-    refine = staticmethod(control_power)
+
+class Fmincon(_PowerControl):
+    """The paper's recipe: one local solve from equal power for each configuration and scheduled set."""
+
+    request = Request("fmincon", "global", starts="equal")
+
+
+class _Local(_PowerControl):
+    """`seed` fixes any sampled expectation. With slots, power control also decides who is scheduled."""
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
-        self._first, self._seed = self.selector(scenario), seed
-
-    def _operations(self, states: States) -> Operations:
-        return self._first.operations(len(states.gain))
-
-    def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        net, problem = self.net, _thrifty_problem(self.scenario, states)
-        if net.limits.slotted:
-            return choose_with_power(net, problem, self._operations(states), self._seed)[:2]
-        return self.refine(net, problem, self._first.schedule(states)[0], self._seed)[:2]
+        self.request = self.request._replace(seed=seed)
 
 
-class SelectThenPower(_ThenPower):
-    """The per-relay choice at equal power, then power control."""
-
-    def _operations(self, states: States) -> Operations:
-        """A relay that got no slot chooses as if it and its sensors had one, in case it gets one now."""
-        limits, chosen = self.net.limits, self._first.schedule(states)[0]
-        allowed = limits.steady(states.level, states.budget)
-        sharers = limits.slots if limits.stores == 1 else 1
-        as_holder = np.minimum(allowed.cap, allowed.total[:, None] / sharers)
-        return Operations(np.where(chosen, chosen, self._first.configure(states, as_holder)), ALL_HOLDERS)
-
-
-class AlwaysXorPower(_ThenPower):
-    """Every relay XORs all that it hears, with power control."""
-
-    selector = AlwaysXor
-
-
-class NoRelayPower(_ThenPower):
-    """Silent relays, with power control among the sensors."""
-
-    selector = NoRelay
-
-
-class LocalSearch(_ThenPower):
+class LocalSearch(_Local):
     """From the per-relay choice, improve one relay at a time and the powers, in turn.
 
-    With slots, it changes one holder at a time, or a sensor and its relay together.
+    With slots, it changes one scheduled node at a time, or a sensor and its relay together.
     """
 
-    refine = staticmethod(search_locally)
+    request = Request("local-search", "local")
+
+
+class SelectThenPower(_Local):
+    """The per-relay choice at equal power, then power control."""
+
+    request = Request("select-then-power", "local", rule=SCHEDULED_INPUTS)
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        super().__init__(scenario, seed)
+        self._per_relay = PerRelay(scenario)
+
+    def request_for(self, states: States) -> Request:
+        """A relay that got no slot chooses as if it and its sensors had one, in case it gets one now."""
+        limits, chosen = self.net.limits, self._per_relay.schedule(states)[0]
+        if not chosen.all():
+            allowed = limits.steady(states.level, states.budget)
+            sharers = limits.slots if limits.stores == 1 else 1
+            if_scheduled = np.minimum(allowed.cap, allowed.total[:, None] / sharers)
+            chosen = np.where(chosen, chosen, self._per_relay.configure(states, if_scheduled))
+        return self.request._replace(masks=lambda: chosen)
+
+
+class AlwaysXorPower(_Local):
+    """Every relay XORs all that it hears, with power control."""
+
+    request = Request("always-xor-power", "local", rule=SCHEDULED_INPUTS)
+
+
+class NoRelayPower(_Local):
+    """Silent relays, with power control among the sensors."""
+
+    request = Request("no-relay-power", "local", rule=WHOLE_MASK)
+
+    def request_for(self, states: States) -> Request:
+        return self.request._replace(masks=lambda: np.zeros((len(states.gain), self.net.relays), np.int64))

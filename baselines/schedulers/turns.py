@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from baselines.optimiser.order import node_ranks
+from baselines.one_step.ranks import node_ranks
 from baselines.schedulers.base import Scheduler
 from relay_gym.model.knowledge import belief
-from relay_gym.model.network import as_masks
+from relay_gym.model.links import as_masks
 from relay_gym.state import States
 
 
@@ -33,8 +33,8 @@ class _Queue(Scheduler):
             configuration[:, relay] = as_masks([1 << i for i in heard])[first]
             able[:, net.sensors + relay] &= able[:, heard].any(axis=1)
         ahead = np.where(able, place, np.inf).argsort(axis=1).argsort(axis=1)
-        holding = able & (ahead < allowance.slots)
-        return configuration * holding[:, net.sensors :], allowance.divided(holding)
+        scheduled = able & (ahead < allowance.slots)
+        return configuration * scheduled[:, net.sensors :], allowance.divided(scheduled)
 
 
 class RoundRobin(_Queue):

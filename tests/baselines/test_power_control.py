@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import baselines
-from baselines.optimiser import local
+from baselines.one_step import size
 from relay_gym import Scenario, expected_covariance
 from tests import reference
 from tests.cases import ONE_RELAY_STATE, random_states
@@ -68,7 +68,7 @@ def test_local_search_on_the_mesh_exact_and_sampled(monkeypatch):
     searched, selected, exhaustive, per_relay = (values(name, scenario, states) for name in names)
     assert (exhaustive <= per_relay * (1 + 1e-12)).all() and (selected <= per_relay).all()
     assert searched.mean() < selected.mean() < exhaustive.mean()
-    monkeypatch.setattr(local, "ROUTINE_EXACT_PACKETS", 0)
+    monkeypatch.setattr(size, "ROUTINE_EXACT_PACKETS", 0)
     for name, exact in (("local-search", searched), ("select-then-power", selected)):
         assert values(name, scenario, states).mean() == pytest.approx(exact.mean(), rel=0.01)
 

@@ -1,20 +1,20 @@
-"""The moves of a local search: the exact against brute force, and the sampled against the exact."""
+"""The objectives of a local search: the exact against brute force, and the sampled against the exact."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from baselines.optimiser import local
-from baselines.optimiser.exact_moves import ExactMoves
-from baselines.optimiser.sampled_moves import SampledMoves
+from baselines.one_step.xor.exact import ExactObjective
+from baselines.one_step.xor.sampled import SampledObjective
 from relay_gym import Scenario
+from relay_gym.expectation import next_costs
 from relay_gym.model.network import network
 from relay_gym.state import unpack
 from tests.cases import random_covariance, random_scenario, random_states
 
 
 @pytest.mark.parametrize("certain", [True, False])
-def test_values_and_weights_with_sensors_of_several_rows(monkeypatch, certain):
+def test_values_and_weights_with_sensors_of_several_rows(certain):
     rng = np.random.default_rng(0)
     sensors = [
         {"C": rng.normal(size=(2, 3)), "R": random_covariance(rng, 2)},
@@ -30,9 +30,8 @@ def test_values_and_weights_with_sensors_of_several_rows(monkeypatch, certain):
     loss = rng.uniform(0, 0.7, (12, 11))
     loss = loss.round() if certain else loss  # with every fate certain, one sample is the whole truth
 
-    exact = ExactMoves(net, local.one_step_problem(scenario, states), ranks)
-    monkeypatch.setattr(local, "ROUTINE_EXACT_PACKETS", 0)
-    sampled = SampledMoves(net, local.one_step_problem(scenario, states), ranks, seed=0)
+    exact = ExactObjective(net, next_costs(net, states.covariance), ranks)
+    sampled = SampledObjective(net, states.covariance, np.tile(np.eye(3), (12, 1, 1)), ranks, seed=0)
     assert_allclose(sampled.value(masks, loss), exact.value(masks, loss), rtol=1e-9 if certain else 0.1)
     if certain:
         masks = 1 << masks % 3  # a packet that frees several measurements is valued by their sum
@@ -47,14 +46,14 @@ def test_each_relay_in_turn_takes_its_best_operation():
     rng = np.random.default_rng(1)
     scenario = random_scenario(rng, states=3, sensors=4, relays=4, hears=3)
     net, states = network(scenario), unpack(scenario, random_states(rng, scenario, 50))
-    moves = ExactMoves(net, local.one_step_problem(scenario, states), np.tile(np.arange(8), (50, 1)))
+    objective = ExactObjective(net, next_costs(net, states.covariance), np.tile(np.arange(8), (50, 1)))
     loss = rng.uniform(0, 0.6, states.gain.shape)
-    found = np.column_stack([rng.choice(net.operations(relay), 50) for relay in range(4)])
+    found = np.column_stack([rng.choice(net.links.operations(relay), 50) for relay in range(4)])
     expected = found.copy()
     for relay in range(4):
-        tried = [np.where(np.arange(4) == relay, mask, expected) for mask in net.operations(relay)]
-        expected[:, relay] = net.operations(relay)[
-            np.argmin([moves.value(each, loss) for each in tried], axis=0)
+        tried = [np.where(np.arange(4) == relay, mask, expected) for mask in net.links.operations(relay)]
+        expected[:, relay] = net.links.operations(relay)[
+            np.argmin([objective.value(each, loss) for each in tried], axis=0)
         ]
-    moves.choose_operations(found, loss)
+    objective.choose_operations(found, loss)
     assert (found == expected).all()

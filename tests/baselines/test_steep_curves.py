@@ -6,11 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import baselines
-from baselines.optimiser import local
-from baselines.optimiser.descent import descend_from
-from baselines.optimiser.exchange import exchange_power
-from baselines.optimiser.landmarks import landmarks
-from baselines.optimiser.problem import Solution
+from baselines.one_step.power.breakpoints import find_breakpoints
+from baselines.one_step.problem import CostTable, Solution, myopic_problem
+from baselines.one_step.xor.descent import descend_from
+from baselines.one_step.xor.exchange import exchange_power
 from relay_gym import Decision, Scenario, State, evaluate, expected_covariance, generate_scenario
 from relay_gym.model.network import network
 from relay_gym.state import unpack
@@ -131,11 +130,12 @@ def test_no_random_start_beats_joint_in_many_states(law):
     )
 
     net, size = network(scenario), count * tries
-    problem = local.one_step_problem(scenario, unpack(scenario, states)).take(np.arange(size) // tries)
+    problem = myopic_problem(scenario, unpack(scenario, states)).take(np.arange(size) // tries)
+    problem = problem._replace(cost=CostTable(problem.cost.of(net, problem.covariance)))
     power = problem.spend[:, None] * rng.dirichlet([0.7] * 3, size)
     rivals = Solution(rng.integers(1, 4, (size, 1)), power, np.zeros(size))
-    descend_from(net, problem, rivals)
-    exchange_power(net, problem, rivals, np.tile(np.arange(3), (size, 1)))
+    descend_from(net.links, problem, rivals)
+    exchange_power(net.links, problem, rivals)
     assert (found <= rivals.value.reshape(count, tries).min(axis=1) * (1 + 1e-4)).all()
 
 
@@ -158,7 +158,9 @@ SNRS = np.linspace(0, 20, 30)
     ],
 )
 def test_only_a_table_without_steps_or_noise_takes_the_quick_search(link, smooth):
-    assert landmarks(network(Scenario.load("paper-one-relay", link=link)).curves).smooth_table == smooth
+    assert (
+        find_breakpoints(network(Scenario.load("paper-one-relay", link=link)).curves).smooth_table == smooth
+    )
 
 
 def test_joint_against_a_dense_search_on_a_smooth_table():
@@ -217,7 +219,7 @@ def test_local_search_comes_near_joint_exact_and_sampled(monkeypatch, law):
     best = achieved("joint", scenario, states)
     assert (achieved("exhaustive", scenario, states) / best).mean() > 1.2
     for limit in (14, 0):
-        monkeypatch.setattr(local, "ROUTINE_EXACT_PACKETS", limit)
+        monkeypatch.setattr("baselines.one_step.size.ROUTINE_EXACT_PACKETS", limit)
         excess = achieved("local-search", scenario, states) / best - 1
         assert excess.min() > -1e-4 and excess.mean() < 0.02
 

@@ -6,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import baselines
-from baselines.schedulers.one_step import OneStep
 from baselines.schedulers.tuned_rule import search
 from baselines.schedulers.tuned_rule.rule import Numbers, Rule
 from baselines.schedulers.tuned_rule.simulated import simulated_scenario
 from baselines.schedulers.tuned_rule.work import work_of_a_step
 from relay_gym import Decision, Scenario, State, evaluate, expected_covariance, generate_scenario
 from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.model.network import network
 from relay_gym.state import unpack
 
 
@@ -102,7 +102,7 @@ def test_candidates_in_one_batch_decide_as_each_does_alone():
     scenario = plants(bank={"capacity": 12.0})
     states = some_states(scenario, 4)
     candidates = [Numbers(), Numbers(1, 3, 4, 0, 0.5), Numbers(1e-3, 0, 1, 0, 0.25), Numbers(exponent=0.5)]
-    _, power = Rule(scenario, OneStep(scenario)).schedule(unpack(scenario, states), np.array(candidates))
+    _, power = Rule(scenario).schedule(unpack(scenario, states), np.array(candidates))
     for row, numbers in enumerate(candidates):
         alone = baselines.make("tuned-rule", scenario, numbers=numbers).decide(states[row])
         assert_allclose(power[row], alone.power, rtol=1e-6)
@@ -166,7 +166,7 @@ def test_tuning_depends_on_neither_units_nor_numbering_nor_the_testing_part(tmp_
 )
 def test_the_planned_work_stays_within_its_allowance(scenario):
     simulated = simulated_scenario(scenario)
-    work = work_of_a_step(OneStep(simulated))
+    work = work_of_a_step(network(simulated))
     plan = search.design(simulated, work, effort=1.0)
     decisions = plan.episodes * sum(len(each.candidates(Numbers())) for each in plan.rounds)
     least = (plan.warmup + plan.counted) * decisions * min(work.free, work.priced)

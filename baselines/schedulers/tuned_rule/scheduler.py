@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from baselines.one_step.solve import choose_method
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.one_step import OneStep
-from baselines.schedulers.tuned_rule.rule import Numbers, Rule
+from baselines.schedulers.tuned_rule.rule import REQUEST, Numbers, Rule
 from baselines.schedulers.tuned_rule.search import tune
 from baselines.schedulers.tuned_rule.simulated import simulated_scenario
 from relay_gym.errors import InputError, UnsupportedError
@@ -24,7 +24,7 @@ class TunedRule(Scheduler):
 
     Args:
         numbers: the rule's `Numbers`, or a mapping in which those left out are 0. By default they are
-            tuned on first use, on episodes that no evaluation plays. docs/schedulers.md has the rule.
+            tuned on first use, on episodes that no evaluation plays. `rule.py` has the formula.
         effort: multiplies the amount of simulation in that tuning.
     """
 
@@ -42,7 +42,8 @@ class TunedRule(Scheduler):
         if numbers is not None and effort != 1:
             raise InputError("give tuned-rule either its numbers, or an effort with which to tune them")
         self._given = None if numbers is None else _checked(numbers, stores=self.net.limits.keeps)
-        self._one_step, self._effort = OneStep(scenario), float(effort)
+        self._effort = float(effort)
+        choose_method(self.net, REQUEST)
 
     @functools.cached_property
     def numbers(self) -> Numbers:
@@ -51,7 +52,7 @@ class TunedRule(Scheduler):
 
     @functools.cached_property
     def _rule(self) -> Rule:
-        return Rule(self.scenario, self._one_step)
+        return Rule(self.scenario)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         return self._rule.schedule(states, np.tile(self.numbers, (len(states.gain), 1)))

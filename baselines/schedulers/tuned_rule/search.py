@@ -1,4 +1,7 @@
-"""A coordinate search for the rule's numbers, by simulation on common random numbers."""
+"""A coordinate search for the rule's numbers, by simulation on common random numbers.
+
+Each round tries a few values of one number. The last sets the winner against the plain scheduler.
+"""
 
 import functools
 import math
@@ -6,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.schedulers.one_step import OneStep
-from baselines.schedulers.tuned_rule.rule import Numbers, Rule, harvest_cycle, noise_spectrum
+from baselines.schedulers.tuned_rule.rule import Numbers, Rule, noise_spectrum
 from baselines.schedulers.tuned_rule.work import Work, work_of_a_step
-from relay_gym.episodes.playing import cost_of, whole_days
-from relay_gym.model.draws import streams
+from relay_gym.evaluation.playing import cost_of, whole_days
 from relay_gym.model.network import Network, network
+from relay_gym.runtime.draws import streams
 from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
@@ -76,7 +78,7 @@ def design(scenario: Scenario, work: Work, effort: float) -> Design:
     net = network(scenario)
     first, allowed = _first_numbers(net), effort * MILLISECONDS
     rounds = [each for each in _ROUNDS if each.name is None or getattr(first, each.name)]
-    warmup = whole_days(scenario, max(_WARMUP, math.ceil(harvest_cycle(net))))
+    warmup = whole_days(scenario, max(_WARMUP, math.ceil(net.harvest.cycle)))
     steps = warmup + whole_days(scenario, _COUNTED)
     while True:
         tried = [numbers for each in rounds for numbers in each.candidates(first)]
@@ -111,10 +113,10 @@ def _mean_costs(
 @functools.lru_cache(maxsize=64)
 def tune(scenario: Scenario, effort: float) -> Numbers:
     """The numbers that win the last round. Each round has fresh episodes, so no lucky draw counts twice."""
-    best, one_step = _first_numbers(network(scenario)), OneStep(scenario)
+    best = _first_numbers(network(scenario))
     if best == Numbers():
         return best
-    rule, plan = Rule(scenario, one_step), design(scenario, work_of_a_step(one_step), effort)
+    rule, plan = Rule(scenario), design(scenario, work_of_a_step(network(scenario)), effort)
     with task("tuning tuned-rule", len(plan.rounds) * (plan.warmup + plan.counted)) as advance:
         for seed, each in enumerate(plan.rounds):
             candidates = list(dict.fromkeys(each.candidates(best)))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import timeless
-from baselines.optimiser.order import node_ranks
-from baselines.schedulers.tuned_rule.rule import FULL_STEPS, harvest_cycle
+from baselines.one_step.ranks import node_ranks
+from baselines.schedulers.tuned_rule.rule import FULL_STEPS
+from relay_gym.expectation import lossless_covariance
 from relay_gym.model.knowledge import certain
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -53,7 +53,7 @@ def _with_short_cycle(scenario: Scenario) -> Scenario:
     The rule's numbers are relative to a mean harvest and to a full store, so they carry over.
     """
     net, source = network(scenario), scenario.battery or scenario.bank
-    ratio = _LONGEST_CYCLE / harvest_cycle(net)
+    ratio = _LONGEST_CYCLE / net.harvest.cycle
     if source is None or ratio >= 1:
         return scenario
     least = np.minimum(net.limits.capacity, FULL_STEPS * net.limits.income(scenario.power_budget))

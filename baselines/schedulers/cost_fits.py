@@ -1,24 +1,33 @@
-"""The values of P' that a planner has priced, and how the optimiser's costs follow from their prices."""
+"""How a planner's value of P' becomes the cost of a one-step problem: exactly, or by a linear fit.
+
+network                                                      the value is taken
+up to 14 transmitters; or up to 6 slots, 14 sensors and      at every recovered set, which is exact
+    128 sets that a step can recover
+larger, with independent scalar plants                       along a secant for each plant
+any other                                                    along its tangent at P
+"""
 
 import math
 from typing import Protocol
 
 import numpy as np
 
-from baselines.optimiser.local import has_few_slots, is_exact
+from baselines.one_step.problem import CostTable, TraceCost
+from baselines.one_step.size import has_few_packets, has_few_slots
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_covariances
-from relay_gym.model.network import Network, as_masks
+from relay_gym.model.links import as_masks
+from relay_gym.model.network import Network
 from relay_gym.model.plant import square_root
 
 _PROBE = 0.01  # the nudge that finds a cost's slope, over the mean variance of a state
 _MOST_SETS = 128  # that are listed under slots
 
 
-class Outcomes(Protocol):
-    covariance: np.ndarray  # (states, outcomes, n, n); the first is the one at which charges are probed
+class CostFit(Protocol):
+    covariance: np.ndarray  # (states, points, n, n) the P' to value; penalties are probed at the first
 
-    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """A Problem's costs and a constant to add, from (problems, outcomes) prices in the states `rows`."""
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[CostTable | TraceCost, np.ndarray | float]:
+        """A Problem's cost and a constant to add, from (problems, points) values in the states `rows`."""
 
 
 class RecoveredSets:
@@ -29,18 +38,18 @@ class RecoveredSets:
         self._size, self._sets = len(sets), sets[np.bitwise_count(sets) <= _most_recovered(net)]
         self.covariance = next_covariances(net, prior, self._sets)
 
-    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[CostTable, float]:
         if len(self._sets) == self._size:
-            return price, 0.0
-        table = np.zeros((len(price), self._size))
-        table[:, self._sets] = price
-        return table, 0.0
+            return CostTable(np.require(value, float, ["C", "W"])), 0.0
+        table = np.zeros((len(value), self._size))
+        table[:, self._sets] = value
+        return CostTable(table), 0.0
 
 
 class Secants:
     """For independent scalar plants: P' with nothing recovered, and with each plant's sensors recovered.
 
-    A plant with one sensor ends at one of those two variances. So the line through their prices is exact
+    A plant with one sensor ends at one of those two variances. So the line through their values is exact
     for a sum of functions of each variance, however curved.
     """
 
@@ -51,16 +60,17 @@ class Secants:
         self.covariance = np.repeat(ends[:, :1], 1 + net.states, axis=1)
         self.covariance[:, 1 + plants, plants, plants] = recovered
 
-    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        drop, saving = self._drop[rows], np.maximum(price[:, :1] - price[:, 1:], 0)
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[TraceCost, np.ndarray]:
+        drop, saving = self._drop[rows], np.maximum(value[:, :1] - value[:, 1:], 0)
         slope = np.divide(saving, drop, out=np.zeros(drop.shape), where=drop > 0)
-        return slope[:, :, None] * np.eye(drop.shape[1]), price[:, 0] - (slope * self._lost[rows]).sum(axis=1)
+        weight = slope[:, :, None] * np.eye(drop.shape[1])
+        return TraceCost(weight), value[:, 0] - (slope * self._lost[rows]).sum(axis=1)
 
 
 class Tangent:
     """P, and P nudged along (e_a + e_b)(e_a + e_b)' for each a <= b, which keeps it a covariance.
 
-    Their prices give W >= 0 and c with a cost close to Tr(W P') + c.
+    Their values give W >= 0 and c with a cost close to Tr(W P') + c.
     """
 
     def __init__(self, net: Network, prior: np.ndarray) -> None:
@@ -72,15 +82,15 @@ class Tangent:
             prior[:, None] + self._nudge[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
         )
 
-    def costs(self, price: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[TraceCost, np.ndarray]:
         prior = self._prior[rows]
         a, b = np.triu_indices(prior.shape[1])
         along = np.zeros(prior.shape)
-        along[:, a, b] = along[:, b, a] = (price[:, 1:] - price[:, :1]) / self._nudge[rows, None]
+        along[:, a, b] = along[:, b, a] = (value[:, 1:] - value[:, :1]) / self._nudge[rows, None]
         diagonal = np.diagonal(along, axis1=1, axis2=2) / 4
         root = square_root((along - diagonal[:, :, None] - diagonal[:, None, :]) / 2)
         weight = root @ root
-        return weight, price[:, 0] - (weight * prior).sum(axis=(1, 2))
+        return TraceCost(weight), value[:, 0] - (weight * prior).sum(axis=(1, 2))
 
 
 def _most_recovered(net: Network) -> int:
@@ -89,7 +99,7 @@ def _most_recovered(net: Network) -> int:
 
 def _can_list_sets(net: Network) -> bool:
     if not has_few_slots(net):
-        return is_exact(net)
+        return has_few_packets(net)
     sets = sum(math.comb(net.sensors, size) for size in range(net.limits.slots + 1))
     return net.sensors <= ROUTINE_EXACT_PACKETS and sets <= _MOST_SETS
 
@@ -101,8 +111,8 @@ def _has_scalar_plants(net: Network, prior: np.ndarray) -> bool:
     return not coupled[~np.eye(net.states, dtype=bool)].any()
 
 
-def list_outcomes(net: Network, prior: np.ndarray) -> Outcomes:
-    """The most exact outcomes that are affordable, from (states, n, n) covariances P."""
+def choose_fit(net: Network, prior: np.ndarray) -> CostFit:
+    """The most exact fit that is affordable, from (states, n, n) covariances P."""
     if _can_list_sets(net):
         return RecoveredSets(net, prior)
     return Secants(net, prior) if _has_scalar_plants(net, prior) else Tangent(net, prior)

@@ -1,0 +1,96 @@
+"""The general method: enumeration of the configurations, with a direct search for each one's powers.
+
+All it knows of the relaying is the independent events, which fail with probabilities q_e, and the outcome
+o(x) of each pattern x of them. It minimises
+
+    sum over x of cost[o(x)] * product over e of (1 - q_e if x_e else q_e)
+
+It is written to be read, not to be quick, and the tests hold the fast methods to it.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from baselines.one_step.power.direct_search import Effort, Value, best_powers
+from baselines.one_step.problem import Problem, Request, Solution
+from baselines.one_step.size import chunks
+from relay_gym.errors import UnsupportedError, rounded_count
+from relay_gym.model.knowledge import link_losses
+from relay_gym.model.network import Network
+from relay_gym.model.relaying import Relaying
+from relay_gym.model.relaying.patterns import all_pattern_probabilities
+from relay_gym.model.spending.limits import shared
+
+MAX_TRANSMITTERS, MAX_EVENTS, MAX_CONFIGURATIONS = 8, 12, 128
+_EFFORT = Effort(points=1024, starts=6, halvings=np.arange(0.5, 12, 0.5))
+_PROBABILITIES = 2**22  # at a time
+
+
+def check_size(net: Network, request: Request) -> None:
+    kind, events = request.relaying, request.relaying.event_count(net)
+    count = math.prod(len(kind.operations(net, relay)) for relay in range(net.relays) if events <= MAX_EVENTS)
+    if net.transmitters > MAX_TRANSMITTERS or events > MAX_EVENTS or count > MAX_CONFIGURATIONS:
+        raise UnsupportedError(
+            f"{request.caller} has only the general method for {request.power} power with {kind.name} "
+            f"relaying, which would sum {rounded_count(2**events)} patterns of {net.transmitters} "
+            f"transmitters; its limit is {MAX_TRANSMITTERS} transmitters, {2**MAX_EVENTS:,} patterns and "
+            f"{MAX_CONFIGURATIONS} configurations. Use local-search, with forwarding and XOR"
+        )
+
+
+def expected_cost(net: Network, problem: Problem, relaying: Relaying, configuration: np.ndarray) -> Value:
+    """The objective of one (relays,) configuration, as a function of the powers."""
+    outcomes, of_pattern = np.unique(relaying.outcome_table(net, configuration), return_inverse=True)
+    cost = problem.cost.of(net, problem.covariance, outcomes)[:, of_pattern]
+
+    def value(power: np.ndarray) -> np.ndarray:
+        states, points, nodes = power.shape
+        known = problem.belief.take(np.repeat(np.arange(states), points))
+        link_loss = link_losses(known, net.links.sender, np.ascontiguousarray(power.reshape(-1, nodes)))
+        event_loss = relaying.event_losses(net, link_loss, np.tile(configuration, (states * points, 1)))
+        chance = all_pattern_probabilities(event_loss).reshape(states, points, -1)
+        return np.einsum("spx,sx->sp", chance, cost)
+
+    return value
+
+
+def _equal_powers(net: Network, problem: Problem) -> np.ndarray:
+    """(states, sets, transmitters) equal shares for each set of nodes that may be scheduled."""
+    sets = np.array(list(itertools.product((1.0, 0.0), repeat=net.transmitters)))
+    sets = sets[sets.sum(axis=1) <= net.limits.slots] if net.limits.slotted else sets[:1]
+    each = [shared(np.tile(weights, (len(problem.cap), 1)), problem.spend, problem.cap) for weights in sets]
+    return np.stack(each, axis=1)
+
+
+def _solve_for(net: Network, problem: Problem, request: Request, configuration: np.ndarray) -> Solution:
+    """The best powers for one configuration."""
+    cost = expected_cost(net, problem, request.relaying, configuration)
+
+    def affordable(power: np.ndarray) -> np.ndarray:
+        total, spend = power.sum(axis=2, keepdims=True), problem.spend[:, None, None]
+        over = (total > spend) & (request.power == "controlled")
+        return power * np.divide(spend, total, out=np.ones(total.shape), where=over)
+
+    def value(power: np.ndarray) -> np.ndarray:
+        return cost(affordable(power)) + (request.penalty.at(power).sum(axis=2) if request.penalty else 0.0)
+
+    if request.power == "equal":
+        tried = _equal_powers(net, problem)
+    else:
+        tried = affordable(best_powers(net, problem, value, _EFFORT)[:, None])
+    values = value(tried)
+    power = tried[np.arange(len(tried)), values.argmin(axis=1)]
+    sends = (power[:, net.sensors :] > 0) | (not net.limits.slotted)
+    return Solution(configuration * sends, power, values.min(axis=1))
+
+
+def search(net: Network, problem: Problem, request: Request) -> Solution:
+    operations = [request.relaying.operations(net, relay) for relay in range(net.relays)]
+    best, rows = Solution.unsolved(net.links, len(problem.spend)), np.arange(len(problem.spend))
+    for part in chunks(len(rows), _PROBABILITIES // _EFFORT.points >> request.relaying.event_count(net)):
+        own = request._replace(penalty=request.penalty and request.penalty.take(part))
+        for configuration in np.array(list(itertools.product(*operations)), np.int64):
+            best.adopt(_solve_for(net, problem.take(part), own, configuration), rows[part])
+    return best

@@ -1,0 +1,156 @@
+"""What `solve` takes and returns."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+
+from baselines.one_step.penalty import Penalty
+from relay_gym.expectation import next_costs
+from relay_gym.model.knowledge import Belief, belief
+from relay_gym.model.links import Links
+from relay_gym.model.network import Network, network
+from relay_gym.model.relaying import Relaying
+from relay_gym.model.relaying.xor import XOR
+from relay_gym.model.spending.limits import Allowance
+from relay_gym.scenario import Scenario
+from relay_gym.state import States
+
+_ROUND_OFF = 1e-9  # relative; between equal costs it must not decide
+MINIMUM_SHARE = 1e-9  # of the most that a node may spend: it keeps a slot, and serves a perfect link
+
+# The rules for relays. Each may do anything; or it sends the XOR of the scheduled sensors in its mask; or
+# it sends the XOR of its whole mask, and nothing unless all of that is scheduled.
+ANY, SCHEDULED_INPUTS, WHOLE_MASK = range(3)
+
+Starts = Literal["equal", "best", "all", "dense"]
+
+
+class CostTable(NamedTuple):
+    """A cost for each outcome, which must not rise as more is recovered."""
+
+    table: np.ndarray  # (states, outcomes)
+
+    def of(self, net: Network, covariance: np.ndarray, outcomes: np.ndarray | None = None) -> np.ndarray:
+        """The (states, outcomes) costs of some outcomes, or by default of every set of sensors."""
+        return self.table if outcomes is None else self.table[:, outcomes]
+
+
+class TraceCost(NamedTuple):
+    """The cost Tr(W P'), which also serves where the outcomes are too many to list."""
+
+    weight: np.ndarray  # (states, n, n) W
+
+    def of(self, net: Network, covariance: np.ndarray, outcomes: np.ndarray | None = None) -> np.ndarray:
+        """As `CostTable.of`, with the constant of the scenario's cost added."""
+        changes = 1 + np.flatnonzero((self.weight[1:] != self.weight[:-1]).any(axis=(1, 2)))
+        weighted, parts = copy.copy(net), []
+        for start, stop in itertools.pairwise([0, *changes, len(covariance)]):
+            weighted.cost = net.cost._replace(weight=self.weight[start])
+            parts.append(next_costs(weighted, covariance[start:stop], outcomes))
+        return np.concatenate(parts)
+
+
+CostKind = TypeVar("CostKind", CostTable, TraceCost)
+
+
+class Problem(NamedTuple, Generic[CostKind]):
+    """A batch of one-step problems. `build_problem` makes one."""
+
+    belief: Belief
+    covariance: np.ndarray  # (states, n, n)
+    cost: CostKind
+    spend: np.ndarray  # (states,) the power to share out
+    cap: np.ndarray  # (states, transmitters) the most that each may have
+
+    @property
+    def most(self) -> np.ndarray:
+        """(states, transmitters) what each node could have, were it alone."""
+        return np.minimum(self.cap, self.spend[:, None])
+
+    def take(self, rows: np.ndarray | slice) -> "Problem":
+        """Some of the problems."""
+        cost = self.cost._make(part[rows] for part in self.cost)
+        return Problem(self.belief.take(rows), self.covariance[rows], cost, self.spend[rows], self.cap[rows])
+
+
+def _dense(array: np.ndarray) -> np.ndarray:
+    """With any other layout, Numba would compile the methods once more."""
+    return np.require(array, float, ["C", "W"])
+
+
+def build_problem(belief: Belief, covariance: np.ndarray, cost: CostKind, allowance: Allowance) -> Problem:
+    """A Problem whose powers keep to an allowance."""
+    cost = cost._make(map(_dense, cost))
+    return Problem(belief, _dense(covariance), cost, _dense(allowance.total), _dense(allowance.cap))
+
+
+def myopic_problem(scenario: Scenario, states: States) -> Problem:
+    """The paper's problem: spend the budget for the least expected cost of this step."""
+    net = network(scenario)
+    cost = TraceCost(np.broadcast_to(net.cost.weight, states.covariance.shape))
+    allowance = net.limits.steady(states.level, states.budget)
+    return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
+
+
+class Request(NamedTuple):
+    """What to choose, and how hard to look.
+
+    Attributes:
+        caller: the name that a refusal begins with.
+        search: "global" tries every configuration and scheduled set, and "local" serves any size.
+            "quick" is global only where that takes no longer.
+        power: the nodes that transmit share the spend equally, or as is best. With "priced" each takes what
+            is best once its `penalty` is added, within its own limit but with no regard for the total.
+        rule: what the relays may do.
+        masks: gives the (states, relays) masks of the rule; by default, all that each relay hears. Under ANY
+            they are instead the start of a local search, and by default the per-relay choice.
+        starts: of a global search for powers. "equal" is the paper's one run of SLSQP from equal power,
+            "best" the most promising start of each configuration, and "dense" is "all" with no short cut
+            for a smooth table of reception.
+        seed: fixes the samples, if the network needs any.
+        coupled: (n, n) the states that P may come to couple, so that a refusal need not wait for them.
+    """
+
+    caller: str
+    search: Literal["global", "local", "quick"]
+    power: Literal["equal", "controlled", "priced"] = "controlled"
+    penalty: Penalty | None = None
+    relaying: Relaying = XOR
+    rule: int = ANY
+    masks: Callable[[], np.ndarray] | None = None
+    starts: Starts = "all"
+    seed: int = 0
+    coupled: np.ndarray | bool = False
+
+    def allowed(self, net: Network, count: int) -> np.ndarray:
+        """(states, relays) the sensors that the rule lets each relay use."""
+        return self.masks() if self.masks and self.rule != ANY else np.tile(net.listen_masks, (count, 1))
+
+
+class Solution(NamedTuple):
+    """A decision for each problem, and its expected cost."""
+
+    configuration: np.ndarray  # (states, relays)
+    power: np.ndarray  # (states, transmitters)
+    value: np.ndarray  # (states,)
+
+    @classmethod
+    def unsolved(cls, links: Links, count: int) -> "Solution":
+        """Silence at an infinite cost, which any decision improves on."""
+        transmitters = len(links.failure)
+        masks = np.zeros((count, transmitters - links.sensors), np.int64)
+        return cls(masks, np.zeros((count, transmitters)), np.full(count, np.inf))
+
+    def take(self, rows: np.ndarray | slice) -> "Solution":
+        """Some of the decisions."""
+        return Solution(self.configuration[rows], self.power[rows], self.value[rows])
+
+    def adopt(self, other: "Solution", rows: np.ndarray | None = None) -> None:
+        """Take over, in place, those of the other's decisions that cost less; it may cover only `rows`."""
+        rows = np.arange(len(self.value)) if rows is None else rows
+        better = other.value + _ROUND_OFF * np.abs(other.value) < self.value[rows]
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows[better]] = theirs[better]

@@ -1,0 +1,49 @@
+"""The sizes of a network that decide what is affordable."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from relay_gym.expectation import ROUTINE_EXACT_PACKETS
+from relay_gym.model.links import Links
+from relay_gym.model.network import Network
+
+FEW_SLOTS = 6  # up to here, a local search can value each scheduled set exactly
+_ROUTINE_STARTS = 2000
+
+
+def count_starts(net: Network) -> int:
+    """The size of a global search: configurations times sets of transmitters that may be on."""
+    return math.prod(net.operation_counts) * (2**net.transmitters - 1)
+
+
+def has_few_starts(net: Network) -> bool:
+    """Whether a planner can afford a global search for each spend that it tries."""
+    return count_starts(net) <= _ROUTINE_STARTS
+
+
+def has_few_slots(net: Network) -> bool:
+    return net.limits.slotted and net.limits.slots <= FEW_SLOTS
+
+
+def has_few_packets(net: Network) -> bool:
+    """Whether a search can sum over every arrival pattern of the whole network."""
+    return net.transmitters <= ROUTINE_EXACT_PACKETS
+
+
+def list_configurations(links: Links) -> np.ndarray:
+    """(configurations, relays) masks."""
+    return np.array(list(itertools.product(*map(links.operations, range(len(links.first) - 1)))), np.int64)
+
+
+@functools.lru_cache(maxsize=8)
+def all_configurations(net: Network) -> np.ndarray:
+    return list_configurations(net.links)
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Cut a batch into parts of `size` states, but at least one, to bound the memory."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
