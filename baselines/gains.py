@@ -8,11 +8,6 @@ from relay_gym.scenario import Scenario
 BLOCKS = 8  # equal runs of the Sobol points, each of which covers the law evenly by itself
 
 
-def is_independent(scenario: Scenario) -> bool:
-    """Whether each step's gains are drawn afresh, as the paper assumes."""
-    return network(scenario).fading.independent
-
-
 def fade_quantiles(scenario: Scenario, levels: np.ndarray) -> np.ndarray:
     """Each link's fade at (points, links) probability levels."""
     return network(scenario).fading.law.quantile(levels)

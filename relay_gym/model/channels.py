@@ -14,12 +14,6 @@ class Fades(NamedTuple):
     history: np.ndarray  # (delay + 1, links, copies); row 0 is now
     state: tuple[np.ndarray, ...]  # the law's own
 
-    @property
-    def cursor(self) -> np.ndarray:  # TEMPORARY
-        return (
-            self.state[0] if self.state and self.state[0].ndim == 1 else np.zeros(self.history.shape[-1], int)
-        )
-
 
 class Fading(NamedTuple):
     law: Law

@@ -1,4 +1,4 @@
-"""`scenario import` and `scenario check` on a small log, and the example in docs/your-own-data.md."""
+"""`scenario import` and `scenario check` on the small log of docs/guide/radio-log.md."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from relay_gym import Scenario
 from relay_gym.scenario import link_gains
 from relay_gym.scenario.measured.fitting import fit_fading
 
-PAGE = (Path(__file__).parents[2] / "docs" / "your-own-data.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "guide" / "radio-log.md").read_text(encoding="utf-8")
 NETWORK = "scenario import site.csv --gateway gw --sensors roof cellar --relays stairs"
 
 
@@ -37,14 +37,11 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_pages_example_runs(run):
-    commands = blocks("sh")[0].replace("python train.py ", "").splitlines()
-    listing, _, check, comparison = printed = [run(command) for command in commands]
-    assert "nodes 4, links 5" in listing and "no-relay" in comparison
-    assert [line.split() for line in blocks("text")[0].splitlines() if "->" in line] == [
-        line.split() for line in check.splitlines() if re.search("->.*dBm", line)
-    ]
-    assert max(len(line) for text in printed[:3] for line in text.splitlines()) <= 80
+def test_check_lists_the_links_as_the_guide_shows_them(run):
+    assert "nodes 4, links 5" in (listing := run("scenario import site.csv"))
+    imported, check = run(NETWORK), run("scenario check site.toml")
+    assert re.findall(".*->.*dBm.*", check) == re.findall(".*->.*dBm.*", blocks("text")[1]) != []
+    assert max(len(line) for text in (listing, imported, check) for line in text.splitlines()) <= 80
 
 
 def test_an_imported_scenario_replays_the_log_in_two_parts(run):

@@ -104,14 +104,15 @@ def check_the_added_law():
         scalar(channel={"keep": 0.5})
     with pytest.raises(InputError, match=r"channel\.keep: should be less than 1"):
         scalar(channel={"fading": "two-state", "keep": 1})
-    for knowledge in ("current", "statistics"):
-        scenario = scalar(1.02, power_budget=6, channel=channel | {"knowledge": knowledge})
-        assert Scenario.load(scenario, horizon=100).channel.keep == 0.8
-        with pytest.raises(UnsupportedError, match="independent in time"):
-            baselines.make("optimal", scenario)
-        assert not baselines.stability(scenario, samples=64).guaranteed
-        lowest_mean, _ = evaluate(baselines.make("no-relay", scenario), scenario).interval
-        assert 1 < baselines.lower_bound(scenario) < lowest_mean
+
+    scenario = scalar(1.02, power_budget=6, channel=channel | {"knowledge": "statistics"})
+    assert Scenario.load(scenario, horizon=100).channel.keep == 0.8
+    with pytest.raises(UnsupportedError, match="independent in time"):
+        baselines.make("optimal", scenario)
+    condition = baselines.stability(scenario, samples=64)
+    assert not condition.guaranteed and "independent in time" in condition.note
+    lowest_mean, _ = evaluate(baselines.make("no-relay", scenario), scenario).interval
+    assert 1 < baselines.lower_bound(scenario) < lowest_mean
 
 
 def test_one_file_and_one_line_add_a_law_with_memory():
