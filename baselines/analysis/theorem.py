@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.gains import known_gains, unseen_chance
-from baselines.optimiser.selection import Group
+from baselines.one_step.xor.exhaustive import RelayGroup
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
 from relay_gym.errors import check_count
@@ -108,7 +108,7 @@ class _Integrand:
             power = allowed.divided(np.isin(np.arange(net.transmitters), scheduled))
             configuration = np.zeros((len(rows), net.relays), np.int64)
             if net.relays:
-                group = Group(net, range(net.relays), range(net.sensors), "stability", "a policy of your own")
+                group = RelayGroup(net, range(net.relays), range(net.sensors))
                 loss = link_losses(self.known, net.links.sender, power)
                 configuration = group.choose(loss, np.tile(risk, (len(rows), 1)))
             if _scheduled_sets(net) == 1:

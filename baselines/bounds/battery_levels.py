@@ -18,7 +18,7 @@ from baselines.mdp.battery_mdp import BatteryMDP
 from baselines.mdp.grids import SAFETY, covariance_grid
 from baselines.mdp.optimum import assumptions, covariance_range
 from baselines.mdp.store import Store
-from baselines.optimiser.landmarks import landmarks
+from baselines.one_step.power.breakpoints import is_steep
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -40,7 +40,7 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
         return None
     cells = _CELLS[len(terms.batteries)]
     low, high = covariance_range(network(scenario))
-    if np.isinf(low) or landmarks(belief(scenario, known_gains(scenario, 2, seed=0)).curves).steep:
+    if np.isinf(low) or is_steep(belief(scenario, known_gains(scenario, 2, seed=0)).curves):
         return None
     grid = covariance_grid(low, min(high, _REACH * low), _COVARIANCES)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from baselines.bounds.method import BoundMethod
 from baselines.bounds.terms import Terms
-from baselines.gains import fade_quantiles, faded
+from baselines.gains import faded
 from baselines.mdp import features
 from relay_gym.expectation import lossless_covariance
 from relay_gym.model.estimators.whitening import optimistic_rows
@@ -41,7 +41,7 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
         surplus.append(np.array([(success - price * snr).max() for price in prices]))
 
     tops = np.tile(np.arange(1, _FADES + 1)[:, None] / _FADES - 1e-12, len(net.fading.mean))
-    gain = faded(net.fading.mean, fade_quantiles(scenario, tops))[:, : net.transmitters]
+    gain = faded(net.fading.mean, net.fading.law.quantile(tops))[:, : net.transmitters]
     up = 1 - net.links.failure
     strength = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
     alive = (gain > 0) / _FADES  # a link in outage delivers nothing

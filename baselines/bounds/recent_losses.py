@@ -21,7 +21,7 @@ from baselines.gains import BLOCKS, known_gains, sampling_margin
 from baselines.mdp import features
 from baselines.mdp.outcomes import best_outcomes
 from baselines.mdp.policy_evaluation import evaluate_policy
-from baselines.optimiser.joint import count_starts
+from baselines.one_step.size import count_starts
 from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network

@@ -14,7 +14,7 @@ from baselines.gains import known_gains, sampling_margin
 from baselines.mdp.grids import spread
 from baselines.mdp.policy_evaluation import evaluate_iteratively
 from baselines.mdp.store import Store
-from baselines.optimiser.joint import all_configurations
+from baselines.one_step.size import all_configurations
 from relay_gym.expectation import decision_losses, exact_recovery, next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
@@ -148,7 +148,7 @@ def _chances(scenario: Scenario, gain: np.ndarray, power: np.ndarray) -> np.ndar
     net = network(scenario)
     known = belief(scenario, gain).take(np.tile(np.arange(len(gain)), len(power)))
     each, chances = np.repeat(power, len(gain), axis=0), []
-    for masks in all_configurations(net, "the lower bound"):
+    for masks in all_configurations(net):
         configuration = np.tile(masks, (len(each), 1))
         chances.append(exact_recovery(net, decision_losses(net, known, configuration, each), configuration))
     return np.stack(chances, axis=1, dtype=np.float32).reshape(len(power), len(gain), len(chances), -1)

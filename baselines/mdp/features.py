@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from baselines.optimiser.joint import count_starts, is_small
+from baselines.one_step.size import count_starts
+from baselines.one_step.solve import can_solve_globally
 from relay_gym.model.estimators.measurements import MeasurementFilter
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -23,7 +24,7 @@ def at_most_starts(limit: int) -> Feature:
     """A network on which the global one-step search is quick enough to be run many times."""
     return Feature(
         f"a network within the limit of {limit:,} for configurations times (2^transmitters - 1)",
-        lambda each: is_small(network(each)) and count_starts(network(each)) <= limit,
+        lambda each: count_starts(network(each)) <= limit and can_solve_globally(network(each)),
     )
 
 

@@ -28,7 +28,7 @@ from baselines.mdp.grids import (
 from baselines.mdp.outcomes import best_outcomes
 from baselines.mdp.residual import solution_error
 from baselines.mdp.store import Store
-from baselines.optimiser.problem import LEAST_SHARE
+from baselines.one_step.problem import MINIMUM_SHARE
 from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import Belief, belief
 from relay_gym.model.network import Network, network
@@ -148,7 +148,7 @@ class _Solver:
 
     def _outcomes(self, known: Belief, point: np.ndarray, table: np.ndarray, spend: np.ndarray) -> np.ndarray:
         if self.net.limits.slotted:  # the minimum power holds a slot, and a store can always keep that much
-            spend = np.maximum(spend, LEAST_SHARE * self.store.mean_refill)
+            spend = np.maximum(spend, MINIMUM_SHARE * self.store.mean_refill)
         return best_outcomes(self.net, known.take(point), table, spend, self.peak)
 
     def _tabulate(self, known: Belief, tables: np.ndarray, size: Resolution) -> None:

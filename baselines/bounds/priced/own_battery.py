@@ -20,7 +20,7 @@ from baselines.gains import known_gains
 from baselines.mdp.grids import SAFETY, follow_law, locate, spread
 from baselines.mdp.refills import Refills
 from baselines.mdp.store import Store
-from baselines.optimiser.landmarks import landmarks
+from baselines.one_step.power.breakpoints import is_steep
 from relay_gym.model.harvest import Harvest
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
@@ -135,7 +135,7 @@ def battery_losses(scenario: Scenario, terms: Terms, priced: PricedPlants) -> fl
     """What the sensors' own batteries add to `priced.bound`; 0 where the grids would be too coarse."""
     net = network(scenario)
     known = belief(scenario, known_gains(scenario, FINAL.gains, seed=0, with_peaks=True))
-    if not terms.batteries or landmarks(known.curves).steep:
+    if not terms.batteries or is_steep(known.curves):
         return 0.0
     total = 0.0
     with task("following each battery", net.sensors) as advance:

@@ -14,7 +14,7 @@ from baselines.mdp.actions import ActionTable, tabulate_actions
 from baselines.mdp.grid_mdp import GridMDP, Values
 from baselines.mdp.grids import REACH, covariance_grid, follow_law, spread
 from baselines.mdp.store import Store
-from baselines.optimiser.joint import count_starts
+from baselines.one_step.size import count_starts
 from baselines.schedulers.planner import Planner
 from relay_gym.expectation import next_covariances
 from relay_gym.model.network import Network, as_masks, network
