@@ -70,7 +70,7 @@ def evaluate(
         policy: anything with `decide(state)`. One with memory gets a copy of its own for each episode.
             Its `reseed(seed)` and `reset()` are called at the start, if it has them. It gets batches of
             states if it sets `batched = True`, works on nothing else, or is seen to answer them as it
-            answers single states.
+            answers single states. Checking that takes some more calls of `decide`.
         scenario: a preset's name, a file, a mapping or a `Scenario`. Of a replay that is split in time,
             the testing part is played.
         episodes: how many, each with `scenario.horizon` counted steps; under a solar harvest, rounded

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import gc
+import inspect
 import random
 import sys
 from collections.abc import Iterator
@@ -31,7 +32,9 @@ class Copier:
     def __init__(self, policy: Policy) -> None:
         self._policy, self.copyable, self.bytes_each = policy, False, 0
         self._generators: Parts = {}
-        if getattr(policy, "remembers", None) is False:
+        # Not through `__getattr__`: a wrapper may have memory where the policy inside it has none.
+        self.is_memoryless = inspect.getattr_static(policy, "remembers", None) is False
+        if self.is_memoryless:
             return
         self._constants: Parts = {id(module): module for module in list(sys.modules.values())}
         if isinstance(scenario := getattr(policy, "scenario", None), Scenario):

@@ -14,7 +14,7 @@ from relay_gym.simulator import Simulator
 from relay_gym.state import Decision, Policy, State, unpack_decision
 
 FEW_STATES = 16  # in a batch of no more, checking its extremes costs what the batch saves
-_FIRST_CHECKS = 32  # states of the first batch whose answers are checked
+_FIRST_CHECKS = 32  # of the first states, so many are asked about again
 _ROUND_OFF = 1e-5  # of the total power: a float32 network rounds a batch and a single state differently
 
 Decide = Callable[[State], Decision]  # for a batch of states
@@ -107,7 +107,7 @@ class SpotChecked:
         try:
             together = self._decide(copy.deepcopy(state))
             agrees = has_batch_shape(together, (len(state.covariance),)) and all(
-                same_decision(self._witness.decide(state[row]), together, row) for row in self._rows(state)
+                _same_decision(self._witness.decide(state[row]), together, row) for row in self._rows(state)
             )
         except Exception as error:  # a fault of the policy's own shows again when it gets single states
             raise InconsistentError from error
@@ -132,7 +132,27 @@ class SpotChecked:
         return list(dict.fromkeys(rows))
 
 
-def same_decision(one: Decision, other: Decision, row: int | slice = slice(None)) -> bool:
+class Repeatable:
+    """Decides for batches, and keeps the first few to ask about again."""
+
+    def __init__(self, decide: Decide) -> None:
+        self._decide = decide
+        self._kept: list[tuple[State, Decision]] = []
+
+    def __call__(self, state: State) -> Decision:
+        if len(self._kept) > _FIRST_CHECKS // len(state.covariance):
+            return self._decide(state)
+        decision = self._decide(copy.deepcopy(state))
+        self._kept.append((state, copy.deepcopy(decision)))
+        return decision
+
+    def repeats(self) -> bool:
+        """Whether those states get the same decisions now: in reverse order, and the first of them twice."""
+        asked = [*reversed(self._kept), self._kept[0]]
+        return all(_same_decision(self._decide(copy.deepcopy(state)), made) for state, made in asked)
+
+
+def _same_decision(one: Decision, other: Decision, row: int | slice = slice(None)) -> bool:
     """Whether `one` is that row of `other`, or all of it, up to round-off."""
     masks = other.configuration[row] if other.configuration.size else np.empty(0)
     tolerance = _ROUND_OFF * np.abs(other.power).sum(axis=-1).mean()

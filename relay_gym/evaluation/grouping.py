@@ -6,7 +6,6 @@ gets the same decision after other states, and an episode costs the same when it
 """
 
 import contextlib
-import copy
 import functools
 import inspect
 import time
@@ -22,17 +21,17 @@ from relay_gym.evaluation.deciding import (
     Decide,
     FollowingPolicy,
     InconsistentError,
+    Repeatable,
     SpotChecked,
     answers,
     check_policy,
     one_by_one,
-    same_decision,
 )
 from relay_gym.evaluation.playing import ByEpisode
 from relay_gym.runtime.draws import streams
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision, Policy, State
+from relay_gym.state import Policy, State
 
 Play = Callable[[Decide, range], ByEpisode]  # runs the episodes of these numbers
 
@@ -53,16 +52,13 @@ class Player:
     def __init__(self, policy: Policy, scenario: Scenario, episodes: int) -> None:
         check_policy(policy)
         self._policy, self._scenario, self._width = policy, scenario, min(episodes, _GROUP)
-        batched, remembers = getattr(policy, "batched", None), getattr(policy, "remembers", None)
-        self._copier, self._memoryless = Copier(policy), remembers is False
+        self._copier, batched = Copier(policy), getattr(policy, "batched", None)
         self._is_random = callable(getattr(policy, "reseed", None))
         # These two turn False when a check fails, and so spare later runs the attempt.
-        self._may_group = not (
-            remembers is True or self._is_random or callable(getattr(policy, "reset", None))
-        )
+        self._may_group = not (self._is_random or callable(getattr(policy, "reset", None)))
         self._may_batch = batched is None
-        starts_afresh = self._memoryless or self._copier.copyable or self._is_random or _has_reset(policy)
-        self._warning_is_due = not starts_afresh  # if it turns out to remember
+        afresh = self._copier.is_memoryless or self._copier.copyable or self._is_random or _has_reset(policy)
+        self._warning_is_due = not afresh  # if it turns out to remember
         self._takes_batches = bool(batched)
         if batched is None and not isinstance(policy, FollowingPolicy):
             self._takes_batches = not self._answers(rows=None) and self._answers(rows=self._width)
@@ -70,17 +66,20 @@ class Player:
     def run(self, play: Play, episodes: int, seed: int, play_again: Play | None = None) -> ByEpisode:
         """What episodes 0 to `episodes` - 1 give.
 
-        `play` may be asked to begin anew from episode 0. A check then repeats one episode, with `play_again`
-        if `play` has side effects.
+        `play` may be asked to begin anew from episode 0. The checks play single episodes besides, with
+        `play_again` if `play` has side effects.
         """
         if isinstance(self._policy, FollowingPolicy):
             return _joined(self._followed(play, episodes, seed), episodes)
         if self._takes_batches:
             return _joined(self._in_batches(play, episodes, seed), episodes)
+        play_again = play_again or play
+        if self._may_group and self._may_batch and episodes > FEW_STATES:
+            self._may_group = not self._shows_memory(play_again)
         while self._may_group and episodes > 1:
             as_batch = self._may_batch and episodes > FEW_STATES
             with contextlib.suppress(InconsistentError), self._copier.draws_undone():
-                return self._checked_groups(play, play_again or play, episodes, as_batch)
+                return self._checked_groups(play, play_again, episodes, as_batch)
             self._may_batch, self._may_group = False, as_batch
         if not self._may_group:
             self._warn_of_memory()
@@ -121,10 +120,12 @@ class Player:
         parts, done = [], 0
         while done < episodes:
             group = range(done, done + self._rows_for(min(episodes - done, _GROUP)))
-            policy = self._fresh(seed, done)
-            parts.append(
-                self._watched(play, policy, group) if self._warning_is_due else play(policy.decide, group)
-            )
+            decide = self._fresh(seed, done).decide
+            if self._warning_is_due:
+                decide = Repeatable(decide)
+            parts.append(play(decide, group))
+            if isinstance(decide, Repeatable) and not decide.repeats():
+                self._warn_of_memory()
             done = group.stop
         return parts
 
@@ -132,25 +133,17 @@ class Player:
         """The size of the next batch, when so many episodes remain."""
         if self._is_random and getattr(self._policy, "batched", None):
             return _RANDOM_GROUP
-        if self._memoryless or episodes == self._width:
+        if self._copier.is_memoryless or episodes == self._width:
             return episodes
         # Its own size comes first, in case the policy sizes its memory by the first batch that it ever sees.
         return episodes if self._answers(self._width) and self._answers(episodes) else self._width
 
-    def _watched(self, play: Play, policy: Policy, group: range) -> ByEpisode:
-        """Play a batch, and warn if its first states then get other decisions."""
-        first: list[Any] = []
-
-        def decide(state: State) -> Decision:
-            if first:
-                return policy.decide(state)
-            first.extend([state, copy.deepcopy(policy.decide(copy.deepcopy(state)))])
-            return first[1]
-
-        result, (state, decision) = play(decide, group), first
-        if not all(same_decision(policy.decide(copy.deepcopy(state)), decision) for _ in range(2)):
-            self._warn_of_memory()
-        return result
+    def _shows_memory(self, play: Play) -> bool:
+        """Judged on single states: a batch could leave memory outside the copies in the wrong shape."""
+        with self._copier.draws_undone():
+            decide = Repeatable(functools.partial(one_by_one, [self._copier()]))
+            play(decide, range(1))
+            return not decide.repeats()
 
     def _checked_groups(self, play: Play, play_again: Play, episodes: int, as_batch: bool) -> ByEpisode:
         """All the episodes in groups: as batches, or state by state with a copy of the policy for each.

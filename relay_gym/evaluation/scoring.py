@@ -89,7 +89,7 @@ class Scoring:
         }
 
     def play_again(self, decide: Decide, group: range) -> ByEpisode:
-        """Episodes that have been counted already."""
+        """Episodes that are played for a check, and not counted."""
         return Scoring(self.scenario, self.start, self.seed, self.episodes, lambda _: None).play(
             decide, group
         )

@@ -292,6 +292,19 @@ def test_memory_of_rare_states_stays_in_its_episode(where):
     assert_array_equal(means(Rule(Hysteresis() if where == "attribute" else in_closure), 30), expected)
 
 
+def test_memory_in_a_closure_never_takes_the_shape_of_a_batch():
+    mean_gain = 0.0
+
+    def above_the_mean(state):
+        nonlocal mean_gain
+        mean_gain = 0.5 * mean_gain * (state.step[..., None] > 0) + 0.5 * state.sensor_gain
+        return Decision([], 0.5 * (state.sensor_gain > mean_gain))
+
+    declared = Rule(above_the_mean)
+    declared.reset = lambda: None
+    assert_array_equal(means(Rule(above_the_mean), 17), means(declared, 17))
+
+
 @pytest.mark.parametrize("batched", [None, True])
 def test_a_policy_that_cannot_be_copied_is_warned_of_only_if_it_remembers(batched, recwarn):
     constant, counter = Rule(lambda _: serve(0), batched), Counter()
