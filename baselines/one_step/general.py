@@ -19,19 +19,20 @@ from baselines.one_step.size import chunks
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.network import Network
-from relay_gym.model.relaying import Relaying
+from relay_gym.model.relaying import SCHEMES
 from relay_gym.model.relaying.patterns import all_pattern_probabilities
 from relay_gym.model.spending.limits import shared
 
 MAX_TRANSMITTERS, MAX_EVENTS, MAX_CONFIGURATIONS = 8, 12, 128
 _EFFORT = Effort(points=1024, starts=6, halvings=np.arange(0.5, 12, 0.5))
+_TRANSFERS = np.geomspace(0.5, 1e-4, 40)  # as shares of the giver's power
 _PROBABILITIES = 2**22  # at a time
 
 
 def check_size(net: Network, request: Request) -> None:
-    kind, events = request.relaying, request.relaying.event_count(net)
-    count = math.prod(len(kind.operations(net, relay)) for relay in range(net.relays) if events <= MAX_EVENTS)
-    if net.transmitters > MAX_TRANSMITTERS or events > MAX_EVENTS or count > MAX_CONFIGURATIONS:
+    kind = SCHEMES[request.scheme]
+    events, counts = kind.event_count(net), (len(kind.operations(net, relay)) for relay in range(net.relays))
+    if net.transmitters > MAX_TRANSMITTERS or events > MAX_EVENTS or math.prod(counts) > MAX_CONFIGURATIONS:
         raise UnsupportedError(
             f"{request.caller} has only the general method for {request.power} power with {kind.name} "
             f"relaying, which would sum {rounded_count(2**events)} patterns of {net.transmitters} "
@@ -40,8 +41,9 @@ def check_size(net: Network, request: Request) -> None:
         )
 
 
-def expected_cost(net: Network, problem: Problem, relaying: Relaying, configuration: np.ndarray) -> Value:
+def expected_cost(net: Network, problem: Problem, scheme: str, configuration: np.ndarray) -> Value:
     """The objective of one (relays,) configuration, as a function of the powers."""
+    relaying = SCHEMES[scheme]
     outcomes, of_pattern = np.unique(relaying.outcome_table(net, configuration), return_inverse=True)
     cost = problem.cost.of(net, problem.covariance, outcomes)[:, of_pattern]
 
@@ -64,9 +66,24 @@ def _equal_powers(net: Network, problem: Problem) -> np.ndarray:
     return np.stack(each, axis=1)
 
 
+def _transfer(net: Network, problem: Problem, value: Value, power: np.ndarray) -> np.ndarray:
+    """Improve (states, 1, transmitters) powers by ever smaller transfers from one node to another.
+
+    They keep the total, so the other nodes stay on any corners of the curve that they have found.
+    """
+    giver, taker = np.indices((net.transmitters,) * 2).reshape(2, -1)
+    direction = np.eye(net.transmitters)[taker] - np.eye(net.transmitters)[giver]
+    ceiling = problem.most[:, None] * ((power > 0) | (not net.limits.slotted))
+    for share in _TRANSFERS:
+        amount = np.minimum(share * power[:, 0, giver], (ceiling - power)[:, 0, taker])
+        tried = power + amount[:, :, None] * direction
+        power = np.take_along_axis(tried, value(tried).argmin(axis=1)[:, None, None], axis=1)
+    return power
+
+
 def _solve_for(net: Network, problem: Problem, request: Request, configuration: np.ndarray) -> Solution:
     """The best powers for one configuration."""
-    cost = expected_cost(net, problem, request.relaying, configuration)
+    cost = expected_cost(net, problem, request.scheme, configuration)
 
     def affordable(power: np.ndarray) -> np.ndarray:
         total, spend = power.sum(axis=2, keepdims=True), problem.spend[:, None, None]
@@ -79,7 +96,7 @@ def _solve_for(net: Network, problem: Problem, request: Request, configuration: 
     if request.power == "equal":
         tried = _equal_powers(net, problem)
     else:
-        tried = affordable(best_powers(net, problem, value, _EFFORT)[:, None])
+        tried = _transfer(net, problem, value, affordable(best_powers(net, problem, value, _EFFORT)[:, None]))
     values = value(tried)
     power = tried[np.arange(len(tried)), values.argmin(axis=1)]
     sends = (power[:, net.sensors :] > 0) | (not net.limits.slotted)
@@ -87,9 +104,10 @@ def _solve_for(net: Network, problem: Problem, request: Request, configuration: 
 
 
 def search(net: Network, problem: Problem, request: Request) -> Solution:
-    operations = [request.relaying.operations(net, relay) for relay in range(net.relays)]
+    kind = SCHEMES[request.scheme]
+    operations = [kind.operations(net, relay) for relay in range(net.relays)]
     best, rows = Solution.unsolved(net.links, len(problem.spend)), np.arange(len(problem.spend))
-    for part in chunks(len(rows), _PROBABILITIES // _EFFORT.points >> request.relaying.event_count(net)):
+    for part in chunks(len(rows), _PROBABILITIES // (_EFFORT.points * 2 ** kind.event_count(net))):
         own = request._replace(penalty=request.penalty and request.penalty.take(part))
         for configuration in np.array(list(itertools.product(*operations)), np.int64):
             best.adopt(_solve_for(net, problem.take(part), own, configuration), rows[part])

@@ -12,7 +12,6 @@ from relay_gym.expectation import next_costs
 from relay_gym.model.knowledge import Belief, belief
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network, network
-from relay_gym.model.relaying import Relaying
 from relay_gym.model.relaying.xor import XOR
 from relay_gym.model.spending.limits import Allowance
 from relay_gym.scenario import Scenario
@@ -104,6 +103,7 @@ class Request(NamedTuple):
             "quick" is global only where that takes no longer.
         power: the nodes that transmit share the spend equally, or as is best. With "priced" each takes what
             is best once its `penalty` is added, within its own limit but with no regard for the total.
+        scheme: the kind of relaying, as in a `Decision`.
         rule: what the relays may do.
         masks: gives the (states, relays) masks of the rule; by default, all that each relay hears. Under ANY
             they are instead the start of a local search, and by default the per-relay choice.
@@ -118,7 +118,7 @@ class Request(NamedTuple):
     search: Literal["global", "local", "quick"]
     power: Literal["equal", "controlled", "priced"] = "controlled"
     penalty: Penalty | None = None
-    relaying: Relaying = XOR
+    scheme: str = XOR.name
     rule: int = ANY
     masks: Callable[[], np.ndarray] | None = None
     starts: Starts = "all"

@@ -1,6 +1,6 @@
 """The one place that chooses a method for the one-step problem, from what each declares that it serves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from baselines.one_step import general
@@ -10,7 +10,7 @@ from baselines.one_step.subsets import elimination, search
 from baselines.one_step.xor import alternating, best_response, exhaustive, multi_start, per_relay
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.network import Network
-from relay_gym.model.relaying import Relaying
+from relay_gym.model.relaying import SCHEMES
 from relay_gym.model.relaying.xor import XOR
 
 # Numbers of slots, where 0 stands for a network without any.
@@ -28,7 +28,7 @@ class Method(NamedTuple):
     power: tuple[str, ...]
     slots: range
     check_size: Callable[[Network, Request], object] = lambda net, request: None  # raises UnsupportedError
-    relaying: tuple[Relaying, ...] | None = (XOR,)  # None for every kind
+    schemes: Collection[str] = (XOR.name,)  # the kinds of relaying
     holds_relays: bool = False  # whether it serves rules other than ANY
     tabulates: bool = True  # whether it takes a cost for each set of sensors, where those are few
 
@@ -100,7 +100,7 @@ METHODS = (
         power=_ANY_POWER,
         slots=_WHATEVER,
         check_size=general.check_size,
-        relaying=None,
+        schemes=SCHEMES,
         tabulates=False,
     ),
 )
@@ -117,7 +117,7 @@ def choose_method(net: Network, request: Request) -> Method:
             search in method.search
             and request.power in method.power
             and slots in method.slots
-            and (method.relaying is None or request.relaying in method.relaying)
+            and request.scheme in method.schemes
             and (method.holds_relays or request.rule == ANY)
         ):
             try:
@@ -129,7 +129,7 @@ def choose_method(net: Network, request: Request) -> Method:
         raise refusals[0]
     raise UnsupportedError(
         f"{request.caller} holds the relays to a rule, which no {search} search with {request.power} power "
-        f"serves under {request.relaying.name} relaying. Use joint, which lets them choose"
+        f"serves under {request.scheme} relaying. Use joint, which lets them choose"
     )
 
 

@@ -48,7 +48,7 @@ class Planner(Scheduler):
 
         Args:
             states: the batch being decided.
-            covariance: (states, outcomes, n, n) the values of P' to price.
+            covariance: (states, outcomes, n, n) the P' to value.
             leftover: (states, spends, stores) what each spend under study leaves, before the refill.
 
         Returns:
@@ -62,63 +62,60 @@ class Planner(Scheduler):
         """The decisions for a batch of states, and their expected costs as (states, 1)."""
         net, fit = self.net, choose_fit(self.net, states.covariance)
         known, allowed = belief(self.scenario, states.gain), net.limits.allowed(states.level)
-        unpriced = build_problem(
-            known, states.covariance, CostTable(np.empty((len(states.gain), 0))), allowed
-        )
+        no_cost = CostTable(np.empty((len(states.gain), 0)))
+        unvalued = build_problem(known, states.covariance, no_cost, allowed)
         if net.limits.stores == 1:
-            found = self._plan_total(states, fit, unpriced)
+            found = self._plan_total(states, fit, unvalued)
         elif net.transmitters <= _FEW_BATTERIES and has_few_starts(net):
-            found = self._plan_powers(states, fit, unpriced)
+            found = self._plan_powers(states, fit, unvalued)
         else:
-            found = self._plan_with_penalty(states, fit, unpriced)
+            found = self._plan_with_penalty(states, fit, unvalued)
         return found._replace(value=found.value[:, None])
 
     def _start(self, states: States) -> np.ndarray:
         """The (states, relays) masks that a local search starts from."""
         return PerRelay(self.scenario).schedule(states)[0]
 
-    def _prices(self, states: States, covariance: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    def _values(self, states: States, covariance: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """`cost` after drawing (states, spends, stores) from the stores."""
-        price = self.cost(states, covariance, np.maximum(states.level[:, None] - drawn, 0))
-        return np.broadcast_to(price, (*drawn.shape[:2], covariance.shape[1]))
+        value = self.cost(states, covariance, np.maximum(states.level[:, None] - drawn, 0))
+        return np.broadcast_to(value, (*drawn.shape[:2], covariance.shape[1]))
 
-    def _priced(
-        self, states: States, fit: CostFit, unpriced: Problem, drawn: np.ndarray
+    def _valued(
+        self, states: States, fit: CostFit, unvalued: Problem, drawn: np.ndarray
     ) -> tuple[Problem, np.ndarray | float]:
         """A problem for each state and each of its (states, spends, stores) draws, and a constant to add."""
         rows = np.repeat(np.arange(len(drawn)), drawn.shape[1])
-        price = self._prices(states, fit.covariance, drawn)
-        cost, constant = fit.costs(price.reshape(len(rows), price.shape[2]), rows)
-        return unpriced.take(rows)._replace(cost=cost), constant
+        value = self._values(states, fit.covariance, drawn)
+        cost, constant = fit.costs(value.reshape(len(rows), value.shape[2]), rows)
+        return unvalued.take(rows)._replace(cost=cost), constant
 
-    def _plan_total(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
+    def _plan_total(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
         """With one store, which `solve` shares out."""
         net = self.net
         start = functools.cache(lambda: self._start(states))
 
         def solve_for(spend: np.ndarray, starts: Starts) -> Solution:
             """One problem for each of the (states, spends) amounts."""
-            problem, constant = self._priced(states, fit, unpriced, spend[:, :, None])
-            request = _REQUEST._replace(
-                starts=starts, masks=lambda: np.repeat(start(), spend.shape[1], axis=0)
-            )
+            problem, constant = self._valued(states, fit, unvalued, spend[:, :, None])
+            request = _REQUEST._replace(starts=starts, masks=lambda: start().repeat(spend.shape[1], axis=0))
             found = solve(net, problem._replace(spend=spend.flatten()), request)
             return found._replace(value=found.value + constant)
 
-        spend = np.minimum(unpriced.spend, unpriced.cap.sum(axis=1))[:, None]
+        spend = np.minimum(unvalued.spend, unvalued.cap.sum(axis=1))[:, None]
         if net.limits.keeps:
             spend = best_total(
-                net, unpriced, lambda tried: solve_for(tried, "best").value.reshape(tried.shape)
+                net, unvalued, lambda tried: solve_for(tried, "best").value.reshape(tried.shape)
             )
         return solve_for(spend, "all")
 
-    def _plan_powers(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
-        """With a few batteries, whose spends are the powers. Each try is priced as it stands."""
+    def _plan_powers(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
+        """With a few batteries, whose spends are the powers. Each try is valued as it stands."""
         net, configurations = self.net, all_configurations(self.net)
 
         def values(power: np.ndarray) -> np.ndarray:
             """(configurations, states, spends) expected costs of (states, spends, transmitters) powers."""
-            problem, _ = self._priced(states, fit, unpriced, power)
+            problem, _ = self._valued(states, fit, unvalued, power)
             flat, result = np.ascontiguousarray(power.reshape(-1, net.transmitters)), []
             for configuration in configurations:
                 masks = np.tile(configuration, (len(flat), 1))
@@ -126,20 +123,20 @@ class Planner(Scheduler):
                 result.append(np.einsum("ps,ps->p", chance, problem.cost.of(net, problem.covariance)))
             return np.reshape(result, (len(result), *power.shape[:2]))
 
-        power = best_powers(net, unpriced, lambda tried: values(tried).min(axis=0), _EFFORT)
+        power = best_powers(net, unvalued, lambda tried: values(tried).min(axis=0), _EFFORT)
         value = values(power[:, None])[:, :, 0]
         return Solution(configurations[value.argmin(axis=0)], power, value.min(axis=0))
 
-    def _plan_with_penalty(self, states: States, fit: CostFit, unpriced: Problem) -> Solution:
+    def _plan_with_penalty(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
         """With many batteries: take the cost for that of P' plus a penalty for each one's spend."""
-        most, (count, size) = unpriced.most, unpriced.cap.shape
+        most, (count, size) = unvalued.most, unvalued.cap.shape
         alone = PROBES[1:, None, None] * np.eye(size)  # (probes, nodes, stores) shares
         drawn = most[:, None] * np.vstack([np.zeros(size), *alone])
-        price = self._prices(states, fit.covariance[:, :1], drawn)[:, :, 0]
-        rise = (price[:, 1:] - price[:, :1]).reshape(count, len(alone), size)
+        value = self._values(states, fit.covariance[:, :1], drawn)[:, :, 0]
+        rise = (value[:, 1:] - value[:, :1]).reshape(count, len(alone), size)
         penalty = Penalty(most, np.hstack([np.zeros((count, 1, size)), rise]))
 
-        problem, constant = self._priced(states, fit, unpriced, drawn[:, :1])
+        problem, constant = self._valued(states, fit, unvalued, drawn[:, :1])
         request = _REQUEST._replace(power="priced", penalty=penalty, masks=lambda: self._start(states))
         found = solve(self.net, problem, request)
         return found._replace(value=found.value + constant)

@@ -109,9 +109,8 @@ class _Elimination:
         return best
 
     def _priced(self, problem: Problem, power: np.ndarray) -> Solution:
-        return best_response.search(
-            self.net, problem, self.request._replace(masks=lambda: self._masks(power))
-        )
+        masks = self._masks(power)
+        return best_response.search(self.net, problem, self.request._replace(masks=lambda: masks))
 
     def with_penalty(self) -> Solution:
         """Eliminate at the powers that would be best without slots, and let those that stay choose again."""
@@ -124,6 +123,5 @@ class _Elimination:
 
 def search(net: Network, problem: Problem, request: Request) -> Solution:
     each = _Elimination(net, problem, request)
-    return {"equal": each.at_equal_power, "controlled": each.with_power, "priced": each.with_penalty}[
-        request.power
-    ]()
+    by_power = {"equal": each.at_equal_power, "controlled": each.with_power, "priced": each.with_penalty}
+    return by_power[request.power]()

@@ -1,4 +1,4 @@
-"""`tuned-rule`: the one-step optimiser with a few numbers that are tuned by simulation.
+"""`tuned-rule`: the myopic scheduler with a few numbers that are tuned by simulation.
 
 scheduler.py   the scheduler and its options
 rule.py        what the numbers mean, and the decision that they give

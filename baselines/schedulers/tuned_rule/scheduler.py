@@ -1,4 +1,4 @@
-"""A simple rival to planning: the one-step optimiser, with a few numbers tuned by simulation."""
+"""A simple rival to planning: the myopic scheduler, with a few numbers tuned by simulation."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ _LARGEST = Numbers(price=1e12, decay=1e3, burst=1e12, night=1e3, exponent=2.0)
 
 
 class TunedRule(Scheduler):
-    """The one-step optimiser with a price on power, a cap on what a store spends, and weights on the plants.
+    """The myopic scheduler with a price on power, a cap on what a store spends, and weights on the plants.
 
     Args:
         numbers: the rule's `Numbers`, or a mapping in which those left out are 0. By default they are
