@@ -42,7 +42,6 @@ class Copies(NamedTuple):
     buffer: Buffer
     result: StepResult
     work: Workspace
-    outcome = property(lambda self: self.result)  # TEMPORARY
 
 
 def allocate(net: Network, width: int) -> Copies:

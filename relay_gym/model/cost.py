@@ -7,7 +7,7 @@ import numpy as np
 from relay_gym.scenario import Scenario
 
 
-class Cost(NamedTuple):
+class TraceCost(NamedTuple):
     weight: np.ndarray  # (n, n) W
     constant: float
 
@@ -20,9 +20,9 @@ class Cost(NamedTuple):
         return float(trace * np.linalg.norm(self.weight, 2) + self.constant)
 
 
-def build_cost(scenario: Scenario) -> Cost:
+def build_cost(scenario: Scenario) -> TraceCost:
     A, Q = np.array(scenario.process.A), scenario.process.covariance("Q")
     if scenario.control:
         S, G = scenario.control.solve(A)
-        return Cost(G, float(np.trace((S - G) @ Q)))
-    return Cost(scenario.cost.matrix(len(A)) if scenario.cost else np.eye(len(A)), 0.0)
+        return TraceCost(G, float(np.trace((S - G) @ Q)))
+    return TraceCost(scenario.cost.matrix(len(A)) if scenario.cost else np.eye(len(A)), 0.0)

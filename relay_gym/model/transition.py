@@ -11,7 +11,7 @@ import numpy as np
 from relay_gym.model.air import Propagation, transmit
 from relay_gym.model.channels import advance_fades, start_fades
 from relay_gym.model.copies import Copies, StepResult
-from relay_gym.model.cost import Cost
+from relay_gym.model.cost import TraceCost
 from relay_gym.model.estimators.kalman import Estimate
 from relay_gym.model.network import Network
 from relay_gym.model.relaying import SCHEMES
@@ -50,7 +50,7 @@ def advance(net: Network, copies: Copies, scheme: str) -> list[Stage]:
 
 @kernel
 def _score(
-    cost: Cost,
+    cost: TraceCost,
     ceiling: float,
     estimate: Estimate,
     recovered: np.ndarray,

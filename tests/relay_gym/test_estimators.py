@@ -48,6 +48,12 @@ def test_the_steady_covariances_are_fixed_points(estimator, rate):
     assert_allclose(rate * recovered + (1 - rate) * lost, P, rtol=1e-3)
 
 
+def test_the_steady_covariance_uses_what_a_singular_noise_leaves_exact():
+    estimator = network(mixed_sensors(0, link={"quantizer": "none"})).estimator
+    P = estimator.steady_covariance(np.ones(4))
+    assert_allclose(estimator.look_ahead(P[None], np.array([[15]]), as_cost=False)[0, 0], P, rtol=1e-7)
+
+
 @pytest.mark.parametrize("whiten", [whitened_rows, uncorrelated_rows])
 @pytest.mark.parametrize("quantizer", ["stationary", "innovation"])
 def test_whitened_rows_in_unit_noise_give_the_same_step(whiten, quantizer):

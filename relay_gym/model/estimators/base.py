@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from relay_gym.model.cost import Cost
+from relay_gym.model.cost import TraceCost
 from relay_gym.model.estimators.kalman import Estimate, Measurements, Workspace
 from relay_gym.model.plant import Plant
 from relay_gym.runtime.jit import Stage
@@ -13,7 +13,7 @@ MAX_HALVED_SENSORS = 31  # with more, an outcome has no room to say which came a
 
 
 class Estimator(ABC):
-    def __init__(self, plant: Plant, cost: Cost) -> None:
+    def __init__(self, plant: Plant, cost: TraceCost) -> None:
         self.plant, self.cost = plant, cost
 
     @abstractmethod

@@ -7,7 +7,7 @@ With C and N the rows and the noise of the recovered sensors, the quantiser's in
 
 import numpy as np
 
-from relay_gym.model.cost import Cost
+from relay_gym.model.cost import TraceCost
 from relay_gym.model.estimators.base import MAX_HALVED_SENSORS, Estimator
 from relay_gym.model.estimators.kalman import (
     Estimate,
@@ -123,7 +123,7 @@ def _coarsen(
 @kernel
 def _look_ahead(
     plant: Plant,
-    cost: Cost,
+    cost: TraceCost,
     prior: np.ndarray,
     outcomes: np.ndarray,
     P: np.ndarray,

@@ -68,9 +68,9 @@ class Relaying(ABC):
                 f"{self.name} has no one-step expectation above {MAX_HALVED_SENSORS} sensors; "
                 "use relay_gym.evaluate"
             )
-        states, _, patterns = succeeded.shape
+        states, events, patterns = succeeded.shape
         masks = np.ascontiguousarray(np.repeat(configuration.T, patterns, axis=1))
-        arrived = np.ascontiguousarray(np.hstack(list(succeeded)), np.uint8)
+        arrived = np.ascontiguousarray(succeeded.swapaxes(0, 1), np.uint8).reshape(events, -1)
         air = Air(masks, power=np.empty((0, 0)), arrived=arrived, packets=np.empty_like(masks))
         recovered, halved = np.zeros((2, states * patterns), np.int64)
         self.receive(net.links, air, recovered, halved, 0, len(recovered))

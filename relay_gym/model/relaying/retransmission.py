@@ -41,7 +41,7 @@ class Retransmission(XorRelaying):
             functools.partial(_swap, buffer, copies.estimate, copies.seen),
         ]
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise UnsupportedError(f"{self.name} has no one-step expectation here; use relay_gym.evaluate")
 
     event_count = event_losses = outcomes = distribution = _refuse

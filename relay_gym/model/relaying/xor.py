@@ -68,11 +68,10 @@ def sampled_recovery(packet_loss: np.ndarray, configuration: np.ndarray, uniform
 
 
 def _decoded(configuration: np.ndarray, arrived: np.ndarray) -> np.ndarray:
-    states, packets, samples = arrived.shape
-    sensors = packets - configuration.shape[1]
+    sensors = arrived.shape[1] - configuration.shape[1]
     direct = np.bitwise_or.reduce(arrived[:, :sensors] << np.arange(sensors)[:, None], axis=1)
-    relayed = np.moveaxis(arrived[:, sensors:] * configuration[..., None], 1, 0).reshape(-1, states * samples)
-    return _decode_all(direct.ravel(), np.ascontiguousarray(relayed)).reshape(states, samples)
+    relayed = np.ascontiguousarray((arrived[:, sensors:] * configuration[..., None]).swapaxes(0, 1))
+    return _decode_all(direct.ravel(), relayed.reshape(len(relayed), direct.size)).reshape(direct.shape)
 
 
 @compiled

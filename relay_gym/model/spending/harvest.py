@@ -23,7 +23,6 @@ class Stores(NamedTuple):
 
 
 class Harvest:
-    law = 0  # TEMPORARY
     varies = False  # whether the factor is ever other than 1
     has_weather = False  # whether it follows the time of day and the clouds, which a state then shows
     daylight = np.ones(1)  # (day,) of mean 1
@@ -61,7 +60,6 @@ class Harvest:
 
 
 class ExponentialHarvest(Harvest):
-    law = 1  # TEMPORARY
     varies = True
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +72,6 @@ class ExponentialHarvest(Harvest):
 
 
 class BernoulliHarvest(Harvest):
-    law = 2  # TEMPORARY
     varies = True
 
     def __init__(self, keys: Bank | Battery) -> None:

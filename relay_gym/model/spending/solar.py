@@ -16,7 +16,6 @@ _CLOUD_MOVES_A_DAY = 4.0
 
 
 class SolarHarvest(Harvest):
-    law = 3  # TEMPORARY
     varies = has_weather = True
 
     def __init__(self, keys: Battery) -> None:
