@@ -37,22 +37,25 @@ class CostTable(NamedTuple):
         return self.table if outcomes is None else self.table[:, outcomes]
 
 
-class TraceCost(NamedTuple):
+class WeightedTrace(NamedTuple):
     """The cost Tr(W P'), which also serves where the outcomes are too many to list."""
 
     weight: np.ndarray  # (states, n, n) W
 
     def of(self, net: Network, covariance: np.ndarray, outcomes: np.ndarray | None = None) -> np.ndarray:
         """As `CostTable.of`, with the constant of the scenario's cost added."""
+        if (self.weight == net.cost.weight).all():
+            return next_costs(net, covariance, outcomes)
         changes = 1 + np.flatnonzero((self.weight[1:] != self.weight[:-1]).any(axis=(1, 2)))
         weighted, parts = copy.copy(net), []
+        weighted.estimator = copy.copy(net.estimator)
         for start, stop in itertools.pairwise([0, *changes, len(covariance)]):
-            weighted.cost = net.cost._replace(weight=self.weight[start])
+            weighted.estimator.cost = net.cost._replace(weight=self.weight[start])
             parts.append(next_costs(weighted, covariance[start:stop], outcomes))
         return np.concatenate(parts)
 
 
-CostKind = TypeVar("CostKind", CostTable, TraceCost)
+CostKind = TypeVar("CostKind", CostTable, WeightedTrace)
 
 
 class Problem(NamedTuple, Generic[CostKind]):
@@ -89,7 +92,7 @@ def build_problem(belief: Belief, covariance: np.ndarray, cost: CostKind, allowa
 def myopic_problem(scenario: Scenario, states: States) -> Problem:
     """The paper's problem: spend the budget for the least expected cost of this step."""
     net = network(scenario)
-    cost = TraceCost(np.broadcast_to(net.cost.weight, states.covariance.shape))
+    cost = WeightedTrace(np.broadcast_to(net.cost.weight, states.covariance.shape))
     allowance = net.limits.steady(states.level, states.budget)
     return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
 

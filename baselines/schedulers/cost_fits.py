@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from baselines.one_step.problem import CostTable, TraceCost
+from baselines.one_step.problem import CostTable, WeightedTrace
 from baselines.one_step.size import has_few_packets, has_few_slots
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_covariances
 from relay_gym.model.links import as_masks
@@ -26,7 +26,9 @@ _MOST_SETS = 128  # that are listed under slots
 class CostFit(Protocol):
     covariance: np.ndarray  # (states, points, n, n) the P' to value; penalties are probed at the first
 
-    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[CostTable | TraceCost, np.ndarray | float]:
+    def costs(
+        self, value: np.ndarray, rows: np.ndarray
+    ) -> tuple[CostTable | WeightedTrace, np.ndarray | float]:
         """A Problem's cost and a constant to add, from (problems, points) values in the states `rows`."""
 
 
@@ -60,11 +62,11 @@ class Secants:
         self.covariance = np.repeat(ends[:, :1], 1 + net.states, axis=1)
         self.covariance[:, 1 + plants, plants, plants] = recovered
 
-    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[TraceCost, np.ndarray]:
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[WeightedTrace, np.ndarray]:
         drop, saving = self._drop[rows], np.maximum(value[:, :1] - value[:, 1:], 0)
         slope = np.divide(saving, drop, out=np.zeros(drop.shape), where=drop > 0)
         weight = slope[:, :, None] * np.eye(drop.shape[1])
-        return TraceCost(weight), value[:, 0] - (slope * self._lost[rows]).sum(axis=1)
+        return WeightedTrace(weight), value[:, 0] - (slope * self._lost[rows]).sum(axis=1)
 
 
 class Tangent:
@@ -82,7 +84,7 @@ class Tangent:
             prior[:, None] + self._nudge[:, None, None, None] * axes[:, :, None] * axes[:, None, :]
         )
 
-    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[TraceCost, np.ndarray]:
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[WeightedTrace, np.ndarray]:
         prior = self._prior[rows]
         a, b = np.triu_indices(prior.shape[1])
         along = np.zeros(prior.shape)
@@ -90,7 +92,7 @@ class Tangent:
         diagonal = np.diagonal(along, axis1=1, axis2=2) / 4
         root = square_root((along - diagonal[:, :, None] - diagonal[:, None, :]) / 2)
         weight = root @ root
-        return TraceCost(weight), value[:, 0] - (weight * prior).sum(axis=(1, 2))
+        return WeightedTrace(weight), value[:, 0] - (weight * prior).sum(axis=(1, 2))
 
 
 def _most_recovered(net: Network) -> int:

@@ -1,4 +1,4 @@
-"""A planner's search over holders and each battery's spend, for costs of its user's choosing."""
+"""A planner's search over scheduled sets and each battery's spend, for costs of its user's choosing."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import baselines
 from baselines.schedulers.planner import Planner
 from relay_gym import Scenario, State, generate_scenario
 from relay_gym.state import unpack
-from tests.baselines.holder_search import TOKEN, OneStep
+from tests.baselines.set_search import TOKEN, OneStep
 from tests.cases import random_states
 
 WATERFALL = {"reception": "table", "table": [[-0.5, 0], [0.5, 1]]}
@@ -27,13 +27,13 @@ class Valuing(Planner):
         value = self.of_covariance(covariance)[:, None] * self.factor(leftover)[:, :, None]
         return value + self.charge(leftover)[:, :, None]
 
-    def objective(self, state, holders, configuration):
-        """The same expected cost, by brute force, as a function of (holders, points) powers."""
-        expected = OneStep(self.scenario, state, self.of_covariance).objective(holders, configuration)
+    def objective(self, state, members, configuration):
+        """The same expected cost, by brute force, as a function of (members, points) powers."""
+        expected = OneStep(self.scenario, state, self.of_covariance).objective(members, configuration)
 
         def value(power):
             leftover = np.tile(state.battery_level, (power.shape[1], 1))
-            leftover[:, holders] -= power.T
+            leftover[:, members] -= power.T
             return expected(power) * self.factor(leftover) + self.charge(leftover)
 
         return value
@@ -44,18 +44,18 @@ class Valuing(Planner):
         self.net.limits.check(power, states.battery_level)
         found = []
         for s in range(len(power)):
-            holders = np.flatnonzero((power[s] > 0) | (self.scenario.slots is None)).tolist()
-            found.append(self.objective(states[s], holders, masks[s])(power[s, holders, None])[0])
+            members = np.flatnonzero((power[s] > 0) | (self.scenario.slots is None)).tolist()
+            found.append(self.objective(states[s], members, masks[s])(power[s, members, None])[0])
         assert_allclose(claimed[:, 0], found, rtol=5e-3)
         return np.array(found)
 
     def least(self, state, levels):
-        """The best point of a grid of amplitudes, for every choice of holders and configuration."""
+        """The best point of a grid of amplitudes, for every scheduled set and configuration."""
         best = np.inf
-        for holders, masks in OneStep(self.scenario, state).choices():
-            shares = np.array(np.meshgrid(*[np.linspace(0, 1, levels) ** 2] * len(holders)))
-            power = np.maximum(shares.reshape(len(holders), -1), TOKEN) * state.battery_level[holders, None]
-            best = min(best, self.objective(state, holders, masks)(power).min())
+        for members, masks in OneStep(self.scenario, state).choices():
+            shares = np.array(np.meshgrid(*[np.linspace(0, 1, levels) ** 2] * len(members)))
+            power = np.maximum(shares.reshape(len(members), -1), TOKEN) * state.battery_level[members, None]
+            best = min(best, self.objective(state, members, masks)(power).min())
         return best
 
 
@@ -115,9 +115,9 @@ def test_many_batteries_that_may_nearly_all_transmit(slots):
     )
     found, decision = planner.checked_values(states), planner.decide(states)
     for s, (masks, power) in enumerate(zip(decision.configuration, decision.power, strict=True)):
-        holders = np.flatnonzero((power > 0) | (slots is None)).tolist()
-        value, most = planner.objective(states[s], holders, masks), states.battery_level[s, holders]
-        for start in (power[holders], most / 4):
+        members = np.flatnonzero((power > 0) | (slots is None)).tolist()
+        value, most = planner.objective(states[s], members, masks), states.battery_level[s, members]
+        for start in (power[members], most / 4):
             solved = minimize(
                 lambda a, f=value: f(a[:, None] ** 2)[0],
                 start**0.5,

@@ -127,7 +127,7 @@ def test_the_description_changes_no_result(size, link, equal_gains):
 @pytest.mark.parametrize("battery", [False, True], ids=["budget", "batteries"])
 @pytest.mark.parametrize("link", ["gentle", "table"])
 @pytest.mark.parametrize(("size", "slots"), [("small", 2), ("large", 4), ("large", 8)])
-def test_the_description_changes_no_choice_of_holders(size, slots, link, battery):
+def test_the_description_changes_no_scheduled_set(size, slots, link, battery):
     sensors, relays, names = SIZES[size]
     rng = np.random.default_rng([sensors, slots, battery])
     world, keys = World(rng, sensors, relays, LINKS[link]), {"slots": slots, "battery": battery}

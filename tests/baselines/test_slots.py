@@ -8,7 +8,7 @@ import baselines
 from baselines.schedulers.equal_power import Fixed
 from relay_gym import Scenario, State, UnsupportedError, evaluate, generate_scenario
 from relay_gym.expectation import expected_covariance
-from tests.baselines.holder_search import OneStep
+from tests.baselines.set_search import OneStep
 from tests.cases import random_covariance, random_scenario, random_states
 
 LINKS = {
@@ -108,7 +108,7 @@ def test_joint_and_exhaustive_with_packets_of_several_lengths(sensors, slots):
 
 
 @pytest.mark.parametrize("limits", ["2 slots", "3 slots", "batteries and slots"])
-def test_each_scheduler_chooses_the_holders_that_suit_it(limits):
+def test_each_scheduler_chooses_the_nodes_that_suit_it(limits):
     rng = np.random.default_rng(len(limits))
     scenario = weighted(rng, 4, 2, **LIMITS[limits])
     states = some_states(rng, scenario, 3)
@@ -123,7 +123,7 @@ def test_each_scheduler_chooses_the_holders_that_suit_it(limits):
 
 
 @pytest.mark.parametrize(("preset", "slots"), [("fleet", 3), ("fleet", 4), ("solar", 4)])
-def test_local_search_finds_the_best_holders_of_the_presets(preset, slots):
+def test_local_search_finds_the_best_nodes_of_the_presets(preset, slots):
     scenario, rng = Scenario.load(preset, slots=slots), np.random.default_rng(0)
     states = vars(random_states(rng, scenario, 64))
     variances = np.diag(scenario.process.Q) * rng.uniform(1, 10, (64, 12))
@@ -135,7 +135,7 @@ def test_local_search_finds_the_best_holders_of_the_presets(preset, slots):
 
 
 @pytest.mark.parametrize("knowledge", ["delayed", "statistics"])
-def test_holders_are_chosen_on_what_the_gateway_knows(knowledge):
+def test_nodes_are_chosen_on_what_the_gateway_knows(knowledge):
     rng = np.random.default_rng(0)
     channel = {"knowledge": knowledge, "correlation": 0.6}
     scenario = random_scenario(rng, 2, 3, 1, slots=2, channel=channel)
@@ -203,7 +203,7 @@ def test_without_slots_relays_forward_the_sensor_whose_turn_it_is():
     assert_allclose(baselines.make("max-age", scenario).decide(state).power, scenario.power_budget / 3)
 
 
-def test_fixed_gives_its_slots_to_the_best_holders_or_the_largest_weights():
+def test_fixed_gives_its_slots_to_the_best_nodes_or_the_largest_weights():
     scenario = Scenario.load("paper-one-relay", slots=2, power_budget=4)
     state = State([[2.0]], [0.01, 0.01], [9], [[9, 9]])
     assert_allclose(Fixed(scenario, [0b10]).decide(state).power, [0, 2, 2])

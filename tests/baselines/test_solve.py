@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 
 from baselines.one_step import general
 from baselines.one_step.penalty import PROBES, Penalty
-from baselines.one_step.problem import WHOLE_MASK, CostTable, Request, myopic_problem
+from baselines.one_step.problem import WHOLE_MASK, CostTable, Request, WeightedTrace, myopic_problem
 from baselines.one_step.solve import can_solve_globally, choose_method, solve
 from relay_gym import Scenario, UnsupportedError
+from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.network import network
 from relay_gym.state import unpack
@@ -100,6 +101,13 @@ def test_another_kind_of_relaying_falls_to_the_general_method():
         assert power[s].sum() <= spend * (1 + 1e-12)
         assert_allclose(by_hand(s, masks[s, 0], power[[s]]), value[s], rtol=1e-12)
         assert value[s] <= min(by_hand(s, mask, spend * shares).min() for mask in (1, 2, 3)) + 1e-9
+
+
+def test_a_weighted_trace_follows_each_states_own_weight():
+    net, problem = posed(Scenario.load("tracking"), 4)
+    weight = np.array([np.eye(2), [[2, 1], [1, 3]], [[2, 1], [1, 3]], np.diag([0, 5])])
+    expected = np.einsum("sab,skab->sk", weight, next_covariances(net, problem.covariance))
+    assert_allclose(WeightedTrace(weight).of(net, problem.covariance), expected, rtol=1e-12)
 
 
 def test_what_nothing_serves_is_refused_by_name():

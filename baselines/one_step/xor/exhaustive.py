@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.one_step.problem import Problem, Request, Solution, TraceCost
+from baselines.one_step.problem import Problem, Request, Solution, WeightedTrace
 from baselines.one_step.size import chunks
 from baselines.one_step.xor.branch_and_bound import best_operations, list_subspaces
 from relay_gym.errors import UnsupportedError, rounded_count
@@ -89,12 +89,11 @@ def independent_groups(net: Network, request: Request) -> list[RelayGroup]:
 def search(net: Network, problem: Problem, request: Request) -> Solution:
     """The values are NaN, since the objective of the whole network is never formed."""
     cost, power = problem.cost, shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
-    coupled = problem.covariance.any(axis=0) | (
-        cost.weight.any(axis=0) if isinstance(cost, TraceCost) else True
-    )
+    weighted = cost.weight.any(axis=0) if isinstance(cost, WeightedTrace) else True
+    coupled = problem.covariance.any(axis=0) | weighted | request.coupled
     loss = link_losses(problem.belief, net.links.sender, power)
     configuration = np.zeros((len(power), net.relays), np.int64)
-    for group in independent_groups(net, request._replace(coupled=coupled | request.coupled)):
+    for group in independent_groups(net, request._replace(coupled=coupled)):
         for part in chunks(len(power), _COSTS // len(group.sets)):
             table = cost._make(each[part] for each in cost).of(net, problem.covariance[part], group.sets)
             configuration[part, group.relays] = group.choose(loss[part], table)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.one_step.penalty import PROBES, Penalty
-from baselines.one_step.problem import Problem, Request, Solution, TraceCost, build_problem
+from baselines.one_step.problem import Problem, Request, Solution, WeightedTrace, build_problem
 from baselines.one_step.solve import solve
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym.expectation import lossless_covariance
@@ -78,7 +78,7 @@ class Rule:
         unit_price = price * scarcity * stake / (limits.stores * np.where(income > 0, income, np.inf))
 
         known = belief(self._scenario, states.gain)
-        problem = build_problem(known, states.covariance, TraceCost(weight), limits.allowed(cap))
+        problem = build_problem(known, states.covariance, WeightedTrace(weight), limits.allowed(cap))
         return self._solve(states, problem, unit_price[:, limits.store])[:2]
 
     def _solve(self, states: States, problem: Problem, unit_price: np.ndarray) -> Solution:

@@ -38,11 +38,8 @@ def renumbered(scenario: Scenario, order: np.ndarray) -> Scenario:
         listens, gains, former_links = zip(*heard, strict=True)
         nodes[new] = nodes[new].model_copy(update={"listens": listens, "listen_gain": gains})
         links += former_links
-    channel = scenario.channel
-    if channel.file:  # which has a column for each link that is not perfect
-        fades = np.isfinite(net.fading.mean)
-        columns = (np.cumsum(fades) - 1)[links][fades[links]]
-        channel = channel.model_copy(update={"file": type(channel.file)(channel.file.gains[:, columns])})
+    fades = np.isfinite(net.fading.mean)  # a recording has a column for each link that is not perfect
+    channel = scenario.channel.reordered((np.cumsum(fades) - 1)[links][fades[links]])
     sensors, relays = tuple(nodes[: net.sensors]), tuple(nodes[net.sensors :])
     return scenario.model_copy(update={"sensors": sensors, "relays": relays, "channel": channel})
 

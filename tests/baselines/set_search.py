@@ -52,16 +52,16 @@ class OneStep:
             return np.ones(power.shape)
         return dense_search.success(link, gain * power) ** outputs  # which holds for bits and tables
 
-    def objective(self, holders, configuration):
-        """The expected cost as a function of the (holders, points) powers, when all others are silent."""
+    def objective(self, members, configuration):
+        """The expected cost as a function of the (members, points) powers, when all others are silent."""
         state, m = self.state, self.m
-        packets = [1 << t if t < m else int(configuration[t - m]) for t in holders]
+        packets = [1 << t if t < m else int(configuration[t - m]) for t in members]
         fates = itertools.product([False, True], repeat=len(packets))
         leaves = np.array([self.cost(reference.decodable(itertools.compress(packets, f), m)) for f in fates])
 
         def value(power):
-            mean, own = leaves[:, None], dict(zip(holders, power, strict=True))
-            for t, packet in zip(holders, packets, strict=True):
+            mean, own = leaves[:, None], dict(zip(members, power, strict=True))
+            for t, packet in zip(members, packets, strict=True):
                 chance = self._success(t, state.sensor_gain[t] if t < m else state.relay_gain[t - m], own[t])
                 if t >= m:
                     chance = chance * (1 - self.scenario.relays[t - m].failure_probability)
@@ -77,8 +77,8 @@ class OneStep:
 
     def value(self, configuration, power):
         """A decision's expected cost."""
-        holders = np.flatnonzero(power).tolist() if self.scenario.slots else range(self.size)
-        return self.objective(holders, configuration)(power[holders, None])[0]
+        members = np.flatnonzero(power).tolist() if self.scenario.slots else range(self.size)
+        return self.objective(members, configuration)(power[members, None])[0]
 
     def check(self, power):
         """Powers keep to the slots, and to what a scheduler that does not plan may spend."""
@@ -87,24 +87,24 @@ class OneStep:
         assert (power <= self.most * (1 + 1e-12)).all()
 
     def choices(self, operations="any"):
-        """Each set of holders with each configuration among them; relays do "any", "xor" or "none"."""
+        """Each scheduled set with each configuration among them; relays do "any", "xor" or "none"."""
         able = np.flatnonzero(self.most).tolist()
         sizes = range(1, self.slots + 1) if self.scenario.slots else [self.size]
         for size in sizes:
-            for holders in itertools.combinations(able if self.scenario.slots else range(self.size), size):
+            for members in itertools.combinations(able if self.scenario.slots else range(self.size), size):
                 masks = []
                 for r, relay in enumerate(self.scenario.relays):
-                    heard = sum(1 << i for i in relay.listens if i in holders)
+                    heard = sum(1 << i for i in relay.listens if i in members)
                     subsets = [x for x in range(1, heard + 1) if x & heard == x]
                     allowed = {"any": subsets, "xor": subsets[-1:], "none": []}[operations]
-                    masks.append(allowed if self.m + r in holders else [0])
+                    masks.append(allowed if self.m + r in members else [0])
                 for configuration in itertools.product(*masks):
-                    yield list(holders), configuration
+                    yield list(members), configuration
 
-    def _shared(self, holders, weights):
-        """(holders, points) powers in proportion to the weights, with what a cap cuts off passed on."""
-        most, power = self.most[holders, None], np.zeros(weights.shape)
-        for _ in holders:
+    def _shared(self, members, weights):
+        """(members, points) powers in proportion to the weights, with what a cap cuts off passed on."""
+        most, power = self.most[members, None], np.zeros(weights.shape)
+        for _ in members:
             free = weights * (power < most)
             spare = np.maximum(self.scenario.power_budget - power.sum(axis=0), 0)
             power = np.minimum(power + spare * free / (free.sum(axis=0) + 1e-300), most)
@@ -112,25 +112,25 @@ class OneStep:
 
     def least_at_equal_power(self, operations="any"):
         return min(
-            self.objective(holders, masks)(self._shared(holders, np.ones((len(holders), 1))))[0]
-            for holders, masks in self.choices(operations)
+            self.objective(members, masks)(self._shared(members, np.ones((len(members), 1))))[0]
+            for members, masks in self.choices(operations)
         )
 
     def least(self, operations="any", points=1500):
         """Random splits of the budget for each choice, and then ever smaller steps from the best few."""
         rng, best = np.random.default_rng(0), self.cost(0)
-        choices = [(holders, self.objective(holders, masks)) for holders, masks in self.choices(operations)]
-        bounds = [value(self.most[holders, None])[0] for holders, value in choices]
+        choices = [(members, self.objective(members, masks)) for members, masks in self.choices(operations)]
+        bounds = [value(self.most[members, None])[0] for members, value in choices]
         for index in np.argsort(bounds):
-            (holders, value), shape = choices[index], (len(choices[index][0]), points)
+            (members, value), shape = choices[index], (len(choices[index][0]), points)
             if bounds[index] >= best:  # more power never hurts
                 break
             weights = rng.exponential(size=shape) ** 2 * (rng.random(shape) < 0.85) + TOKEN
-            centres = weights[:, np.argsort(value(self._shared(holders, weights)))[:4]]
+            centres = weights[:, np.argsort(value(self._shared(members, weights)))[:4]]
             for reach in np.geomspace(0.5, 1e-3, 12):
                 steps = reach * rng.normal(size=(*centres.shape, 24)) * (np.arange(24) > 0)
                 tried = centres[..., None] * np.exp(steps)
-                values = value(self._shared(holders, tried.reshape(len(holders), -1))).reshape(-1, 24)
+                values = value(self._shared(members, tried.reshape(len(members), -1))).reshape(-1, 24)
                 centres = tried[:, np.arange(len(values)), values.argmin(axis=1)]
             best = min(best, values.min())
         return best
