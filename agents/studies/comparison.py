@@ -272,6 +272,3 @@ def _fmincon_if_affordable(scenario: Scenario, start: Start) -> NamedPolicy:
     if configurations * (start.warmup + scenario.horizon) > _FMINCON_SOLVES:
         raise UnsupportedError("a single episode would take too long here")
     return NamedPolicy("fmincon", SCHEDULER, baselines.make("fmincon", scenario))
-
-
-yardstick = reference_value

@@ -207,7 +207,7 @@ def footnotes(comparison: Comparison) -> list[str]:
     """What must be read with the table, wherever it is shown."""
     rows, notes = comparison["policies"], alarms(comparison)
     if caveat := comparison["limit"].get("caveat"):
-        notes.append(f"The lower bound may be far below the best possible here: {caveat}.")
+        notes.append(f"The lower bound may be out of reach: {caveat}.")
     if any(_below_limit_by_chance(row, comparison) for row in rows):
         notes.append("A simulated mean can fall a little below the best possible by sampling error.")
     marked = [row for row in rows if row["note"] and _mark(row) in _mean_cell(row, comparison)]

@@ -9,9 +9,9 @@ from scipy.stats import norm
 import agents
 import baselines
 from agents.learners.lookahead.marginal import MarginalValue, area
-from agents.learners.lookahead.targets import Step, shadow_price, variance_slopes
+from agents.learners.lookahead.targets import RolloutStep, shadow_price, variance_slopes
 from agents.learners.lookahead.values import Afterstate
-from baselines.optimiser.problem import Solution
+from baselines.one_step.problem import Solution
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.expectation import next_covariances
 from relay_gym.model.network import network
@@ -43,7 +43,7 @@ def one_step(level, power, recovered):
     )
     covariance = next_covariances(net, states.covariance, masks)[:, 0]
     after = Afterstate(covariance, states.level - power, states.gain, states.step, states.sunlight)
-    return Step(states, plan, masks, after)
+    return RolloutStep(states, plan, masks, after)
 
 
 def test_an_area_is_the_integral_of_the_interpolated_slopes():

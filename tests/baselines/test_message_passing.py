@@ -1,6 +1,5 @@
 """`message-passing` decides well and feasibly on any scenario, whatever its units and numbering."""
 
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ from numpy.testing import assert_allclose
 import baselines
 from baselines.one_step.message_passing import messages
 from baselines.one_step.message_passing.information import cost_weight, information_values, measurements_at
-from baselines.optimiser.exact_moves import ExactMoves
+from baselines.one_step.xor.exact import ExactObjective
 from relay_gym import Scenario, State, evaluate, expected_covariance
 from relay_gym.expectation import next_costs
 from relay_gym.model.network import network
@@ -135,7 +134,7 @@ def test_link_weights_are_exact_derivatives_for_independent_plants_and_one_xor()
     net = network(scalar(process={"A": 0.9 * np.eye(3)}, sensors=sensors, relays=relays))
     P, masks = np.diag([1.0, 2, 3])[None], np.array([[0b111, 0b010]])
     loss, table = np.random.default_rng(6).random((1, 10)), next_costs(net, P)[0]
-    exact = ExactMoves(net, SimpleNamespace(cost=table[None]), np.arange(5)[None]).weights(masks, loss)
+    exact = ExactObjective(net, table[None], np.arange(5)[None]).weights(masks, loss)
     value = (table[0] - table[[1, 2, 4]])[None]
     found = messages.link_weights(
         messages.build_adjacency(net), masks, loss, value, messages.allocate_messages(net)

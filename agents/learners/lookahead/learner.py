@@ -15,11 +15,11 @@ from stable_baselines3.common.logger import Logger
 from agents.learners.base import TorchLearner, check_fraction, check_keys
 from agents.learners.devices import CPU
 from agents.learners.lookahead.marginal import MarginalValue
-from agents.learners.lookahead.targets import Step, Targets, slope_targets, value_targets
+from agents.learners.lookahead.targets import RolloutStep, Targets, slope_targets, value_targets
 from agents.learners.lookahead.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from baselines.optimiser.problem import Solution
+from baselines.one_step.problem import Solution
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import InputError, check_count
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
@@ -96,7 +96,7 @@ class LookaheadLearner(TorchLearner):
             return slope_targets(self.network, self.scenario, steps, self.td_lambda)
         return value_targets(self.network, steps, self.td_lambda)
 
-    def _roll_out(self, rng: np.random.Generator) -> list[Step]:
+    def _roll_out(self, rng: np.random.Generator) -> list[RolloutStep]:
         """The planner's steps in a batch of new episodes.
 
         Episodes start from scattered covariances, levels and times of day, so rare states get values too.
@@ -126,7 +126,7 @@ class LookaheadLearner(TorchLearner):
             simulator.place(covariance=covariance)
             leftover = states.level - net.limits.drawn(power)
             after = Afterstate(covariance, leftover, net.fade(states.gain), states.step, states.sunlight)
-            steps.append(Step(states, plan, recovered, after))
+            steps.append(RolloutStep(states, plan, recovered, after))
         return steps
 
     def _fit(self, targets: Targets, rng: np.random.Generator) -> float:

@@ -48,7 +48,7 @@ class Axes(NamedTuple):
         return np.clip(level[..., : len(self.capacity)] / self.capacity, 0, 1)
 
 
-class Curves:
+class ValueCurves:
     """A `MarginalValue` in a batch of states, from its (states, curves, knots) slopes along the axes."""
 
     def __init__(self, axes: Axes, slopes: np.ndarray) -> None:
@@ -161,7 +161,7 @@ class MarginalValue(Value):
     def slopes(self, features: Tensor) -> np.ndarray:
         return self(features).exp().cpu().numpy()
 
-    def ahead(self, states: States) -> Curves:
+    def ahead(self, states: States) -> ValueCurves:
         """The way to an afterstate is taken in two legs: the variances move, then the stores are drawn on.
 
         So a sensor's battery is priced as if its packet had arrived.
@@ -171,4 +171,4 @@ class MarginalValue(Value):
         if_measured, now = (_log_size(axes.sizes(P)) @ self.to_stores for P in (measured, before.covariance))
         urgency = np.where(self.of_one_sensor, if_measured, now)
         slopes = self.slopes(self._features(before, _SIZES[:, None], _SHARES[:, None], urgency))
-        return Curves(axes, (slopes * self.scale.cpu().numpy()).swapaxes(1, 2))
+        return ValueCurves(axes, (slopes * self.scale.cpu().numpy()).swapaxes(1, 2))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from agents.learners.lookahead.marginal import MarginalValue
 from agents.learners.lookahead.values import Afterstate, SumOfTerms
-from baselines.optimiser.problem import LEAST_SHARE, Solution
+from baselines.one_step.problem import MINIMUM_SHARE, Solution
 from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery, stratified_uniforms
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import Network, as_masks
@@ -21,7 +21,7 @@ _SAMPLES = 256  # of the packets' fates, for the chance that a sensor is recover
 _SMALL_SLOPE = 0.1  # below it, errors count as absolute and not as relative
 
 
-class Step(NamedTuple):
+class RolloutStep(NamedTuple):
     """One step of a batch of episodes."""
 
     states: States
@@ -35,11 +35,11 @@ class Targets(NamedTuple):
     loss: Callable[..., Tensor]  # of some rows of each
 
 
-def _afterstates(steps: Sequence[Step]) -> Afterstate:
+def _afterstates(steps: Sequence[RolloutStep]) -> Afterstate:
     return Afterstate(*map(np.array, zip(*(step.after for step in steps), strict=True)))
 
 
-def value_targets(value: SumOfTerms, steps: Sequence[Step], td_lambda: float) -> Targets:
+def value_targets(value: SumOfTerms, steps: Sequence[RolloutStep], td_lambda: float) -> Targets:
     """Relative value iteration, with weights that even out the targets' noise, which grows with P.
 
     The optimiser's expected cost stands in for the sampled one, which takes out the packets' luck.
@@ -59,7 +59,7 @@ def value_targets(value: SumOfTerms, steps: Sequence[Step], td_lambda: float) ->
 
 
 def slope_targets(
-    value: MarginalValue, scenario: Scenario, steps: Sequence[Step], td_lambda: float
+    value: MarginalValue, scenario: Scenario, steps: Sequence[RolloutStep], td_lambda: float
 ) -> Targets:
     """Each slope is carried back through the steps that followed, with their decisions held as they were.
 
@@ -89,7 +89,7 @@ def slope_targets(
     return Targets([features[:-1], (target / value.units).astype(np.float32)], loss)
 
 
-def variance_slopes(net: Network, step: Step, later: np.ndarray) -> np.ndarray:
+def variance_slopes(net: Network, step: RolloutStep, later: np.ndarray) -> np.ndarray:
     """(states, n) the slopes of this step's cost and of all that follows, in each variance before it.
 
     `later` has the slopes in the variances after it. A variance is moved with its correlations kept.
@@ -104,7 +104,9 @@ def variance_slopes(net: Network, step: Step, later: np.ndarray) -> np.ndarray:
     return np.divide(np.maximum(rise, 0), moved, out=np.zeros(rise.shape), where=moved > 0)
 
 
-def shadow_price(value: MarginalValue, scenario: Scenario, step: Step, price: np.ndarray) -> np.ndarray:
+def shadow_price(
+    value: MarginalValue, scenario: Scenario, step: RolloutStep, price: np.ndarray
+) -> np.ndarray:
     """(states, stores) what a unit in each store was worth to this step, beyond its `price` after it.
 
     That is 0 unless the step all but emptied the store. With a little less, its nodes would have sent more
@@ -126,7 +128,7 @@ def shadow_price(value: MarginalValue, scenario: Scenario, step: Step, price: np
 
     def benefit(spend: np.ndarray) -> np.ndarray:
         """Of the step, had the short store spent this. Its nodes keep their slots."""
-        factor = np.maximum(spend[short] / spent[short], LEAST_SHARE)
+        factor = np.maximum(spend[short] / spent[short], MINIMUM_SHARE)
         power = plan.power * np.where(net.limits.store == stores[:, None], factor[:, None], 1)
         sets = sampled_recovery(
             decision_losses(net, known, plan.configuration, power), plan.configuration, fates

@@ -21,7 +21,7 @@ _LEAST_RATIO = 1e-6  # of a value to the value alone
 _TINY = 1e-300
 
 
-class Measurements(NamedTuple):
+class WhitenedRows(NamedTuple):
     """The rows of C in a batch of states."""
 
     rows: np.ndarray  # (states, rows, n) c, with unit noise
@@ -47,13 +47,13 @@ def cost_weight(net: Network) -> np.ndarray:
     return net.plant.A.T @ net.cost.weight @ net.plant.A
 
 
-def measurements_at(net: Network, covariance: np.ndarray, G: np.ndarray) -> Measurements:
+def measurements_at(net: Network, covariance: np.ndarray, G: np.ndarray) -> WhitenedRows:
     """For (states, n, n) covariances."""
     rows = uncorrelated_rows(net.plant, covariance, _LEAST_NOISE)
     cross = covariance @ rows.mT
     snr = np.maximum(np.einsum("sia,sai->si", rows, cross), 0)
     energy = np.maximum(np.einsum("sai,sai->si", cross, G @ cross), 0)
-    return Measurements(rows, cross, snr, energy / (1 + snr) + _TINY)
+    return WhitenedRows(rows, cross, snr, energy / (1 + snr) + _TINY)
 
 
 @compiled
@@ -71,7 +71,7 @@ def _update(rows: np.ndarray, precision: np.ndarray, cross: np.ndarray, shared: 
 
 @entry
 def information_values(
-    measurements: Measurements, G: np.ndarray, miss: np.ndarray, snr: np.ndarray
+    measurements: WhitenedRows, G: np.ndarray, miss: np.ndarray, snr: np.ndarray
 ) -> np.ndarray:
     """(states, rows) values in one filter, where a row that may be missed is a noisier one that is not.
 

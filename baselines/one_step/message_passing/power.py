@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.one_step.power.bisection import bisect_price
+from baselines.one_step.problem import MINIMUM_SHARE
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
 from relay_gym.model.reception import Curves, breakpoints, link_loss, loss_on_curve
 from relay_gym.runtime.jit import compiled, entry, inlined, span
 
-_MINIMUM_POWER = 1e-9  # a power that costs nothing but holds a slot, which is all that a perfect link needs
 _NEARBY = 3  # levels around a node's present power: itself, less and more
 _LEVELS = 9  # levels of a node besides 0, spread over its links
 # The share of a curve's fall that is still to come at each point, from 0.74 down to 0.001.
@@ -113,7 +113,7 @@ def candidate_powers(
                 k = targets.link[level, t]
                 received = points[int(known.curve[s, k] + 0.5), targets.point[level, t]]
                 amplitude = received / (known.scale[s, k] + 1e-150)
-                power[s, 1 + level, t] = min(max(amplitude * amplitude, _MINIMUM_POWER), cap[s, t])
+                power[s, 1 + level, t] = min(max(amplitude * amplitude, MINIMUM_SHARE), cap[s, t])
         for level in range(fixed):
             _fill_losses(known, sender, levels, s, level)
     return levels
