@@ -48,9 +48,6 @@ class Network:
         self.estimator = ESTIMATORS["measurement"](self.plant, self.cost)
         self.delay = scenario.channel.delay if scenario.channel.knowledge == "delayed" else 0
 
-    def operations(self, relay: int) -> np.ndarray:  # TEMPORARY
-        return self.links.operations(relay)
-
     def fade(self, gain: np.ndarray) -> np.ndarray:
         """(states, links) gains over their means; 1 where the mean is zero or infinite."""
         mean = self.fading.mean

@@ -7,7 +7,7 @@ from relay_gym.scenario import Scenario
 
 
 class BankLimits(Limits):
-    name, keeps, state_field = "a bank", True, "bank_level"
+    keeps, state_field = True, "bank_level"
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

@@ -7,7 +7,7 @@ from relay_gym.scenario import Scenario
 
 
 class BatteryLimits(Limits):
-    name, keeps, per_node, state_field = "batteries", True, True, "battery_level"
+    keeps, per_node, state_field = True, True, "battery_level"
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

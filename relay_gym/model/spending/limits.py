@@ -47,7 +47,6 @@ class Limits:
     The methods take `level`, what each store holds, as (states, stores).
     """
 
-    name = "a budget"
     keeps = False  # whether what is not spent stays for later
     per_node = False  # whether each node has a store of its own
     state_field: str | None = None  # of `State`, that shows the levels
