@@ -5,14 +5,11 @@ import functools
 import numpy as np
 
 from relay_gym.errors import check_count
-from relay_gym.runtime.draws import side_uniforms
 from relay_gym.model.knowledge import Belief, belief, certain, link_losses
 from relay_gym.model.network import Network, network
 from relay_gym.model.relaying import SCHEMES
 from relay_gym.model.relaying.xor import XOR, distinct_packets, exact_recovery, sampled_recovery
-from relay_gym.model.relaying.xor import distinct_packets  # noqa  MOVED
-from relay_gym.model.relaying.xor import exact_recovery  # noqa  MOVED
-from relay_gym.model.relaying.xor import sampled_recovery  # noqa  MOVED
+from relay_gym.runtime.draws import side_uniforms
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, State, unpack, unpack_decision
 

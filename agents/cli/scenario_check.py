@@ -10,9 +10,9 @@ import numpy as np
 
 from agents.cli import stability
 from agents.runs.storage import to_json
-from agents.studies.terminal import print_text
-from relay_gym.episodes.playing import cost_name
+from agents.terminal import print_text
 from relay_gym.errors import rounded_count
+from relay_gym.evaluation.playing import cost_name
 from relay_gym.fading.custom import gain_at, mean_of
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task

@@ -46,13 +46,13 @@ def _frames(word: str, scenario: Scenario, steps: int, seed: int, user_env: User
     from agents.studies.resolve import resolve
     from agents.user_modules import blaming
     from relay_gym.envs.single import RelayKFEnv
-    from relay_gym.episodes.deciding import show_simulator
-    from relay_gym.episodes.grouping import Outcome, Player
-    from relay_gym.episodes.playing import Decide
+    from relay_gym.evaluation.deciding import Decide, show_simulator
+    from relay_gym.evaluation.grouping import Player
+    from relay_gym.evaluation.playing import ByEpisode
 
     frames: list[Any] = []
 
-    def play(decide: Decide, _: range) -> Outcome:
+    def play(decide: Decide, _: range) -> ByEpisode:
         env.reset(seed=seed)
         show_simulator(decide, env.simulator)
         for _step in range(steps):

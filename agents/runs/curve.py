@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from relay_gym.episodes.intervals import UNCHECKED, mean_interval
-from relay_gym.episodes.playing import Start, whole_days
 from relay_gym.evaluation import Result, run_episodes
+from relay_gym.evaluation.intervals import UNCHECKED, mean_interval
+from relay_gym.evaluation.playing import Start, whole_days
 from relay_gym.scenario import Scenario
 from relay_gym.state import Policy
 

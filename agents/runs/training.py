@@ -25,9 +25,9 @@ from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import locked
 from agents.runs.weights import Weights, arrays_of, shape_of
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
-from relay_gym.episodes.playing import cost_name
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result
+from relay_gym.evaluation.playing import cost_name
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.runtime.writing import atomic
 from relay_gym.scenario import Scenario, Source

@@ -12,10 +12,10 @@ from agents.studies.pooling import Entry, load_entries, rows_in
 from agents.studies.resolve import NamedPolicy
 from agents.terminal import print_table, print_text
 from agents.user_modules import blaming
-from relay_gym.episodes.intervals import mean_interval
-from relay_gym.episodes.playing import WARMUP, Start
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, run_episodes
+from relay_gym.evaluation.intervals import mean_interval
+from relay_gym.evaluation.playing import WARMUP, Start
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from relay_gym.episodes.intervals import DRAINED, NO_INTERVAL, mean_interval
-from relay_gym.episodes.stretches import weighted_sum
 from relay_gym.evaluation import Result
+from relay_gym.evaluation.intervals import DRAINED, NO_INTERVAL, mean_interval
+from relay_gym.evaluation.stretches import weighted_sum
 
 _ALARM_LEVEL = 0.999  # at 95%, the optimal policy itself would raise an alarm in one comparison of forty
 

@@ -11,7 +11,7 @@ from agents.studies.descriptions import describe, is_own
 from agents.studies.provenance import UNKNOWN
 from agents.studies.resolve import SCHEDULER
 from agents.terminal import print_described, print_table, print_text, spell_controls
-from relay_gym.episodes.intervals import HEAVY_TAIL, RARE_EVENTS
+from relay_gym.evaluation.intervals import HEAVY_TAIL, RARE_EVENTS
 from relay_gym.scenario.units import format_power, linear_unit
 
 Cells = list[list[str]]  # the first row is the header

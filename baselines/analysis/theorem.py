@@ -12,7 +12,8 @@ from baselines.one_step.xor.exhaustive import RelayGroup
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
 from relay_gym.errors import check_count
-from relay_gym.evaluation import Batched, mean_interval
+from relay_gym.evaluation import mean_interval
+from relay_gym.evaluation.deciding import Batched
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
 from relay_gym.model.relaying.xor import require_xor

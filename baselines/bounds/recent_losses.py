@@ -15,14 +15,13 @@ A short history lowers the bound. The gains are a sample, so a margin for that i
 import numpy as np
 
 from baselines.bounds.method import BoundMethod
-from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import Terms
 from baselines.gains import BLOCKS, known_gains, sampling_margin
 from baselines.mdp import features
 from baselines.mdp.outcomes import best_outcomes
 from baselines.mdp.policy_evaluation import evaluate_policy
 from baselines.one_step.size import count_starts
-from relay_gym.expectation import next_covariances
+from relay_gym.expectation import lossless_covariance, next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario

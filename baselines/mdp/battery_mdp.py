@@ -15,9 +15,10 @@ from baselines.mdp.grids import spread
 from baselines.mdp.policy_evaluation import evaluate_iteratively
 from baselines.mdp.store import Store
 from baselines.one_step.size import all_configurations
-from relay_gym.expectation import decision_losses, exact_recovery, next_covariances
+from relay_gym.expectation import decision_losses, next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
+from relay_gym.model.relaying.xor import exact_recovery
 from relay_gym.runtime.jit import entry, span
 from relay_gym.scenario import Scenario
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from baselines.one_step.problem import CostTable, Request, build_problem
 from baselines.one_step.solve import solve
-from relay_gym.expectation import decision_losses, exact_recovery
+from relay_gym.expectation import decision_losses
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
-from relay_gym.model.spending import Allowance
+from relay_gym.model.relaying.xor import exact_recovery
+from relay_gym.model.spending.limits import Allowance
 
 
 def best_outcomes(

@@ -55,7 +55,7 @@ class WeightedTrace(NamedTuple):
         return np.concatenate(parts)
 
 
-CostKind = TypeVar("CostKind", CostTable, WeightedTrace)
+CostKind = TypeVar("CostKind", bound=CostTable | WeightedTrace)
 
 
 class Problem(NamedTuple, Generic[CostKind]):
@@ -74,7 +74,7 @@ class Problem(NamedTuple, Generic[CostKind]):
 
     def take(self, rows: np.ndarray | slice) -> "Problem":
         """Some of the problems."""
-        cost = self.cost._make(part[rows] for part in self.cost)
+        cost = type(self.cost)(self.cost[0][rows])
         return Problem(self.belief.take(rows), self.covariance[rows], cost, self.spend[rows], self.cap[rows])
 
 
@@ -83,9 +83,11 @@ def _dense(array: np.ndarray) -> np.ndarray:
     return np.require(array, float, ["C", "W"])
 
 
-def build_problem(belief: Belief, covariance: np.ndarray, cost: CostKind, allowance: Allowance) -> Problem:
+def build_problem(
+    belief: Belief, covariance: np.ndarray, cost: CostTable | WeightedTrace, allowance: Allowance
+) -> Problem:
     """A Problem whose powers keep to an allowance."""
-    cost = cost._make(map(_dense, cost))
+    cost = type(cost)(_dense(cost[0]))
     return Problem(belief, _dense(covariance), cost, _dense(allowance.total), _dense(allowance.cap))
 
 

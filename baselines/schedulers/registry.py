@@ -6,10 +6,10 @@ from typing import Any
 
 from baselines.schedulers import equal_power, power_control, turns
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.fmincon import Fmincon
 from baselines.schedulers.index import Index
 from baselines.schedulers.message_passing import MessagePassing
 from baselines.schedulers.optimal import Optimal
+from baselines.schedulers.power_control import Fmincon
 from baselines.schedulers.power_price import PowerPrice
 from baselines.schedulers.tuned_rule.scheduler import TunedRule
 from relay_gym.errors import InputError, UnsupportedError

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from relay_gym.errors import check_count, check_episodes
-from relay_gym.evaluation.deciding import Batched  # noqa  MOVED
 from relay_gym.evaluation.grouping import Player
 from relay_gym.evaluation.intervals import (
     DRAINED,

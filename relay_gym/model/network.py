@@ -9,7 +9,6 @@ from relay_gym.model.channels import build_fading
 from relay_gym.model.cost import build_cost
 from relay_gym.model.estimators import ESTIMATORS
 from relay_gym.model.links import Links, as_masks
-from relay_gym.model.links import as_masks  # noqa  MOVED
 from relay_gym.model.plant import build_plant
 from relay_gym.model.reception import reception_curve
 from relay_gym.model.spending import build_spending

@@ -187,6 +187,3 @@ def loss_on_curve(curves: Curves, amplitude: np.ndarray, curve: int = 0) -> np.n
     """One curve, by default the first, at an array of finite amplitudes."""
     position = np.asarray(curve_position(curves, amplitude))  # type: ignore[arg-type]
     return np.clip(evaluate_pieces(curves.pieces[curve], position), 0, 1)
-
-
-from relay_gym.model.reception import knots as breakpoints  # noqa  MOVED

@@ -15,7 +15,7 @@ from agents.studies.resolve import SCHEDULER
 from baselines.bounds.best import Bound
 from baselines.schedulers.registry import lookup
 from relay_gym import Result, Scenario
-from relay_gym.episodes.intervals import NO_INTERVAL, UNCHECKED, UNSETTLED, mean_interval
+from relay_gym.evaluation.intervals import NO_INTERVAL, UNCHECKED, UNSETTLED, mean_interval
 
 OPTIMUM = {"kind": "optimum", "value": 2.0, "error": 0.001}
 BOUND = {"kind": "lower bound", "name": "packet-rate", "value": 2.0, "error": 0.0}

@@ -10,10 +10,10 @@ from scipy.special import ndtr
 import baselines
 from baselines.bounds import packet_rate, pooled, priced, recent_losses
 from baselines.bounds.best import best_under
-from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import read_terms
 from baselines.mdp.store import Store
 from relay_gym import Scenario, evaluate
+from relay_gym.expectation import lossless_covariance
 from tests.cases import both_needed, random_scenario, scalar
 
 EXACT = {"quantizer": "none"}

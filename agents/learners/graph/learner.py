@@ -26,9 +26,10 @@ from baselines.one_step.message_passing.search import (
     take_states,
 )
 from relay_gym.errors import check_count
-from relay_gym.expectation import decision_losses, distinct_packets, exact_recovery, next_costs
-from relay_gym.model.draws import streams
+from relay_gym.expectation import decision_losses, next_costs
 from relay_gym.model.knowledge import belief
+from relay_gym.model.relaying.xor import distinct_packets, exact_recovery
+from relay_gym.runtime.draws import streams
 from relay_gym.runtime.memory import check_memory
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator

@@ -9,9 +9,11 @@ from torch import Tensor
 from agents.learners.lookahead.marginal import MarginalValue
 from agents.learners.lookahead.values import Afterstate, SumOfTerms
 from baselines.one_step.problem import MINIMUM_SHARE, Solution
-from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery, stratified_uniforms
+from relay_gym.expectation import decision_losses, next_covariances, stratified_uniforms
 from relay_gym.model.knowledge import belief
-from relay_gym.model.network import Network, as_masks
+from relay_gym.model.links import as_masks
+from relay_gym.model.network import Network
+from relay_gym.model.relaying.xor import sampled_recovery
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 

@@ -9,9 +9,9 @@ from agents.runs.folder import Run
 from agents.studies.comparison import score
 from agents.studies.gaps import has_interval
 from agents.studies.resolve import NamedPolicy, resolve
-from relay_gym.episodes.playing import Start
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, mean_interval
+from relay_gym.evaluation.playing import Start
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 

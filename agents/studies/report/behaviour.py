@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from relay_gym.episodes.playing import cost_of
+from relay_gym.evaluation.playing import cost_of
 from relay_gym.scenario import Scenario
 
 OPERATIONS = ("silent", "forward", "XOR")

@@ -21,9 +21,9 @@ from baselines.mdp.grids import SAFETY, follow_law, locate, spread
 from baselines.mdp.refills import Refills
 from baselines.mdp.store import Store
 from baselines.one_step.power.breakpoints import is_steep
-from relay_gym.model.harvest import Harvest
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
+from relay_gym.model.spending.harvest import Harvest
 from relay_gym.runtime.jit import entry, span
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.one_step.xor.objective import listening_success
-from relay_gym.model.coding import Links, relay_loss
+from relay_gym.model.links import Links
 from relay_gym.model.network import Network
+from relay_gym.model.relaying.xor import relay_loss
 from relay_gym.runtime.jit import compiled, entry, inlined, kernel, span
 
 

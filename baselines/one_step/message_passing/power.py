@@ -17,7 +17,7 @@ from baselines.one_step.power.bisection import bisect_price
 from baselines.one_step.problem import MINIMUM_SHARE
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.network import Network
-from relay_gym.model.reception import Curves, breakpoints, link_loss, loss_on_curve
+from relay_gym.model.reception import Curves, knots, link_loss, loss_on_curve
 from relay_gym.runtime.jit import compiled, entry, inlined, span
 
 _NEARBY = 3  # levels around a node's present power: itself, less and more
@@ -66,7 +66,7 @@ def curve_points(curves: Curves) -> np.ndarray:
     """(curves, points) received amplitudes, ascending along each curve's fall."""
     points = []
     for curve in range(len(curves.pieces)):
-        amplitude = breakpoints(curves, curve)
+        amplitude = knots(curves, curve)
         loss = np.minimum.accumulate(loss_on_curve(curves, amplitude, curve))
         points.append(np.interp(-loss[-1] - _REMAINING * (loss[0] - loss[-1]), -loss, amplitude))
     return np.array(points)

@@ -35,7 +35,7 @@ from baselines.one_step.message_passing.power import (
 )
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import network
-from relay_gym.model.spending import shared
+from relay_gym.model.spending.limits import shared
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 

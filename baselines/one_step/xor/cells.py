@@ -144,5 +144,5 @@ def next_in_cells(case: Case, last: int, screening: bool, to_beat: float, cells:
                 return short + 2
     if not _next_cell(case, size - 1 if last else 0, to_beat, cells, d):
         return 0
-    _set_start(cells, np.int64(_EVERYONE), case.spend, case.cap, d)
+    _set_start(cells, int(np.int64(_EVERYONE)), case.spend, case.cap, d)  # a literal would compile it again
     return 1

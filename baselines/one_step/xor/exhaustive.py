@@ -90,11 +90,11 @@ def search(net: Network, problem: Problem, request: Request) -> Solution:
     """The values are NaN, since the objective of the whole network is never formed."""
     cost, power = problem.cost, shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
     weighted = cost.weight.any(axis=0) if isinstance(cost, WeightedTrace) else True
-    coupled = problem.covariance.any(axis=0) | weighted | request.coupled
+    coupled = np.asarray(problem.covariance.any(axis=0) | weighted | request.coupled)
     loss = link_losses(problem.belief, net.links.sender, power)
     configuration = np.zeros((len(power), net.relays), np.int64)
     for group in independent_groups(net, request._replace(coupled=coupled)):
         for part in chunks(len(power), _COSTS // len(group.sets)):
-            table = cost._make(each[part] for each in cost).of(net, problem.covariance[part], group.sets)
+            table = problem.take(part).cost.of(net, problem.covariance[part], group.sets)
             configuration[part, group.relays] = group.choose(loss[part], table)
     return Solution(configuration, power, np.full(len(power), np.nan))

@@ -132,7 +132,7 @@ def _driver(next_start: Callable[..., int]) -> Callable[..., None]:
                 for k in range(len(d.visited)):
                     d.visited[k] = promising.end[c, k] if settings.gentle and not screening else math.nan
 
-                number, lowest = np.int64(0), math.inf
+                number, lowest = int(np.int64(0)), math.inf  # a literal would compile `next_start` again
                 while True:
                     number = next_start(case, number, screening, min(best, lowest), starts, d)
                     if number == 0:

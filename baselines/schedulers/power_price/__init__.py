@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.bounds.priced import PricedPlants
-from baselines.bounds.riccati import lossless_covariance
 from baselines.bounds.terms import timeless
 from baselines.mdp.refills import mean_refills
 from baselines.mdp.store import Store
@@ -26,6 +25,7 @@ from baselines.schedulers.power_price.aggregated import aggregate, weighted_trac
 from baselines.schedulers.power_price.demand import measure_demand
 from baselines.schedulers.power_price.reserves import Reserves
 from relay_gym.errors import InputError, UnsupportedError
+from relay_gym.expectation import lossless_covariance
 from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario

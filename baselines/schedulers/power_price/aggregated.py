@@ -8,7 +8,6 @@ one sensor and such gains it is exact, but for its grids.
 
 import numpy as np
 
-from baselines.bounds.riccati import lossless_covariance
 from baselines.gains import known_gains
 from baselines.mdp.actions import ActionTable, tabulate_actions
 from baselines.mdp.grid_mdp import GridMDP, Values
@@ -16,8 +15,9 @@ from baselines.mdp.grids import REACH, covariance_grid, follow_law, spread
 from baselines.mdp.store import Store
 from baselines.one_step.size import count_starts
 from baselines.schedulers.planner import Planner
-from relay_gym.expectation import next_covariances
-from relay_gym.model.network import Network, as_masks, network
+from relay_gym.expectation import lossless_covariance, next_covariances
+from relay_gym.model.links import as_masks
+from relay_gym.model.network import Network, network
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 from relay_gym.state import States

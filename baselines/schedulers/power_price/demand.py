@@ -7,8 +7,9 @@ import numpy as np
 
 from baselines.gains import known_gains
 from baselines.schedulers.planner import Planner
-from relay_gym.expectation import decision_losses, next_covariances, sampled_recovery
+from relay_gym.expectation import decision_losses, next_covariances
 from relay_gym.model.knowledge import belief
+from relay_gym.model.relaying.xor import sampled_recovery
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 from relay_gym.state import States

@@ -9,7 +9,7 @@ from baselines.mdp.grids import locate
 from baselines.mdp.refills import Refills
 from baselines.mdp.store import Store
 from baselines.schedulers.power_price.demand import Demand
-from relay_gym.model.harvest import Harvest
+from relay_gym.model.spending.harvest import Harvest
 from relay_gym.state import States
 
 _LEVELS = 49

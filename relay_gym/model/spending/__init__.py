@@ -4,9 +4,6 @@ from relay_gym.model.spending.bank import BankLimits
 from relay_gym.model.spending.batteries import BatteryLimits
 from relay_gym.model.spending.harvest import BernoulliHarvest, ExponentialHarvest, Harvest
 from relay_gym.model.spending.limits import Limits
-from relay_gym.model.spending.limits import Allowance  # noqa  MOVED
-from relay_gym.model.spending.limits import share  # noqa  MOVED
-from relay_gym.model.spending.limits import shared  # noqa  MOVED
 from relay_gym.model.spending.solar import SolarHarvest
 from relay_gym.scenario import Scenario
 

@@ -1,1 +1,0 @@
-from agents.policies import ObservationPolicy  # noqa  MOVED

@@ -1,1 +1,0 @@
-from relay_gym.expectation import lossless_covariance  # noqa  MOVED

@@ -1,1 +1,0 @@
-from baselines.schedulers.power_control import Fmincon  # noqa  MOVED

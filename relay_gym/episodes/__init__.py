@@ -1,1 +1,0 @@
-from relay_gym.errors import check_episodes  # noqa  MOVED

@@ -1,1 +1,0 @@
-from relay_gym.evaluation.deciding import show_simulator  # noqa  MOVED

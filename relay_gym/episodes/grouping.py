@@ -1,2 +1,0 @@
-from relay_gym.evaluation.grouping import Player  # noqa  MOVED
-from relay_gym.evaluation.playing import ByEpisode as Outcome  # noqa  MOVED

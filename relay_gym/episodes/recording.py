@@ -1,1 +1,0 @@
-from relay_gym.evaluation.recording import check_record  # noqa  MOVED

@@ -1,1 +1,0 @@
-from relay_gym.expectation import steady_covariance  # noqa  MOVED

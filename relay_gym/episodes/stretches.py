@@ -1,1 +1,0 @@
-from relay_gym.evaluation.stretches import weighted_sum  # noqa  MOVED

@@ -1,1 +1,0 @@
-from relay_gym.model.spending.harvest import Harvest  # noqa  MOVED

@@ -1,1 +1,0 @@
-from relay_gym.model.estimators.kalman import measurement_variance  # noqa  MOVED
