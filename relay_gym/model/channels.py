@@ -6,8 +6,7 @@ import numpy as np
 
 from relay_gym.fading.law import Arrays, ChannelMemory, Law
 from relay_gym.runtime.jit import Stage, kernel, span, stage
-from relay_gym.scenario import Scenario
-from relay_gym.scenario.links import link_gains, noise_power
+from relay_gym.scenario import Scenario, link_gains, noise_power
 
 
 class Fades(NamedTuple):

@@ -1,18 +1,10 @@
-"""A scenario's links in link order: sensors to gateway, relays to gateway, then each relay's listening links.
-
-Every gain here is an SNR per unit of power: with [radio], the path gain over the noise.
-"""
+"""A scenario's links in order: sensors to gateway, relays to gateway, then each relay's listening links."""
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from relay_gym.scenario.sections import Radio, Relay, Sensor
-
-if TYPE_CHECKING:
-    from relay_gym.scenario import Scenario
 
 
 class Node(NamedTuple):
@@ -55,13 +47,3 @@ def hops(sensors: Sequence[Sensor], relays: Sequence[Relay], radio: Radio | None
 def fading_hops(sensors: Sequence[Sensor], relays: Sequence[Relay], radio: Radio | None) -> list[Hop]:
     """The links that are not perfect, which are the columns of a replay."""
     return [hop for hop in hops(sensors, relays, radio) if math.isfinite(hop.gain)]
-
-
-def link_gains(scenario: "Scenario") -> list[float]:
-    """The mean gain of each link; inf for a perfect one. A replay's are those of its training part."""
-    stated = [hop.gain for hop in hops(scenario.sensors, scenario.relays, scenario.radio)]
-    return scenario.channel.law.mean_gains(np.array(stated), noise_power(scenario)).tolist()
-
-
-def noise_power(scenario: "Scenario") -> float:
-    return scenario.radio.noise if scenario.radio else 1.0
