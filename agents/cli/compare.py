@@ -1,5 +1,3 @@
-"""train.py compare."""
-
 import argparse
 import sys
 from collections.abc import Sequence
@@ -8,6 +6,7 @@ from typing import Literal
 
 from agents.cli import options
 from agents.runs.storage import to_json
+from agents.terminal import print_text
 from agents.wrapped.user_env import UserEnv, own_env
 from relay_gym.errors import InputError
 from relay_gym.runtime.progress import task
@@ -115,7 +114,6 @@ def show(
     from agents.studies.conclusion import conclusion
     from agents.studies.pooling import load_entries, rows_in
     from agents.studies.records import RecordFolder
-    from agents.terminal import print_text
 
     with task("loading policies"):
         defaults = comparison.default_schedulers(scenario) if with_defaults else []

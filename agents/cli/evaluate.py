@@ -1,5 +1,3 @@
-"""train.py evaluate."""
-
 import argparse
 
 from agents.cli import options

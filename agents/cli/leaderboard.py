@@ -1,5 +1,3 @@
-"""train.py leaderboard."""
-
 import argparse
 import contextlib
 from collections.abc import Sequence

@@ -1,10 +1,9 @@
-"""train.py paper."""
-
 import argparse
 from pathlib import Path
 
 from agents.cli import options
 from agents.runs.storage import new_folder, to_json, write_csv
+from agents.terminal import print_table, print_text
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import write_text
 
@@ -20,7 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from agents.studies.paper import claims, experiments, figures
-    from agents.terminal import print_table, print_text
 
     overlays = experiments.place_agents(args.agents)
     curves = {}

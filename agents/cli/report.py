@@ -1,5 +1,3 @@
-"""train.py report."""
-
 import argparse
 from pathlib import Path
 

@@ -1,5 +1,3 @@
-"""train.py scenario check."""
-
 import argparse
 import functools
 import math
@@ -10,7 +8,7 @@ import numpy as np
 
 from agents.cli import stability
 from agents.runs.storage import to_json
-from agents.terminal import print_text
+from agents.terminal import print_table, print_text
 from relay_gym.errors import rounded_count
 from relay_gym.evaluation.playing import cost_name
 from relay_gym.fading.custom import gain_at, mean_of
@@ -109,8 +107,6 @@ def _batteries(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def _print_batteries(scenario: Scenario, batteries: Sequence[dict[str, Any]]) -> None:
-    from agents.studies.tables import print_table
-
     rows = [
         [each["node"], *(scenario.format_power(float(f"{each[key]:.4g}")) for key in ("harvest", "capacity"))]
         for each in batteries
@@ -119,8 +115,6 @@ def _print_batteries(scenario: Scenario, batteries: Sequence[dict[str, Any]]) ->
 
 
 def print_links(scenario: Scenario, links: Sequence[MeasuredLink]) -> None:
-    from agents.studies.tables import print_table
-
     channel = scenario.channel
     if channel.file:
         steps, training = len(channel.file.gains), len(channel.recorded("training"))

@@ -10,6 +10,7 @@ import numpy as np
 from agents.cli import options
 from agents.cli.scenario_check import level, print_links, reciprocal_note, say
 from agents.runs.storage import to_json
+from agents.terminal import print_table
 from relay_gym.errors import InputError
 from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import load_with_findings
@@ -24,11 +25,13 @@ MAX_LISTED = 40  # links; a larger log is listed by node
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=Path, help="a row per packet, as in K7, or a column per link")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NODE"}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     network = parser.add_argument_group("the scenario to write")
     network.add_argument("--gateway", metavar="NODE", help="alone, it lists each node's link to this one")
-    network.add_argument("--sensors", **names)
-    network.add_argument("--relays", **names, help="each listens to the sensors that it heard")
+    network.add_argument("--sensors", **several, metavar="NODE")
+    network.add_argument(
+        "--relays", **several, metavar="NODE", help="each listens to the sensors that it heard"
+    )
     network.add_argument("-o", "--out", type=Path, metavar="FILE", help="default: the log's name, as .toml")
     network.add_argument("--fit", action="store_true", help="fit a fading law and plot it; do not replay")
     network.add_argument("--noise", metavar="POWER", help=f'the noise floor (default: "{DEFAULT_NOISE}")')
@@ -40,16 +43,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help=f"to train on; 1 for no test part (default: {DEFAULT_SPLIT})",
     )
-    pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     reading = parser.add_argument_group("how to read the log")
     reading.add_argument("--unit", help="dBm, dB, linear or amplitude (default: as the log suggests)")
     reading.add_argument("--measured-at", metavar="POWER", help=f'the power sent (default: "{DEFAULT_SENT}")')
     reading.add_argument("--step", metavar="SECONDS", help="default: the usual time between a link's samples")
     reading.add_argument("--channel", metavar="N", help="one radio channel; short for --where channel=N")
-    reading.add_argument("--where", **pairs, metavar="COLUMN=VALUE", help="keep only these rows")
+    reading.add_argument("--where", **several, metavar="COLUMN=VALUE", help="keep only these rows")
     reading.add_argument(
         "--columns",
-        **pairs,
+        **several,
         metavar="ROLE=COLUMN",
         help="time, from, to and value, by name or position from 0",
     )
@@ -117,8 +119,6 @@ def _without_commas(words: list[str]) -> list[str]:
 
 
 def _list(survey: Survey, args: argparse.Namespace) -> None:
-    from agents.studies.tables import print_table
-
     links, notes = list(survey.links.values()), [in_flags(note) for note in survey.trace.table.notes]
     if args.gateway is not None:
         survey.check_nodes([], args.gateway)
@@ -144,13 +144,12 @@ def _by_node(survey: Survey, gateway: str | None) -> list[list[str]]:
     """Each node with those that heard it best; given a gateway, its link to that, and its best relays."""
     if gateway is None:
         rows = [["node", f"heard best by ({survey.unit})", "links"]]
-    else:
-        rows = [["node", f"best relays (weaker hop, {survey.unit})", f"to {gateway}", "values"]]
-    for node in survey.nodes:
-        if gateway is None:
+        for node in survey.nodes:
             heard = [(link.mean, link.receiver) for link in survey.links.values() if link.sender == node]
             rows.append([node, _strongest(heard), str(len(heard))])
-            continue
+        return rows
+    rows = [["node", f"best relays (weaker hop, {survey.unit})", f"to {gateway}", "values"]]
+    for node in survey.nodes:
         paths = [
             (survey.between(node, via, is_gateway=False), survey.between(via, gateway), via)
             for via in survey.nodes

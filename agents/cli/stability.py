@@ -1,5 +1,3 @@
-"""train.py stability."""
-
 import argparse
 import contextlib
 import dataclasses

@@ -1,5 +1,3 @@
-"""train.py sweep."""
-
 import argparse
 import contextlib
 import os

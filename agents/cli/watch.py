@@ -1,5 +1,3 @@
-"""train.py watch."""
-
 import argparse
 from pathlib import Path
 from typing import Any

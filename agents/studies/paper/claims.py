@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from agents.studies.paper.experiments import BUDGETS, POWER, SELECTION, Point
 from relay_gym.evaluation import mean_interval
@@ -27,8 +28,6 @@ def _curve(points: Sequence[Point], scheme: str) -> tuple[np.ndarray, np.ndarray
 
 def _excess(points: Sequence[Point], scheme: str, over: str) -> np.ndarray:
     """(budgets, episodes) paired excess of one scheme over another, as a fraction, at equal power."""
-    from scipy.interpolate import PchipInterpolator
-
     first, second = (PchipInterpolator(*_curve(points, name))(np.log(BUDGETS)) for name in (scheme, over))
     return (first - second) / second.mean(axis=1, keepdims=True)
 
@@ -60,8 +59,6 @@ def _ahead(points: Sequence[Point], leaders: Sequence[str], rival: str) -> dict[
 
 def power_savings(points: Sequence[Point]) -> dict[float, float]:
     """For each budget of `joint`, its saving on the power that `no-relay-power` needs for the same mean."""
-    from scipy.interpolate import PchipInterpolator
-
     log_power, means = _curve(points, "no-relay-power")
     falling = np.minimum.accumulate(means.mean(axis=1)) - 1e-12 * np.arange(len(means))
     needed = np.exp(

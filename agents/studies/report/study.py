@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from agents.learners.settings import Settings, kind_of
 from agents.runs.curve import curve_point
@@ -112,9 +113,6 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
     Over episodes it is Tukey and McLaughlin's t interval for a trimmed mean. That over seeds is added
     as a root sum of squares.
     """
-    from scipy.special import stdtrit
-    from scipy.stats import trim_mean
-
     table = np.array([result.episode_means for result in results])
     ranked, episodes = np.sort(table, axis=None), table.shape[1]
     middle = ranked[table.size // 4 : table.size - table.size // 4]
@@ -123,9 +121,9 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
     if episodes > 1 and independent and math.isfinite(centre) and all(result.settled for result in results):
         winsorised, kept = np.clip(table, middle[0], middle[-1]), episodes - 2 * (episodes // 4)
         variance = winsorised.mean(axis=0).var() * episodes / (kept * (kept - 1))
-        half = stdtrit(kept - 1, 0.975) * math.sqrt(variance)
+        half = stats.t.ppf(0.975, kept - 1) * math.sqrt(variance)
         if len(results) > 1:
-            low, high = mean_interval(trim_mean(table, 0.25, axis=1))
+            low, high = mean_interval(stats.trim_mean(table, 0.25, axis=1))
             half = math.hypot(half, (high - low) / 2)
     return {"iqm": centre, "iqm_low": centre - half, "iqm_high": centre + half}
 
