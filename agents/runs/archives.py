@@ -27,15 +27,11 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise InputError(f"{path} is missing")
     content = path.read_bytes()
     try:
-        arrays = _read_arrays(content)
+        # Each member is read whole before its header is believed, so that its checksum is always checked.
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            files = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        arrays = {name: np.lib.format.read_array(file, allow_pickle=False) for name, file in files.items()}
         text = arrays.pop(_DESCRIPTION).tobytes()
     except Exception:  # the readers of zip files and NPY headers raise a dozen kinds
         raise InputError(f"{path} is cut short or damaged") from None
     return from_json(text, path), arrays
-
-
-def _read_arrays(content: bytes) -> dict[str, np.ndarray]:
-    """Each member is read whole before its header is believed, so that its checksum is always checked."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
-    return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members.items()}

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import relay_gym
 from agents.learners.settings import Settings
-from agents.runs.storage import finished_files, make_folder, read_json, refuse_used, to_json, write_csv
+from agents.runs.storage import finished_files, make_folder, read_json, refuse_used, to_json
 from relay_gym.errors import InputError
 from relay_gym.runtime.writing import write_bytes, write_text
 from relay_gym.scenario import Scenario, saved_files
@@ -105,6 +105,3 @@ class Run:
             ]
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{path} is cut short or damaged") from None
-
-    def save_progress(self, rows: list[dict[str, float]]) -> None:
-        write_csv(self.folder / PROGRESS, rows)

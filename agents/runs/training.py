@@ -20,9 +20,9 @@ from agents.learners.devices import find_device
 from agents.learners.registry import LEARNERS
 from agents.learners.settings import Settings, check_steps
 from agents.runs.curve import curve_point
-from agents.runs.folder import AGENT, CHECKPOINT, Run, make_run_folder
+from agents.runs.folder import AGENT, CHECKPOINT, PROGRESS, Run, make_run_folder
 from agents.runs.loading import check_env, initial_weights
-from agents.runs.storage import locked
+from agents.runs.storage import locked, write_csv
 from agents.runs.weights import Weights, arrays_of, shape_of
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
 from relay_gym.errors import InputError
@@ -193,22 +193,17 @@ def _one_thread() -> Iterator[None]:
 def _deferred_stop() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C or SIGTERM into a flag, so that no update is cut in half."""
     stop = threading.Event()
-    before: dict[int, Any] = {}
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
     def request(*_: Any) -> None:
         stop.set()
-        restore()
+        restore.close()
 
-    if threading.current_thread() is threading.main_thread():
-        before.update({number: signal.signal(number, request) for number in (signal.SIGINT, signal.SIGTERM)})
-    try:
+    with contextlib.ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                before = signal.signal(number, request)
+                restore.callback(signal.signal, number, before)
         yield stop
-    finally:
-        restore()
 
 
 class _Trainer:
@@ -261,7 +256,7 @@ class _Trainer:
         low, high = result.interval
         point = {"steps": learner.steps, "seconds": round(time.monotonic() - self.started, 2)} | measured
         self.curve.append(point | {"mean_trace_low": low, "mean_trace_high": high})
-        self.run.save_progress(self.curve)
+        write_csv(self.run.folder / PROGRESS, self.curve)
         for key, value in measured.items():
             self.logger.record(f"eval/{key}", value)
         self.logger.dump(learner.steps)
