@@ -29,15 +29,13 @@ def locally(cells: Sequence[Cell], jobs: int | None) -> CellResults:
     waiting = iter(cells[jobs:])
     with contextlib.ExitStack() as stack:
         workers = [stack.enter_context(contextlib.closing(Worker())) for _ in range(jobs)]
-        running = {
-            worker.submit(_train, cell): (worker, cell) for worker, cell in zip(workers, cells, strict=False)
-        }
+        running = {worker.submit(cell): (worker, cell) for worker, cell in zip(workers, cells, strict=False)}
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 worker, cell = running.pop(future)
                 yield cell, future.result()
                 if (following := next(waiting, None)) is not None:
-                    running[worker.submit(_train, following)] = worker, following
+                    running[worker.submit(following)] = worker, following
 
 
 def _check_reachable(address: str) -> None:

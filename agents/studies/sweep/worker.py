@@ -15,14 +15,10 @@ import sys
 import tempfile
 import threading
 import traceback
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
-Given = TypeVar("Given")
-Found = TypeVar("Found")
-
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RELAY_GYM_THREADS")
 
 
 class Worker:
@@ -33,8 +29,8 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._waiter = ThreadPoolExecutor(1)
 
-    def submit(self, function: Callable[[Given], Found], argument: Given) -> Future[Found | str]:
-        """The function's result in the process, or what went wrong."""
+    def submit(self, cell: Any) -> Future[Any]:
+        """The result of `cell.train()` in the process, or what went wrong."""
         if self._process is None or self._process.poll() is not None:
             self._release()
             own = {"TMPDIR": self._scratch.name, "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
@@ -44,7 +40,7 @@ class Worker:
                 stdout=subprocess.PIPE,
                 env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1") | own,
             )
-        return self._waiter.submit(_exchange, self._process, pickle.dumps((function, argument)))
+        return self._waiter.submit(_exchange, self._process, pickle.dumps(cell))
 
     def close(self) -> None:
         if self._process:
@@ -95,8 +91,7 @@ def _serve(scratch: str) -> None:
     while True:
         work = waiting.get()
         try:
-            function, argument = pickle.loads(work)
-            result = function(argument)
+            result = pickle.loads(work).train()
         except Exception:
             result = traceback.format_exc()
         sys.stdout.flush()
