@@ -31,7 +31,7 @@ class Learner(ABC):
     network: torch.nn.Module  # all that the trained agent needs
     steps: int
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         self.scenario, self.settings, self.device = scenario, settings, device
 
     @classmethod
@@ -85,7 +85,7 @@ class Schedule:
 class TorchLearner(Learner):
     """A learner of our own: a seeded network, Adam at the scheduled `learning_rate`, and checkpoints."""
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         super().__init__(scenario, settings, device)
         self.learning_rate = Schedule(settings.hyperparams["learning_rate"])
         torch.manual_seed(settings.seed)

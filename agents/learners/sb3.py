@@ -20,7 +20,6 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from agents.actors import Actor, sb3_contrib
 from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
-from agents.learners.devices import CPU
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid.layout import layout_of
 from agents.learners.power_unit import HiddenBudget, budget_column, power_ratio
@@ -41,7 +40,7 @@ _RECURRENT = "recurrent-ppo"  # its class is in an optional package
 NAMES = (*CLASSES, _RECURRENT)
 _LSTM_KEYS = {"lstm_hidden_size", "n_lstm_layers"}
 _OWN_KEYS = {"n_envs", "reward", "action_mode", "net_arch"}
-_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "separable", "max_concentration"}
+_POLICY_KEYS = {"net_arch", "log_std_init", "share_weights", "separable", "max_concentration", *_LSTM_KEYS}
 _EXTRA_KEYS = {
     "ppo": {"log_std_init", "activation"},
     _RECURRENT: {"log_std_init", "activation", *_LSTM_KEYS},
@@ -115,7 +114,6 @@ def _policy(
     """The policy's class and keyword arguments."""
     given = settings.hyperparams
     arguments = {key: value for key, value in given.items() if key in _POLICY_KEYS}
-    arguments |= {key: check_count(value, key) for key, value in given.items() if key in _LSTM_KEYS}
     if "activation" in given:
         if given["activation"] not in _ACTIVATIONS:
             raise InputError(
@@ -151,7 +149,7 @@ def _argument(parameter: inspect.Parameter, value: Any) -> Any:
 
 
 class SB3Learner(Learner):
-    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         super().__init__(scenario, settings, device)
         algo, given, mode = settings.algo, settings.hyperparams, _action_mode(settings)
         parameters = inspect.signature(_algorithm(algo)).parameters

@@ -82,9 +82,14 @@ class Settings:
         if (suites or init) and algo not in ANY_NETWORK:
             flag = "--suite" if suites else "--init"
             raise InputError(f"{algo} fits one network only; {flag} needs --algo {' or '.join(ANY_NETWORK)}")
+        if env and ALGORITHMS[algo] != "model-free":
+            others = ", ".join(name for name, kind in ALGORITHMS.items() if kind == "model-free")
+            raise InputError(
+                f"{algo} learns from the scenario's model, and would never see the rewards or observations "
+                f"of {env.name}; train it with --scenario, or use one of {others}"
+            )
         values, signature = _tuned(algo, "suite" if suites else closest_preset(scenario)), None
         if env:
-            _check_model_free(algo, env)
             values, signature = settings_for_env(algo, env, scenario, values, hyperparams or {})
         values |= dict(hyperparams or {})
         if n_timesteps is not None:
@@ -114,15 +119,6 @@ class Settings:
             env=env.name if env else None,
             env_folder=env.folder if env else None,
             env_signature=signature,
-        )
-
-
-def _check_model_free(algo: str, env: UserEnv) -> None:
-    if ALGORITHMS[algo] != "model-free":
-        others = ", ".join(name for name, kind in ALGORITHMS.items() if kind == "model-free")
-        raise InputError(
-            f"{algo} learns from the scenario's model, and would never see the rewards or observations "
-            f"of {env.name}; train it with --scenario, or use one of {others}"
         )
 
 

@@ -39,9 +39,5 @@ class StandardRewards(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observation, reward, done, infos = self.venv.step_wait()
         reward = (reward - self.centre) / self.scale
-        return (
-            observation,
-            np.maximum(reward, -_KNEE) - _KNEE * np.log(np.maximum(-reward / _KNEE, 1)),
-            done,
-            infos,
-        )
+        softened = np.maximum(reward, -_KNEE) - _KNEE * np.log(np.maximum(-reward / _KNEE, 1))
+        return observation, softened, done, infos

@@ -7,6 +7,7 @@ from stable_baselines3 import PPO
 
 import agents
 import baselines
+from agents.learners.devices import CPU
 from agents.learners.registry import LEARNERS
 from agents.learners.settings import ALGORITHMS, SAMPLED, Settings
 from agents.runs.folder import Run
@@ -51,7 +52,7 @@ def test_every_rollout_teaches(tmp_path, algo):
     scenario, on_policy = Scenario.load("paper-one-relay", horizon=5), algo not in ("sac", "td3", "dqn")
     hyperparams = {"n_envs": 8, "net_arch": [8]} | ({"n_steps": 2} if on_policy else {"buffer_size": 64})
     hyperparams |= {} if algo == "a2c" else {"batch_size": 16}
-    untrained = LEARNERS[algo](scenario, Settings.choose(algo, scenario, 0, 16, hyperparams)).network
+    untrained = LEARNERS[algo](scenario, Settings.choose(algo, scenario, 0, 16, hyperparams), CPU).network
     agents.train(algo, scenario, n_timesteps=16, hyperparams=hyperparams, out=tmp_path)
     first = Weights.read(tmp_path / "agent.npz").arrays
     second = Weights.read(agents.resume(tmp_path, n_timesteps=17) / "agent.npz").arrays

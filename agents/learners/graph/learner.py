@@ -14,7 +14,6 @@ import torch
 from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import TorchLearner, check_fraction, check_keys
-from agents.learners.devices import CPU
 from agents.learners.graph.policy import FEATURES, OUTPUTS, GraphNetwork, GraphPolicy, run_corrected
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
@@ -58,7 +57,7 @@ def excess_cost(tables: SearchTables, states: States, first: Iterate, second: It
 class GraphLearner(TorchLearner):
     network: GraphNetwork
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         given = settings.hyperparams
         check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "noise_std", "net_arch"})
         batch_size, self.n_envs, self.n_steps = (check_count(given[key], key) for key in _COUNTS)

@@ -57,12 +57,14 @@ class PolicyLayout(NamedTuple):
         return serves / serves.sum(dim=1, keepdim=True).clamp_min(1)
 
     def operation_links(self) -> Tensor:
-        """(operations, listening links) 1 where an operation uses a link."""
+        """(2, operations, listening links) 1 where an operation forwards a link, and where it XORs it."""
         blocks = [
             (torch.arange(1, 2 ** len(heard))[:, None] >> torch.arange(len(heard)) & 1).float()
             for heard in self.heard
         ]
-        return torch.block_diag(*blocks) if blocks else torch.zeros(0, 0)
+        uses = torch.block_diag(*blocks) if blocks else torch.zeros(0, 0)
+        is_xor = uses.sum(dim=1, keepdim=True) > 1
+        return torch.stack([uses * ~is_xor, uses * is_xor])
 
 
 def layout_of(scenario: Scenario) -> PolicyLayout:

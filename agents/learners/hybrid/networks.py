@@ -78,7 +78,7 @@ class SharedNetwork(ActorAndCritic):
     to_links: Tensor  # (links, links that fade)
     to_sensors: Tensor  # (sensors, listening links)
     to_relays: Tensor  # (relays, listening links)
-    to_operations: Tensor  # (operations, listening links)
+    to_operations: Tensor  # (2, operations, listening links) those that forward it, and those that XOR it
 
     def __init__(self, layout: PolicyLayout, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -141,8 +141,7 @@ class SharedNetwork(ActorAndCritic):
         alone, together = self.link_out(
             relu(link + _mix(self.to_sensors.T, self.from_update(sensor)))
         ).unbind(dim=2)
-        is_xor = self.to_operations.sum(dim=1, keepdim=True) > 1
-        scores = 3 * ((self.to_operations * ~is_xor) @ alone + (self.to_operations * is_xor) @ together)
+        scores = 3 * (self.to_operations[0] @ alone + self.to_operations[1] @ together)
         *own, terms = torch.cat([self.sensor_out(sensor), self.relay_out(relay)]).unbind(dim=2)
         whole = self.whole(rest)
         value = whole[:, :1] + terms.sum(dim=0)[:, None] / transmitters**0.5

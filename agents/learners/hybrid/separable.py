@@ -65,8 +65,7 @@ class SeparableNetwork(ActorAndCritic):
         pairs = [(i, layout.sensors + r) for r, heard in enumerate(layout.heard) for i in heard]
         ends = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T
         to_ends = torch.eye(nodes)[ends].mT
-        linked, uses = to_ends[0] @ to_ends[1].T, layout.operation_links()
-        is_xor = uses.sum(dim=1, keepdim=True) > 1
+        linked = to_ends[0] @ to_ends[1].T
         register_constants(
             self,
             serves=layout.served_states(),
@@ -75,7 +74,7 @@ class SeparableNetwork(ActorAndCritic):
             perfect=torch.tensor(perfect, dtype=torch.float32)[:, None],
             ends=ends,
             to_ends=to_ends,
-            to_operations=torch.stack([uses * ~is_xor, uses * is_xor]),
+            to_operations=layout.operation_links(),
         )
         own, common = 2 + 3 * layout.batteries, 2 + layout.features - self.levels.stop
         self.actor = EachNode(nodes, own + common, width, 2)

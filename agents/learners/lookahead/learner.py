@@ -13,7 +13,6 @@ import torch
 from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import TorchLearner, check_fraction, check_keys
-from agents.learners.devices import CPU
 from agents.learners.lookahead.marginal import MarginalValue
 from agents.learners.lookahead.targets import RolloutStep, Targets, slope_targets, value_targets
 from agents.learners.lookahead.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
@@ -56,7 +55,7 @@ class Lookahead(Planner):
 class LookaheadLearner(TorchLearner):
     network: Any  # a SumOfTerms or a MarginalValue
 
-    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         given = settings.hyperparams
         check_keys(settings.algo, given, {*_COUNTS, "learning_rate", "td_lambda", "net_arch", *_SWITCHES})
         self.n_envs, self.n_steps, self.batch_size, self.n_epochs = (
@@ -88,14 +87,13 @@ class LookaheadLearner(TorchLearner):
             between_updates()
             rng = np.random.default_rng(self.fresh_seed())
             self.set_learning_rate()
-            logger.record("train/value_loss", self._fit(self._targets(rng), rng))
+            steps = self._roll_out(rng)
+            if isinstance(self.network, MarginalValue):
+                targets = slope_targets(self.network, self.scenario, steps, self.td_lambda)
+            else:
+                targets = value_targets(self.network, steps, self.td_lambda)
+            logger.record("train/value_loss", self._fit(targets, rng))
             self.steps += self.n_envs * self.n_steps
-
-    def _targets(self, rng: np.random.Generator) -> Targets:
-        steps = self._roll_out(rng)
-        if isinstance(self.network, MarginalValue):
-            return slope_targets(self.network, self.scenario, steps, self.td_lambda)
-        return value_targets(self.network, steps, self.td_lambda)
 
     def _roll_out(self, rng: np.random.Generator) -> list[RolloutStep]:
         """The planner's steps in a batch of new episodes.

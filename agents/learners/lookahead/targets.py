@@ -77,9 +77,8 @@ def slope_targets(
         target[t, :, : net.states] = variance_slopes(net, step, of_states)
         if value.stores:
             marginal = of_stores + shadow_price(value, scenario, step, slopes[t + 1, :, net.states :])
-            target[t, :, net.states :] = marginal * (
-                step.states.level < net.limits.capacity
-            )  # or it overflowed
+            has_room = step.states.level < net.limits.capacity  # or it overflowed
+            target[t, :, net.states :] = marginal * has_room
         later = td_lambda * target[t] + (1 - td_lambda) * slopes[t]
 
     def loss(features: Tensor, target: Tensor) -> Tensor:
