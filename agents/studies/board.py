@@ -24,12 +24,10 @@ from agents.studies.resolve import SCHEDULER, resolve
 from relay_gym.errors import InputError
 from relay_gym.evaluation import Result, run_episodes
 from relay_gym.evaluation.intervals import NO_INTERVAL
-from relay_gym.registry import ENVIRONMENTS
 from relay_gym.scenario import Scenario
 
 OFFICIAL = Path(__file__).parents[1] / "official"
 TABLE = "leaderboard.json"
-_IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 _ALIKE = 1e-5  # relative; what round-off on another machine, and storing in single precision, may change
 
 
@@ -110,7 +108,7 @@ class Board:
                 rows[name]["gap_to_best"] = _unpaired_gap(rows[name], rows[best])
         comparison.pair_with_joint(rows.values(), self.results)
         table = comparison.tabulate(Scenario.load(self.preset), self.seed, best, self.limit, [*rows.values()])
-        self.table = table | {"env": _IDS[self.preset]}
+        self.table = table | {"env": comparison.ENV_IDS[self.preset]}
 
     def save(self, folder: Path) -> None:
         """As PRESET.npz, which is replaced whole or not at all."""
@@ -150,7 +148,7 @@ class Board:
 
 def read_boards(folder: Path) -> dict[str, Board]:
     """A folder's boards by preset. From its leaderboard.json come those that have no file of their own."""
-    paths = [folder / f"{preset}.npz" for preset in _IDS]
+    paths = [folder / f"{preset}.npz" for preset in comparison.ENV_IDS]
     whole = {path.stem: Board.read(path) for path in paths if path.is_file()}
     try:
         return _read_summaries(folder / TABLE) | whole

@@ -15,9 +15,11 @@ from relay_gym.errors import UnsupportedError
 from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
 from relay_gym.evaluation.playing import Start, cost_name, whole_days
 from relay_gym.model.network import network
+from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 
+ENV_IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 OUTSIDE = ("half-bits", "retransmit")  # schedulers that the optimum and the lower bound do not apply to
 FMINCON_SECONDS = 10.0  # its share of a default comparison
 _FMINCON_SOLVES = 10_000  # the most for one episode: one a configuration and step, of about 2 ms
@@ -214,7 +216,7 @@ def tabulate(
 
 def compare(
     scenario: Scenario,
-    given: Sequence[NamedPolicy | Entry],
+    given: Sequence[Entry],
     episodes: int,
     seed: int,
     *,
@@ -227,7 +229,7 @@ def compare(
         with_fmincon: adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
         keep: is handed each policy's per-step arrays, which are then dropped.
     """
-    entries = {each.name: each if isinstance(each, Entry) else Entry.of(each) for each in given}
+    entries = {each.name: each for each in given}
     results: dict[str, list[Result]] = {name: [] for name in entries}
     left_out, record = {}, keep is not None
 

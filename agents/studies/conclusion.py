@@ -4,18 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from agents.studies.comparison import OUTSIDE
+from agents.studies.comparison import ENV_IDS, OUTSIDE
 from agents.studies.descriptions import is_own
 from agents.studies.resolve import USER
 from agents.studies.tables import Comparison, percent
 
-# Where planning ahead beats the best single step, from the simplest.
-_PLANNING_PAYS = {
-    "bank": "RelayKF-Bank-v0",
-    "battery": "RelayKF-Battery-v0",
-    "fleet": "RelayKF-Fleet-v0",
-    "solar": "RelayKF-Solar-v0",
-}
+_PLANNING_PAYS = ("bank", "battery", "fleet", "solar")  # more than the best single step; from the simplest
 
 
 def conclusion(comparison: Comparison, program: str) -> str:
@@ -52,8 +46,8 @@ def _distance(row: Mapping[str, Any], comparison: Comparison) -> str:
 
 def _next_environment(comparison: Comparison) -> str:
     """This one, if planning pays here and no agent in the table plans; otherwise the next where it pays."""
-    presets, here = list(_PLANNING_PAYS), comparison["scenario"]
-    if here not in presets:
-        return _PLANNING_PAYS[presets[0]]
-    tried = any(row["kind"] == "model-based" for row in comparison["policies"])
-    return _PLANNING_PAYS[presets[(presets.index(here) + tried) % len(presets)]]
+    here, place = comparison["scenario"], 0
+    if here in _PLANNING_PAYS:
+        tried = any(row["kind"] == "model-based" for row in comparison["policies"])
+        place = (_PLANNING_PAYS.index(here) + tried) % len(_PLANNING_PAYS)
+    return ENV_IDS[_PLANNING_PAYS[place]]

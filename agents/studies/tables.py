@@ -63,12 +63,9 @@ def mean_label(comparison: Comparison) -> str:
     return f"mean {comparison['cost']}"
 
 
-def power_in_words(comparison: Comparison, power: float) -> str:
-    return format_power(power, comparison["power_unit"])
-
-
 def title(comparison: Comparison) -> str:
-    return f"{comparison['scenario']}, budget {power_in_words(comparison, comparison['power_budget'])}"
+    budget = format_power(comparison["power_budget"], comparison["power_unit"])
+    return f"{comparison['scenario']}, budget {budget}"
 
 
 def _most_episodes(comparison: Comparison) -> int:
@@ -95,13 +92,10 @@ def _on_fewer_episodes(row: Row, comparison: Comparison) -> bool:
     return row["episodes"] < _most_episodes(comparison)
 
 
-def _reference(comparison: Comparison) -> Row:
-    return next(row for row in comparison["policies"] if row["name"] == comparison["best"])
-
-
 def ranked_rows(comparison: Comparison) -> list[Row]:
     """Those that have a gap. A mean that has not settled is not a long-run mean, and ranks nothing."""
-    return [row for row in comparison["policies"] if row["settled"] and _reference(comparison)["settled"]]
+    settled = [row for row in comparison["policies"] if row["settled"]]
+    return settled if any(row["name"] == comparison["best"] for row in settled) else []
 
 
 def _mark(row: Row) -> str:
@@ -155,7 +149,7 @@ def _further_columns(comparison: Comparison) -> dict[str, list[str]]:
     rows, unit = comparison["policies"], comparison["power_unit"]
 
     def power(row: Row) -> str:
-        return power_in_words(comparison, float(f"{row['mean_power']:.3g}")).removesuffix(f" {unit}")
+        return format_power(float(f"{row['mean_power']:.3g}"), unit).removesuffix(f" {unit}")
 
     def on_all_episodes(cell: Callable[[Row], str]) -> list[str]:
         return ["-" if _on_fewer_episodes(row, comparison) else cell(row) for row in rows]
@@ -180,9 +174,7 @@ def _cells(comparison: Comparison, columns: Mapping[str, Sequence[str]]) -> Cell
 def comparison_cells(comparison: Comparison) -> Cells:
     """Every column, for the formats that have room."""
     rows = comparison["policies"]
-    about = {"kind": [row["kind"] for row in rows]}
-    if all("trained_on" in row for row in rows):
-        about["trained on"] = [row["trained_on"] for row in rows]
+    about = {"kind": [row["kind"] for row in rows], "trained on": [row["trained_on"] for row in rows]}
     return _cells(comparison, about | _main_columns(comparison) | _further_columns(comparison))
 
 

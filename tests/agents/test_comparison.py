@@ -33,6 +33,10 @@ class Mine:
 """
 
 
+def entries(scenario, *names):
+    return [load_entry(name, [name], scenario) for name in names]
+
+
 def rows(output):
     return {row["name"]: row for row in json.loads(output)["policies"]}
 
@@ -61,7 +65,7 @@ def test_a_failing_policy_is_named(cli, second, message):
 
 def test_a_heavy_tail_is_said_in_every_format(tmp_path):
     bank = Scenario.load("bank", channel={"correlation": 0.1})
-    result = comparison.compare(bank, [resolve(name, bank) for name in ("always-xor", "no-relay")], 20, 0)
+    result = comparison.compare(bank, entries(bank, "always-xor", "no-relay"), 20, 0)
     cells = tables.comparison_cells(result)
     for text in (tables.markdown(cells), tables.latex(cells, notes=tables.footnotes(result))):
         assert text.count("heavy tail") == 2 and "±" not in text and r"\pm" not in text
@@ -82,7 +86,7 @@ def test_beating_the_bound_raises_an_alarm(cli, monkeypatch):
 def test_fmincon_runs_the_first_episodes_that_its_time_allows(cli, monkeypatch):
     monkeypatch.setattr(comparison, "FMINCON_SECONDS", 0.01)
     scenario = Scenario.load("tracking", horizon=5)
-    result = comparison.compare(scenario, [resolve("per-relay", scenario)], 9, 0, with_fmincon=True)
+    result = comparison.compare(scenario, entries(scenario, "per-relay"), 9, 0, with_fmincon=True)
     row = next(row for row in result["policies"] if row["name"] == "fmincon")
     own, rival = (evaluate(baselines.make(n, scenario), scenario, 1).mean for n in ("fmincon", "per-relay"))
     assert row["episodes"] == 1 and row["gap_to_best"]["mean"] == pytest.approx(own / rival - 1)
@@ -91,7 +95,7 @@ def test_fmincon_runs_the_first_episodes_that_its_time_allows(cli, monkeypatch):
 
 def test_fmincon_is_left_out_where_an_episode_would_take_minutes():
     mesh = Scenario.load("mesh", horizon=5)
-    result = comparison.compare(mesh, [resolve("no-relay", mesh)], 2, 0, with_fmincon=True)
+    result = comparison.compare(mesh, entries(mesh, "no-relay"), 2, 0, with_fmincon=True)
     assert any(note.startswith("fmincon is left out") for note in tables.footnotes(result))
 
 
@@ -174,7 +178,7 @@ def test_a_model_based_agent_says_which_model_it_was_given():
 
 def test_a_table_names_the_cost_and_the_bound(capsys):
     scenario = Scenario.load("tracking", cost={"weight": [3, 1]}, horizon=5)
-    tables.print_comparison(comparison.compare(scenario, [resolve("random", scenario)], 1, 0))
+    tables.print_comparison(comparison.compare(scenario, entries(scenario, "random"), 1, 0))
     output = capsys.readouterr().out
     assert "Tr WP" in output and "Tr P" not in output
     assert f"({baselines.best_bound(scenario).name})" in output

@@ -71,7 +71,8 @@ def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
             if not _steps(run):
                 raise InputError(f"{run.folder} has taken 0 steps (go on with --resume)")
             run.progress()
-            _check_env(run)
+            with blaming(str(run.folder)):
+                check_env(run)
             found[run.scenario].append(run)
         except InputError as error:
             skipped.append(str(error))
@@ -100,11 +101,6 @@ def _uncounted(seeds: Sequence[Run]) -> dict[str, str]:
         if (first := counted.setdefault(run.settings.seed, run.folder)) != run.folder:
             reasons[str(run.folder)] = f"{run.folder} repeats the settings and the seed of {first}"
     return reasons
-
-
-def _check_env(run: Run) -> None:
-    with blaming(str(run.folder)):
-        check_env(run)
 
 
 def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
