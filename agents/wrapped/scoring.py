@@ -71,7 +71,6 @@ class _Episode:
             core.simulator = Simulator(source.scenario, 1, **arguments_of(core))
         self.env, self.simulator = env, core.simulator
         self.decisions: deque[Decision] = deque()  # that were carried out here, and not yet there
-        self.observation: Any = None
         self.memory: Any = None  # the agent's
         self.outdated = False  # whether the evaluation has changed its episode since the last copy
 
@@ -81,9 +80,8 @@ class _Episode:
                 vars(layer)["step"] = layer.env.step
         self.simulator.copy_from(source, row)
         self.simulator.after_step = self._note
-        self.simulator.instead_of_reset = (
-            self._check_options
-        )  # the wrappers may reset, but the network goes on
+        # The wrappers may reset, but the network goes on.
+        self.simulator.instead_of_reset = self._check_options
         self.observation, _ = env.reset(seed=int(source.copies.stream[row]))
 
     def _note(self, made: Decision) -> None:
