@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 
 def sb3_contrib(needed_by: str) -> ModuleType:

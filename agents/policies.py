@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from relay_gym.scenario import Scenario, Source
+from relay_gym import Decision, Scenario, State
+from relay_gym.scenario import Source
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observe
-from relay_gym.state import Decision, State
 
 
 class ObservationPolicy:

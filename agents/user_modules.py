@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 _OUR_PACKAGES = ("relay_gym", "baselines", "agents")
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import relay_gym
 from agents.display import showing_progress
 from agents.terminal import print_text, tolerate_any_encoding
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 COMMANDS = {
     "train": "train an agent and compare it with the schedulers (the default)",

@@ -8,11 +8,10 @@ from agents.cli import options
 from agents.runs.storage import to_json
 from agents.terminal import print_text
 from agents.wrapped.user_env import UserEnv, own_env
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario, suite
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import write_text
-from relay_gym.scenario import Scenario, presets
-from relay_gym.suites import suite
+from relay_gym.scenario import presets
 
 _ANY_NETWORK = "message-passing"
 

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 from agents.cli import options
 from agents.runs.storage import finished_files, locked, new_folder
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     from agents.studies.board import Board

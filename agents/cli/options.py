@@ -9,9 +9,9 @@ from typing import Any
 
 from agents.runs.folder import Run
 from agents.wrapped import user_env
-from relay_gym.errors import InputError, check_episodes
+from relay_gym import InputError, Scenario
+from relay_gym.errors import check_episodes
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import Scenario
 from relay_gym.suites import SUITES
 
 SCENARIO_FLAGS = ("env", "scenario", "power_budget")

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from agents.cli import options, scenario_check, scenario_import
+from relay_gym import Scenario
 from relay_gym.runtime.writing import write_bytes
-from relay_gym.scenario import PRESETS, Scenario, presets
+from relay_gym.scenario import PRESETS, presets
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,12 +9,13 @@ import numpy as np
 from agents.cli import stability
 from agents.runs.storage import to_json
 from agents.terminal import print_table, print_text
+from relay_gym import Scenario
 from relay_gym.errors import rounded_count
 from relay_gym.evaluation.playing import cost_name
 from relay_gym.fading.custom import gain_at, mean_of
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario, link_gains, load_with_findings, units
+from relay_gym.scenario import link_gains, load_with_findings, units
 from relay_gym.scenario.links import fading_hops
 from relay_gym.scenario.measured.findings import MeasuredLink
 

@@ -11,7 +11,7 @@ from agents.cli import options
 from agents.cli.scenario_check import level, print_links, reciprocal_note, say
 from agents.runs.storage import to_json
 from agents.terminal import print_table
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.runtime.writing import write_text
 from relay_gym.scenario import load_with_findings
 from relay_gym.scenario.measured.drafts import DEFAULT_NOISE, DEFAULT_SENT, Draft

@@ -7,9 +7,8 @@ from agents.cli import options
 from agents.runs.storage import to_json
 from agents.terminal import print_text
 from agents.wrapped.user_env import own_env
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

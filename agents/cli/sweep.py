@@ -13,9 +13,8 @@ from agents.learners.settings import ALGORITHMS, parse_pairs
 from agents.runs.storage import locked
 from agents.terminal import print_text
 from agents.wrapped.user_env import UserEnv, own_env, preset_behind
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     from agents.studies.sweep.cells import Cell

@@ -4,10 +4,9 @@ from typing import Any
 
 from agents.cli import options
 from agents.wrapped.user_env import UserEnv, own_env
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import atomic
-from relay_gym.scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,9 +13,7 @@ from stable_baselines3.common.logger import Logger
 
 from agents.learners.devices import CPU
 from agents.learners.settings import Settings
-from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario
-from relay_gym.state import Policy
+from relay_gym import InputError, Policy, Scenario
 
 
 class Learner(ABC):

@@ -2,7 +2,7 @@
 
 import torch
 
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 CPU = torch.device("cpu")
 

@@ -11,8 +11,8 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor
 
+from relay_gym import Scenario
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
 from relay_gym.spaces.observation import covariance_features
 
 

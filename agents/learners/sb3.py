@@ -29,11 +29,11 @@ from agents.learners.training_env import StandardRewards, TrainingEnv
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.training_env import UserVecEnv
 from agents.wrapped.trial import try_out
-from relay_gym.errors import InputError, check_count
-from relay_gym.scenario import Scenario
+from relay_gym import Decision, InputError, Policy, Scenario, State
+from relay_gym.errors import check_count
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observation_space, observe
-from relay_gym.state import Decision, Policy, State, pack, unpack
+from relay_gym.state import pack, unpack
 
 CLASSES = {"ppo": PPO, "hybrid-ppo": PPO, "sac": SAC, "td3": TD3, "a2c": A2C, "dqn": DQN}
 _RECURRENT = "recurrent-ppo"  # its class is in an optional package

@@ -11,9 +11,10 @@ from typing import Any
 
 from agents.learners.suitability import settings_for_env
 from agents.wrapped.user_env import ENV_KEYS, UserEnv
-from relay_gym.errors import InputError, check_count
+from relay_gym import InputError, Scenario
+from relay_gym.errors import check_count
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import Scenario, is_stable
+from relay_gym.scenario import is_stable
 
 # What each algorithm knows beyond observations and rewards.
 ALGORITHMS = {

@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relay_gym.errors import InputError, check_count
+from relay_gym import InputError
+from relay_gym.errors import check_count
 from relay_gym.runtime.memory import check_memory
 
 _FLOAT = 4  # bytes

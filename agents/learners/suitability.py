@@ -7,8 +7,7 @@ from gymnasium import spaces
 
 from agents.wrapped.trial import Trial, try_out
 from agents.wrapped.user_env import ENV_KEYS, UserEnv
-from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario
+from relay_gym import InputError, Scenario
 from relay_gym.spaces.actions import ActionCodec
 
 _SIMPLE = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)

@@ -10,8 +10,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from relay_gym import InputError
 from relay_gym.envs.vector import RelayKFVectorEnv
-from relay_gym.errors import InputError, check_count
+from relay_gym.errors import check_count
 from relay_gym.runtime.memory import check_memory
 
 _BYTES_PER_COPY = 4096  # of Python objects: SB3 wants a Monitor for each copy, and a dict at each step

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.runs.storage import from_json, to_json
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.runtime.writing import atomic
 
 _DESCRIPTION = "description.json"

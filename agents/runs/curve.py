@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-from relay_gym.evaluation import Result, run_episodes
+from relay_gym import Policy, Result, Scenario
+from relay_gym.evaluation import run_episodes
 from relay_gym.evaluation.intervals import UNCHECKED, mean_interval
 from relay_gym.evaluation.playing import Start, whole_days
-from relay_gym.scenario import Scenario
-from relay_gym.state import Policy
 
 _SEED = 2**40
 _WARMUP, _STEPS = 20, 100  # each is rounded up to whole days

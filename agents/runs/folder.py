@@ -13,9 +13,9 @@ from pathlib import Path
 import relay_gym
 from agents.learners.settings import Settings
 from agents.runs.storage import finished_files, make_folder, read_json, refuse_used, to_json
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.runtime.writing import write_bytes, write_text
-from relay_gym.scenario import Scenario, saved_files
+from relay_gym.scenario import saved_files
 
 RUN = "run.json"
 SCENARIO = "scenario.toml"

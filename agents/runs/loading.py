@@ -7,10 +7,9 @@ from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
 from agents.runs.folder import AGENT, RUN, Run
 from agents.runs.weights import Weights, shape_of
 from agents.wrapped.trial import try_out
-from relay_gym.errors import InputError
+from relay_gym import InputError, Policy, Scenario
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import Scenario, Source
-from relay_gym.state import Policy
+from relay_gym.scenario import Source
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 ANY = "any"  # the folder of the agents that fit every scenario

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.runtime.writing import exclusive, partial_path, write_text
 
 FORMAT_VERSION = 1  # of run folders, agents and results

@@ -25,13 +25,12 @@ from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import locked, write_csv
 from agents.runs.weights import Weights, arrays_of, shape_of
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result
+from relay_gym import InputError, Result, Scenario
+from relay_gym import suite as suite_networks
 from relay_gym.evaluation.playing import cost_name
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.runtime.writing import atomic
-from relay_gym.scenario import Scenario, Source
-from relay_gym.suites import suite as suite_networks
+from relay_gym.scenario import Source
 
 CURVE_POINTS = 12
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from agents.learners.settings import ANY_NETWORK, Settings
 from agents.runs.archives import read_archive, write_archive
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     import torch

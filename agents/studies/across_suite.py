@@ -12,12 +12,11 @@ from agents.studies.pooling import Entry, load_entries, rows_in
 from agents.studies.resolve import NamedPolicy
 from agents.terminal import print_table, print_text
 from agents.user_modules import blaming
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, run_episodes
+from relay_gym import InputError, Result, Scenario
+from relay_gym.evaluation import run_episodes
 from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.evaluation.playing import WARMUP, Start
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 REFERENCE = "local-search"  # the best scheduler that runs on every network
 DEFAULT_EPISODES = 2  # the interval is over networks, which differ by more than episodes do

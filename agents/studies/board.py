@@ -21,10 +21,9 @@ from agents.studies.gaps import gap_over_seeds
 from agents.studies.pooling import Entry
 from agents.studies.provenance import NOTHING, UNKNOWN
 from agents.studies.resolve import SCHEDULER, resolve
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, run_episodes
+from relay_gym import InputError, Result, Scenario
+from relay_gym.evaluation import run_episodes
 from relay_gym.evaluation.intervals import NO_INTERVAL
-from relay_gym.scenario import Scenario
 
 OFFICIAL = Path(__file__).parents[1] / "official"
 TABLE = "leaderboard.json"

@@ -11,13 +11,12 @@ from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER, NamedPolicy
 from agents.user_modules import blaming
 from baselines.schedulers.registry import NAIVE, lookup
-from relay_gym.errors import UnsupportedError
-from relay_gym.evaluation import Result, Watch, run_episodes, run_in_time, start_for
+from relay_gym import Result, Scenario, UnsupportedError
+from relay_gym.evaluation import Watch, run_episodes, run_in_time, start_for
 from relay_gym.evaluation.playing import Start, cost_name, whole_days
 from relay_gym.model.network import network
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 ENV_IDS = {preset: env_id for env_id, preset in ENVIRONMENTS.items()}
 OUTSIDE = ("half-bits", "retransmit")  # schedulers that the optimum and the lower bound do not apply to

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from relay_gym.evaluation import Result
+from relay_gym import Result
 from relay_gym.evaluation.intervals import DRAINED, NO_INTERVAL, mean_interval
 from relay_gym.evaluation.stretches import weighted_sum
 

@@ -18,11 +18,9 @@ from agents.studies.pooling import Entry, load_entry
 from agents.studies.provenance import MEANINGS
 from agents.studies.resolve import SCHEDULER, USER
 from baselines.schedulers.registry import NAIVE
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result
+from relay_gym import InputError, Result, Scenario
 from relay_gym.runtime.progress import task
 from relay_gym.runtime.writing import write_text
-from relay_gym.scenario import Scenario
 
 # Enough to resolve the differences that matter on each; decisions are slow on the large networks.
 EPISODES = {

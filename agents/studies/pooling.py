@@ -13,8 +13,7 @@ from agents.studies.seeds import training_of, uncounted
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.user_env import UserEnv, split_env
 from baselines.schedulers.registry import lookup
-from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario
+from relay_gym import InputError, Scenario
 
 
 @dataclass(frozen=True)

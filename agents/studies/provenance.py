@@ -7,7 +7,7 @@ from agents.runs.folder import Run
 from agents.runs.loading import pretrained_file, pretrained_scenario
 from agents.runs.weights import Weights
 from agents.studies.resolve import SHIPPED_AGENT
-from relay_gym.scenario import Scenario
+from relay_gym import Scenario
 
 NOTHING, UNKNOWN = "nothing", "unknown"
 MODEL, GENERATED = "the model", "generated networks"

@@ -10,11 +10,9 @@ import numpy as np
 from agents.runs.folder import SCENARIO, file_name
 from agents.runs.storage import FORMAT_VERSION, new_folder, to_json
 from agents.studies.pooling import Entry
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result
+from relay_gym import InputError, Result, Scenario
 from relay_gym.evaluation.recording import check_record
 from relay_gym.runtime.writing import atomic, write_text
-from relay_gym.scenario import Scenario
 
 INDEX = "record.json"
 

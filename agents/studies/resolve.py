@@ -17,9 +17,7 @@ from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, own_env, split_env
 from baselines.schedulers.registry import lookup
-from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario
-from relay_gym.state import Policy
+from relay_gym import InputError, Policy, Scenario
 
 SCHEDULER, USER = "scheduler", "yours"
 SHIPPED_AGENT = re.compile(r"pretrained:([^:]*)(?::(\d+))?")  # its algorithm, and its training seed

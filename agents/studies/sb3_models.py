@@ -18,11 +18,10 @@ from agents.studies.sb3_statistics import statistics_of
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, own_env, scenario_of
-from relay_gym.errors import InputError
-from relay_gym.scenario import Scenario, Source
+from relay_gym import InputError, Policy, Scenario
+from relay_gym.scenario import Source
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observation_space
-from relay_gym.state import Policy
 
 # A setting that only this algorithm saves. A2C has none.
 _MARKS = {"clip_range": "PPO", "target_entropy": "SAC", "policy_delay": "TD3", "exploration_rate": "DQN"}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 

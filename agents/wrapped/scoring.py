@@ -21,12 +21,10 @@ from agents.actors import Actor
 from agents.policies import ObservationPolicy
 from agents.wrapped.trial import try_out
 from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers, same_network
-from relay_gym.errors import InputError, UnsupportedError
+from relay_gym import Decision, InputError, Scenario, State, UnsupportedError
 from relay_gym.evaluation.deciding import Follower, FollowingPolicy, stacked
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision, State
 
 _MOST_IDLE_STEPS = 10_000  # of the user's environment, without one of the network
 _SAME_OBSERVATION = 1e-4

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.wrapped.user_env import UserEnv
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.runtime.memory import check_memory
 
 _BYTES_PER_COPY = 2**16  # about: each has a simulator of its own

@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium import spaces
 
 from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 _STEPS = 30
 _SIGNATURE_TOLERANCE = 1e-5  # above the round-off of float32 on another machine

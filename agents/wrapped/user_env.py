@@ -15,9 +15,8 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from agents.user_modules import blaming, home_of, import_user_module
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import Scenario
 
 if TYPE_CHECKING:
     from relay_gym.envs.single import RelayKFEnv

@@ -24,16 +24,15 @@ from baselines.one_step.message_passing.search import (
     SearchTables,
     take_states,
 )
+from relay_gym import Decision, Policy, Scenario, suite
 from relay_gym.errors import check_count
 from relay_gym.expectation import decision_losses, next_costs
 from relay_gym.model.knowledge import belief
 from relay_gym.model.relaying.xor import distinct_packets, exact_recovery
 from relay_gym.runtime.draws import streams
 from relay_gym.runtime.memory import check_memory
-from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision, Policy, States, unpack
-from relay_gym.suites import suite
+from relay_gym.state import States, unpack
 
 _COUNTS = ("batch_size", "n_envs", "n_steps")
 _BYTES_OF_A_STATE = 2**13  # in the simulator of a medium network, about

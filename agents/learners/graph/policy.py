@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from baselines.one_step.message_passing.search import ROUNDS, Factors, Iterate, MessageSearch
 from baselines.schedulers.message_passing import MessagePassing
+from relay_gym import Scenario
 from relay_gym.runtime.jit import entry, span
-from relay_gym.scenario import Scenario
 
 # A node's features. None has a unit, or depends on a node's number. Stored weights rely on this order.
 FEATURES = (

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from agents.learners.power_unit import equal_power_snr
+from relay_gym import Scenario
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import covariance_features, observation_size
 

@@ -9,7 +9,7 @@ from torch.nn.functional import relu
 
 from agents.learners.hybrid.layout import PolicyLayout
 from agents.learners.layers import perceptron, register_constants
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.spaces.observation import fade_root
 
 

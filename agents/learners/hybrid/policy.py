@@ -14,7 +14,7 @@ from agents.learners.hybrid.layout import PolicyLayout, error_size
 from agents.learners.hybrid.networks import DenseNetwork, SharedNetwork
 from agents.learners.hybrid.separable import SeparableNetwork
 from agents.learners.layers import register_constants
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 
 class RelativeBuffer(RolloutBuffer):

@@ -10,7 +10,7 @@ from torch.nn.functional import relu
 from agents.learners.hybrid.layout import PolicyLayout, error_size
 from agents.learners.hybrid.networks import ActorAndCritic
 from agents.learners.layers import register_constants
-from relay_gym.errors import InputError
+from relay_gym import InputError
 from relay_gym.spaces.observation import fade_root
 
 _MOST_LOG_VARIANCE = 12.0  # past it the critic stops growing, and stays well within single precision

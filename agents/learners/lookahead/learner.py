@@ -20,15 +20,15 @@ from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from baselines.one_step.problem import Solution
 from baselines.schedulers.planner import Planner
-from relay_gym.errors import InputError, check_count
+from relay_gym import Decision, InputError, Policy, Scenario
+from relay_gym.errors import check_count
 from relay_gym.expectation import decision_losses, next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
 from relay_gym.model.relaying.xor import sampled_recovery
 from relay_gym.runtime.draws import streams
-from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision, Policy, States, unpack
+from relay_gym.state import States, unpack
 
 _COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs")
 _SWITCHES = ("separable", "marginal")

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from agents.learners.layers import perceptron, register_constants
 from agents.learners.lookahead.values import Afterstate, Value, served_states, state_costs, typical_variances
+from relay_gym import Scenario
 from relay_gym.expectation import next_covariances
 from relay_gym.model.links import as_masks
-from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 # The knots at which slopes are tabulated for the planner.

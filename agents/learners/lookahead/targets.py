@@ -9,12 +9,12 @@ from torch import Tensor
 from agents.learners.lookahead.marginal import MarginalValue
 from agents.learners.lookahead.values import Afterstate, SumOfTerms
 from baselines.one_step.problem import MINIMUM_SHARE, Solution
+from relay_gym import Scenario
 from relay_gym.expectation import decision_losses, next_covariances, stratified_uniforms
 from relay_gym.model.knowledge import belief
 from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.xor import sampled_recovery
-from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
 _DIFFERENCE = 1e-4  # of a standard deviation, for a derivative

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from agents.learners.layers import perceptron, register_constants
+from relay_gym import Scenario
 from relay_gym.expectation import steady_covariance
 from relay_gym.model.network import Network, network
-from relay_gym.scenario import Scenario
 from relay_gym.spaces.observation import fade_feature, observation_layout
 from relay_gym.state import States
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from agents.studies.paper.experiments import BUDGETS, POWER, SELECTION, Point
-from relay_gym.evaluation import mean_interval
+from relay_gym.evaluation.intervals import mean_interval
 
 CLOSE = 0.02  # our reading of "close"
 READING = (

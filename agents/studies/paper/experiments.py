@@ -9,11 +9,10 @@ from agents.runs.folder import Run
 from agents.studies.comparison import score
 from agents.studies.gaps import has_interval
 from agents.studies.resolve import NamedPolicy, resolve
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, mean_interval
+from relay_gym import InputError, Result, Scenario
+from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.evaluation.playing import Start
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario
 
 BUDGETS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 14.0, 20.0)
 

@@ -11,10 +11,8 @@ from matplotlib.patches import Patch
 from agents.studies.paper.experiments import POWER, Experiment, Point
 from agents.studies.plotting import figure, legend_label, plain_log, style
 from baselines.analysis import special_case_covariance
-from relay_gym.expectation import expected_covariance
+from relay_gym import Decision, Scenario, State, expected_covariance
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
-from relay_gym.state import Decision, State
 
 OPERATIONS = {"forward 0": "#A6CEE3", "forward 1": "#FDD9A0", "XOR": "#009E73"}
 _MAP_COVARIANCE = 2.0

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from relay_gym import Scenario
 from relay_gym.evaluation.playing import cost_of
-from relay_gym.scenario import Scenario
 
 OPERATIONS = ("silent", "forward", "XOR")
 _PER_DECADE, _DECADES = 200, 60  # bins of the cost, about 1% wide

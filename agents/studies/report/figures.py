@@ -12,7 +12,7 @@ from agents.studies import tables
 from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
 from agents.studies.report.behaviour import OPERATIONS
 from agents.studies.report.study import Study
-from relay_gym.evaluation import mean_interval
+from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.scenario.units import decibels
 
 Looks = Mapping[str, Mapping[str, Any]]  # each policy's colour, marker and line style

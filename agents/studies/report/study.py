@@ -25,9 +25,8 @@ from agents.studies.resolve import NamedPolicy, resolve
 from agents.studies.seeds import originals_first, uncounted
 from agents.studies.tables import Cells, with_interval
 from agents.user_modules import blaming
-from relay_gym.errors import InputError
-from relay_gym.evaluation import Result, mean_interval
-from relay_gym.scenario import Scenario
+from relay_gym import InputError, Result, Scenario
+from relay_gym.evaluation.intervals import mean_interval
 
 _QUANTILES = {"median": 0.5, "p99": 0.99, "p99.9": 0.999}
 _LINES = 3  # schedulers drawn across the learning curves

@@ -14,9 +14,8 @@ from agents.runs.folder import AGENT, Run, file_name
 from agents.runs.loading import check_env
 from agents.runs.weights import Weights
 from agents.wrapped.user_env import UserEnv
-from relay_gym.errors import InputError
+from relay_gym import InputError, Scenario
 from relay_gym.runtime.writing import partial_path, write_bytes, write_text
-from relay_gym.scenario import Scenario
 from relay_gym.scenario.units import decibels
 
 CellResult = dict[str, bytes] | str  # the run folder's files, or what went wrong

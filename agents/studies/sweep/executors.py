@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 
 from agents.studies.sweep.cells import Cell, CellResult
 from agents.studies.sweep.worker import Worker
-from relay_gym.errors import InputError
+from relay_gym import InputError
 
 CellResults = Generator[tuple[Cell, CellResult], None, None]
 
