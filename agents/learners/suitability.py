@@ -8,7 +8,6 @@ from gymnasium import spaces
 from agents.wrapped.trial import Trial, try_out
 from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym import InputError, Scenario
-from relay_gym.spaces.actions import ActionCodec
 
 _SIMPLE = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
@@ -40,6 +39,8 @@ def _what_is_missing(algo: str, trial: Trial, scenario: Scenario) -> str | None:
     if algo == "hybrid-ppo" and not (trial.sees_ours and trial.acts_as_ours and trial.action_mode == "flat"):
         return "our own observations and flat actions, whose layout is built into it; use ppo"
     if algo == "dqn":
+        from relay_gym.spaces.actions import ActionCodec  # not above, or `--help` would wait for Numba
+
         ours = trial.acts_as_ours and actions == ActionCodec(scenario, "configuration").space()
         fits, kind = ours or isinstance(actions, spaces.Discrete), "a Discrete"
     elif algo in ("sac", "td3"):

@@ -1,6 +1,7 @@
 """Tables within 80 columns, in any encoding, and what a wait shows."""
 
 import io
+import subprocess
 import sys
 import time
 
@@ -57,3 +58,8 @@ def test_only_a_long_wait_is_shown(terminal, monkeypatch, capsys):
     shown = errors.getvalue()
     assert "solving" in shown and "25%" in shown and ("\x1b" in shown) == terminal
     assert capsys.readouterr().out == "a result\n"
+
+
+def test_flags_are_read_before_numba_is_loaded():
+    code = "import sys, agents.cli.train, agents.cli.sweep; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from agents.studies.paper.experiments import BUDGETS, POWER, SELECTION, Point
 from relay_gym.evaluation.intervals import mean_interval
@@ -18,6 +17,12 @@ READING = (
 )
 
 
+def _interpolated(x: np.ndarray, y: np.ndarray, at: np.ndarray, *, extrapolate: bool = True) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator
+
+    return PchipInterpolator(x, y, extrapolate=extrapolate)(at)
+
+
 def _curve(points: Sequence[Point], scheme: str) -> tuple[np.ndarray, np.ndarray]:
     """ln(average power), and the (points, episodes) means."""
     results = [point.result for point in points if point.scheme == scheme]
@@ -28,7 +33,7 @@ def _curve(points: Sequence[Point], scheme: str) -> tuple[np.ndarray, np.ndarray
 
 def _excess(points: Sequence[Point], scheme: str, over: str) -> np.ndarray:
     """(budgets, episodes) paired excess of one scheme over another, as a fraction, at equal power."""
-    first, second = (PchipInterpolator(*_curve(points, name))(np.log(BUDGETS)) for name in (scheme, over))
+    first, second = (_interpolated(*_curve(points, name), np.log(BUDGETS)) for name in (scheme, over))
     return (first - second) / second.mean(axis=1, keepdims=True)
 
 
@@ -61,11 +66,8 @@ def power_savings(points: Sequence[Point]) -> dict[float, float]:
     """For each budget of `joint`, its saving on the power that `no-relay-power` needs for the same mean."""
     log_power, means = _curve(points, "no-relay-power")
     falling = np.minimum.accumulate(means.mean(axis=1)) - 1e-12 * np.arange(len(means))
-    needed = np.exp(
-        PchipInterpolator(falling[::-1], log_power[::-1], extrapolate=False)(
-            _curve(points, "joint")[1].mean(axis=1)
-        )
-    )
+    reached = _curve(points, "joint")[1].mean(axis=1)
+    needed = np.exp(_interpolated(falling[::-1], log_power[::-1], reached, extrapolate=False))
     return {
         budget: float(1 - budget / power)
         for budget, power in zip(BUDGETS, needed, strict=True)

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from agents.learners.settings import Settings, kind_of
 from agents.runs.curve import curve_point
@@ -108,6 +107,8 @@ def interquartile_mean(results: Sequence[Result]) -> dict[str, float]:
     Over episodes it is Tukey and McLaughlin's t interval for a trimmed mean. That over seeds is added
     as a root sum of squares.
     """
+    from scipy import stats
+
     table = np.array([result.episode_means for result in results])
     ranked, episodes = np.sort(table, axis=None), table.shape[1]
     middle = ranked[table.size // 4 : table.size - table.size // 4]
