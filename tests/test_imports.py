@@ -13,7 +13,9 @@ PACKAGES = ("relay_gym", "baselines", "agents")
 def module_of(dotted):
     """The longest start of a dotted name that is a file or a folder, as a tuple."""
     parts = tuple(dotted.split("."))
-    while not (ROOT.joinpath(*parts).is_dir() or ROOT.joinpath(*parts).with_suffix(".py").is_file()):
+    while not (
+        ROOT.joinpath(*parts, "__init__.py").is_file() or ROOT.joinpath(*parts).with_suffix(".py").is_file()
+    ):
         parts = parts[:-1]
     return parts
 
