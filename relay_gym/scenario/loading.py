@@ -4,7 +4,7 @@ import difflib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from relay_gym.errors import InputError
 from relay_gym.scenario import units
@@ -12,22 +12,11 @@ from relay_gym.scenario.files import read_mapping
 from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
 from relay_gym.scenario.measured.laws import is_custom
 from relay_gym.scenario.measured.plants import is_system
-from relay_gym.scenario.objective import Control, Cost
-from relay_gym.scenario.sections import Bank, Battery, Channel, Link, Process, Radio
+from relay_gym.scenario.sections import Radio
 from relay_gym.schema import Section
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")
-TABLES: dict[str, type[Section]] = {
-    "radio": Radio,
-    "process": Process,
-    "link": Link,
-    "channel": Channel,
-    "bank": Bank,
-    "battery": Battery,
-    "cost": Cost,
-    "control": Control,
-}
 
 
 def presets() -> list[str]:
@@ -59,16 +48,17 @@ def with_keys_spelt(content: Mapping[str, Any], top: type[Section]) -> dict[str,
     result = top.spell(content)
     if is_system(result.get("process")):
         result["process"] = {"file": result["process"]}
-    for key, section in TABLES.items():
-        if isinstance(result.get(key), Mapping):
+    for key in ("sensors", "relays"):
+        if isinstance(result.get(key), Mapping):  # [relays] for [[relays]]
+            result[key] = [result[key]]
+    for key, field in top.model_fields.items():
+        section: Any = (get_args(field.annotation) or [field.annotation])[0]  # Bank, of `Bank | None`
+        if isinstance(result.get(key), Mapping) and hasattr(section, "spell"):
             reading = READING_KEYS[key].model_fields if key in READING_KEYS else ()
             try:
                 result[key] = section.spell(result[key], *reading)
             except ValueError as error:
                 raise ValueError(f"{key}: {error}") from None
-    for key in ("sensors", "relays"):
-        if isinstance(result.get(key), Mapping):  # [relays] for [[relays]]
-            result[key] = [result[key]]
     return result
 
 

@@ -24,9 +24,8 @@ Whole = Annotated[int, BeforeValidator(values.whole)]
 Gain = Annotated[
     float, BeforeValidator(values.gain), PlainSerializer(lambda g: "perfect" if g == math.inf else g)
 ]
-Row = Annotated[tuple[Number, ...], BeforeValidator(values.row)]
 Matrix = Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(values.matrix)]
-Position = Annotated[Row, Field(min_length=2, max_length=2)]
+Position = Annotated[tuple[Number, ...], BeforeValidator(values.row), Field(min_length=2, max_length=2)]
 NodeName = Annotated[str, BeforeValidator(values.node_name)]
 Choice = BeforeValidator(values.keyword)
 Unit = Annotated[Literal["linear", "db"], Choice]

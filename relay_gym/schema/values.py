@@ -69,12 +69,9 @@ def ratio(value: Any) -> float:
 
 def gain(value: Any) -> float:
     """A mean power gain; a perfect link has an infinite one."""
-    perfect = (
-        keyword(value) in ("perfect", "inf")
-        if isinstance(value, str)
-        else np.isscalar(value) and value == math.inf
-    )
-    return math.inf if perfect else ratio(value)
+    if np.isscalar(value) and keyword(value) in ("perfect", "inf", math.inf):
+        return math.inf
+    return ratio(value)
 
 
 def items(value: Any) -> list[Any]:
@@ -119,25 +116,19 @@ def _has_rows(value: Any) -> bool:
     return any(isinstance(entry, list | tuple | np.ndarray) and np.ndim(entry) for entry in items(value))
 
 
-def _bounded(rows: Matrix) -> Matrix:
-    if np.abs(rows).max(initial=0) > MAX_MAGNITUDE:
-        raise ValueError(f"has an entry beyond the limit of {MAX_MAGNITUDE:g}; use larger units")
-    return rows
-
-
 def row_or_rows(value: Any) -> tuple[float, ...] | Matrix:
     """A row for one output, however it is bracketed, and a matrix for several."""
-    rows = _bounded(matrix(value) if _has_rows(value) else (row(value),))
+    rows = matrix(value) if _has_rows(value) else (row(value),)
+    if np.abs(rows).max(initial=0) > MAX_MAGNITUDE:
+        raise ValueError(f"has an entry beyond the limit of {MAX_MAGNITUDE:g}; use larger units")
     return rows[0] if len(rows) == 1 else rows
 
 
 def variance(value: Any) -> float | Matrix:
     """A number, a matrix, or a list that stands for a diagonal matrix."""
-    if not isinstance(value, str) or re.search(r"[\[;]|\d,? +\d", value):
-        entries = row_or_rows(value)
-    else:
-        entries = row_or_rows(number(value))
-    array = np.array(entries)
+    if isinstance(value, str) and not re.search(r"[\[;]|\d,? +\d", value):
+        value = number(value)
+    array = np.array(row_or_rows(value))
     if array.size == 1:
         return array.item()
     return matrix(np.diag(array) if array.ndim == 1 else array)
