@@ -175,7 +175,13 @@ def sample_table(source: Any, key: str, keys: ReplayKeys, findings: Findings) ->
             "with channel.columns, or divide each by its mean and join them"
         )
     check_unit_is_given(trace, trace.series)
-    gains = _without_gaps(trace, linear_values(trace, trace.series[0]))
+    gains = linear_values(trace, trace.series[0])
+    if (gaps := np.isnan(gains)).any() and keys.gaps != "outage":
+        raise InputError(
+            f"{trace.place(trace.series[0], int(gaps.argmax()))}: is NaN or missing, as are {gaps.sum():,} "
+            f'of {len(gaps):,} samples; remove them, or set channel.gaps = "outage" to count them as gain 0'
+        )
+    gains = np.where(gaps, 0.0, gains)
     if len(gains) < FEWEST_SAMPLES:
         raise InputError(
             f"{name}: {len(gains)} samples are too few for a law; give {FEWEST_SAMPLES} or more, "
@@ -187,27 +193,12 @@ def sample_table(source: Any, key: str, keys: ReplayKeys, findings: Findings) ->
             'channel.unit = "dB" (and negate path losses), or "linear" if they are power gains'
         )
     findings.notes += trace.table.notes
-    findings.warnings += _sample_warnings(name, gains)
-    return quantiles.from_atoms(*np.unique(gains, return_counts=True))
-
-
-def _without_gaps(trace: Trace, gains: np.ndarray) -> np.ndarray:
-    gaps = np.isnan(gains)
-    if gaps.any() and trace.keys.gaps != "outage":
-        raise InputError(
-            f"{trace.place(trace.series[0], int(gaps.argmax()))}: is NaN or missing, as are {gaps.sum():,} "
-            f'of {len(gaps):,} samples; remove them, or set channel.gaps = "outage" to count them as gain 0'
-        )
-    return np.where(gaps, 0.0, gains)
-
-
-def _sample_warnings(name: str, gains: np.ndarray) -> list[str]:
-    warnings, change = [], gains - gains.mean()
     if len(gains) < _FEW_SAMPLES:
-        warnings.append(
+        findings.warnings.append(
             f"{name}: {len(gains)} samples show no fade rarer than 1 in {len(gains)}, so outage may look "
             "better than it is"
         )
+    change = gains - gains.mean()
     if change[1:] @ change[:-1] > max(0.3, 4 / math.sqrt(len(gains))) * (change @ change):
-        warnings.append(f"{name}: successive samples are correlated, but are drawn independently")
-    return warnings
+        findings.warnings.append(f"{name}: successive samples are correlated, but are drawn independently")
+    return quantiles.from_atoms(*np.unique(gains, return_counts=True))

@@ -92,12 +92,8 @@ def quantity(name: str) -> str | None:
 
 def ends(name: str) -> tuple[str, str | None]:
     """The sender and receiver of a column headed like "20 -> 0 (dBm)"; with no arrow, only a sender."""
-    name = (
-        re.sub(
-            r"(?i)^(rssi?|rsrp|gain|sin?r)[\s_]+(?=\w)|[\s_]*[(\[]?(?<![a-z])(db[mw]?|mw)[)\]]?$", "", name
-        )
-        or name
-    )
+    trimmings = r"(?i)^(rssi?|rsrp|gain|sin?r)[\s_]+(?=\w)|[\s_]*[(\[]?(?<![a-z])(db[mw]?|mw)[)\]]?$"
+    name = re.sub(trimmings, "", name) or name
     parts = _ARROW.split(name)
     return (parts[0], parts[1]) if len(parts) == 2 else (name, None)
 

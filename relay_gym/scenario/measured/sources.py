@@ -19,7 +19,12 @@ def read_table(source: Any, key: str, expected: Expected, variable: str | None =
     """`key` is the scenario's key for the source, and `variable` names an array in an NPZ or MAT file."""
     if isinstance(source, str | os.PathLike):
         try:
-            return _from_file(str(source), expected, variable)
+            data = unpacked(Path(source))
+            if (found := read_arrays(Path(source), data)) is not None:
+                return _from_arrays(str(source), found, expected, variable)
+            if variable is not None:
+                raise InputError(f"{source}: `variable` applies only to NPZ and MAT files; use `columns`")
+            return read_text(str(source), data, expected)
         except MemoryError:
             raise InputError(f"{source}: does not fit in memory; use a shorter recording") from None
     try:
@@ -33,15 +38,6 @@ def read_table(source: Any, key: str, expected: Expected, variable: str | None =
     except (TypeError, ValueError):
         raise InputError(f"{key}: give a file name, or an array of (steps, links)") from None
     return _from_arrays(key, arrays, expected, variable)
-
-
-def _from_file(name: str, expected: Expected, variable: str | None) -> Table:
-    data = unpacked(Path(name))
-    if (arrays := read_arrays(Path(name), data)) is not None:
-        return _from_arrays(name, arrays, expected, variable)
-    if variable is not None:
-        raise InputError(f"{name}: `variable` applies only to NPZ and MAT files; use `columns`")
-    return read_text(name, data, expected)
 
 
 def _index_columns(frame: Any, names: list[str]) -> dict[str, np.ndarray]:

@@ -81,8 +81,17 @@ class Table:
         """A column as floats, with NaN for a gap."""
         if not self.is_text(column):
             return self.columns[column].astype(float, copy=False)
-        numbers, wrong = self._parsed(column)
-        if wrong.any():
+        import pandas as pd
+
+        codes, distinct = self.labels(column)
+        texts = pd.Series([*distinct, ""], dtype=str).str.lower()
+        missing, percent = texts.isin(MISSING), texts.str.endswith("%")
+        texts = texts.str.replace(r" ?(dbm?|%)$", "", regex=True)
+        texts = texts.str.replace(r"(?<=\d)d(?=[-+]\d)", "e", regex=True)  # Fortran's exponent
+        if self.decimal_comma:
+            texts = texts.mask(texts.str.contains(".", regex=False)).str.replace(",", ".")
+        numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float) / np.where(percent, 100, 1)
+        if (wrong := (np.isnan(numbers) & ~missing.to_numpy())[codes]).any():
             row = int(wrong.argmax())
             cell = str(self.columns[column][row]).strip()[:40]
             problem = f"expected a number such as 0.95, got {cell!r}; correct it, or leave it empty for a gap"
@@ -95,7 +104,7 @@ class Table:
                     f"the comma in {cell!r} is ambiguous; use decimal points and no thousands separators"
                 )
             raise InputError(f"{self.place(row, column)}: {problem}")
-        return numbers
+        return numbers[codes]
 
     def first_texts(self, column: int) -> list[str]:
         """Some of the distinct cells of a column of text, to judge it by."""
@@ -107,20 +116,6 @@ class Table:
             return True
         texts = self.first_texts(column)
         return any(NUMBER.fullmatch(text) for text in texts) or all(text.lower() in MISSING for text in texts)
-
-    def _parsed(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers in a column of text, and the rows that hold something else."""
-        import pandas as pd
-
-        codes, distinct = self.labels(column)
-        texts = pd.Series([*distinct, ""], dtype=str).str.lower()
-        missing, percent = texts.isin(MISSING), texts.str.endswith("%")
-        texts = texts.str.replace(r" ?(dbm?|%)$", "", regex=True)
-        texts = texts.str.replace(r"(?<=\d)d(?=[-+]\d)", "e", regex=True)  # Fortran's exponent
-        if self.decimal_comma:
-            texts = texts.mask(texts.str.contains(".", regex=False)).str.replace(",", ".")
-        numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float) / np.where(percent, 100, 1)
-        return numbers[codes], (np.isnan(numbers) & ~missing.to_numpy())[codes]
 
     def rows(self, chosen: np.ndarray) -> "Table":
         return replace(self, columns=[cells[chosen] for cells in self.columns], lines=self.lines[chosen])

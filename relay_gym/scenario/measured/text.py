@@ -135,19 +135,15 @@ def _parse_rows(source: str, data: bytes, body: bytes, dialect: Dialect) -> Tabl
     """A row per link, as a table with a column for each. A header of numbers or dates gives the times."""
     labels, separator = _label_columns(dialect), dialect.separator.encode()
     lines = [line for line in body.split(b"\n") if line.strip(b' \t,;|"')]
+    spaced = separator == b" "
     timed = bool(dialect.names) and all(map(is_value, dialect.names[labels:]))
     if timed:
         lines.insert(0, data.split(b"\n", dialect.start)[dialect.start - 1].lstrip(b"#% "))
-    _check_size(
-        source,
-        len(lines[0].split(None, MAX_VALUES + _HEAD_LINES))
-        if separator == b" "
-        else lines[0].count(separator),
-        len(lines),
-    )
+    steps = len(lines[0].split(None, MAX_VALUES + _HEAD_LINES)) if spaced else lines[0].count(separator)
+    _check_size(source, steps, len(lines))
     names, columns = [], []
     for line in lines:
-        line = b" ".join(line.split()) if separator == b" " else line
+        line = b" ".join(line.split()) if spaced else line
         *label, cells = line.split(separator, labels)
         names.append(" -> ".join(part.decode().strip(" \"'") for part in label))
         frame = _read_csv(source, cells.replace(separator, b"\n") + b"\n", dialect, 1, [])

@@ -140,11 +140,10 @@ def _without_zones(texts: Any, codes: np.ndarray, table: Table, column: int) -> 
 def _time_of_day(texts: Any) -> tuple[np.ndarray, float]:
     """H:M:S, H:M, or M:S.f as network simulators write; and after how long those start again."""
     parts = texts.str.split(":", expand=True).astype(float).fillna(0).to_numpy()
-    no_hours = parts.shape[1] == 2 and texts.str.contains(".", regex=False).any()
-    times, cycle = (
-        parts @ ([60, 1] if no_hours else [3600, 60, 1][: parts.shape[1]]),
-        3600 if no_hours else DAY,
-    )
+    if parts.shape[1] == 2 and texts.str.contains(".", regex=False).any():
+        times, cycle = parts @ [60, 1], 3600.0
+    else:
+        times, cycle = parts @ [3600, 60, 1][: parts.shape[1]], DAY
     return times, cycle * (times.max() <= cycle)
 
 

@@ -152,16 +152,12 @@ class Trace:
         """Nodes, and times in a format such as "%H%M", which must keep their zeros when rows are parsed."""
         heading = Table("the file", names, [], np.zeros(0))
         found = []
-        for role in ("from", "to"):
+        is_log = "value" in self._given or matching(names, ROLES["value"])
+        for role in ("from", "to", "time") if "%" in (self.keys.time_format or "") else ("from", "to"):
             if role in self._given:
                 found.append(heading.find(self._given[role], f"channel.columns.{role}"))
-            elif "value" in self._given or matching(names, ROLES["value"]):
+            elif is_log or role == "time":
                 found += matching(names, ROLES[role])
-        if "%" in (self.keys.time_format or ""):
-            given = (
-                [heading.find(self._given["time"], "channel.columns.time")] if "time" in self._given else []
-            )
-            found += given or matching(names, ROLES["time"])
         return found
 
     def _find_roles(self, links: int) -> dict[str, int]:
