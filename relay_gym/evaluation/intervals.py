@@ -103,9 +103,8 @@ def doubt_about_interval(
     if episodes < 2:
         return ""
     fading = network(scenario).fading
-    fades_each = (
-        horizon if fading.period else horizon / fading.coherence_time
-    )  # `doubt_about_log` judges a log
+    # `doubt_about_log` judges a log.
+    fades_each = horizon if fading.law.period else horizon / fading.law.coherence_time
     lossy = np.isfinite(fading.mean).any()
     slow_fading = lossy and fades_each < min(5, horizon / 2)
     if slow_fading and episodes * max(fades_each, 1) < _FEWEST_FADES:
@@ -137,7 +136,8 @@ def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
     if not stretches.count:
         return SHORT_LOG
     growth_a_step = 2 * math.log(max(_spectral_radius(scenario), 1))
-    return LONG_FADES if growth_a_step * (network(scenario).fading.coherence_time - 1) > _MOST_GROWTH else ""
+    growth = growth_a_step * (network(scenario).fading.law.coherence_time - 1)
+    return LONG_FADES if growth > _MOST_GROWTH else ""
 
 
 def _spectral_radius(scenario: Scenario) -> float:

@@ -82,7 +82,8 @@ def play(
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
     show_simulator(decide, simulator)
-    row = network(scenario).fading.position(simulator.copies.fades)[: len(episodes)]
+    replayed = network(scenario).fading.law.period
+    row = simulator.copies.fades.state[0][: len(episodes)] if replayed else np.zeros(len(episodes), int)
     for number in range(-start.warmup, counted):
         if start.lead_in and number == -usual_warmup(scenario):
             _end_lead_in(simulator, usual)
@@ -101,7 +102,7 @@ def _end_lead_in(simulator: Simulator, usual: np.ndarray) -> None:
     with others that have a lead-in.
     """
     simulator.seed(usual)
-    fading = network(simulator.scenario).fading
-    correlation_left = (1 - 1 / fading.coherence_time) ** (WARMUP / 2)  # of an amplitude, after the warm-up
-    if not fading.period and correlation_left < 0.01:
+    law = network(simulator.scenario).fading.law
+    correlation_left = (1 - 1 / law.coherence_time) ** (WARMUP / 2)  # of an amplitude, after the warm-up
+    if not law.period and correlation_left < 0.01:
         simulator.redraw()

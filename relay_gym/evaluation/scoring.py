@@ -52,7 +52,7 @@ class Scoring:
         kept, seconds = [], 0.0
         recorder = Recorder(self.scenario, wanted, horizon)
         levels = Levels(self.scenario, len(group)) if net.limits.keeps else None
-        if net.fading.period and group.start == 0:  # episodes are played again only from the first
+        if net.fading.law.period and group.start == 0:  # episodes are played again only from the first
             self.by_row = CostByRow(self.scenario)
         self._advance_by(group.start * (warmup + horizon) - self.done)  # back, if episodes are played again
         for step in play(decide, self.scenario, self.start, self.seed, group, horizon):

@@ -55,8 +55,8 @@ class CostByRow:
     """Adds up the counted steps' costs by the part of the log that they replayed."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._fading = network(scenario).fading
-        self._rows = self._fading.period
+        self._law = network(scenario).fading.law
+        self._rows = self._law.period
         self._costs, self._steps = np.zeros((2, min(self._rows, _MOST_BINS)))
 
     def add(self, step: Step, episodes: int) -> None:
@@ -69,6 +69,6 @@ class CostByRow:
         bins, steps = len(self._steps), self._steps.sum()
         residuals = (self._costs - self._steps * self._costs.sum() / steps) / steps
         # The filter and the stores can remember for longer than the links do.
-        memory = max(self._fading.coherence_time * bins / self._rows, correlation_time(residuals[:, None]))
+        memory = max(self._law.coherence_time * bins / self._rows, correlation_time(residuals[:, None]))
         count = min(int(bins / (_CORRELATION_TIMES * memory)), _MOST_STRETCHES)
         return Stretches(residuals, self._steps / steps, count if count >= _FEWEST_STRETCHES else 0)

@@ -107,9 +107,7 @@ def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: np.ndarra
     )
 
 
-@functools.cache
-def _preset(name: str) -> Scenario:
-    return Scenario.load(name)
+_preset = functools.cache(Scenario.load)
 
 
 def _is_preset(scenario: Scenario) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from relay_gym.fading.law import Arrays, ChannelMemory, Law
 from relay_gym.runtime.jit import Stage, kernel, span, stage
-from relay_gym.scenario import Scenario, link_gains, noise_power
 
 
 class Fades(NamedTuple):
@@ -27,28 +26,6 @@ class Fading(NamedTuple):
     def markov(self) -> bool:
         """Whether a link's earlier gains tell nothing that its last one does not."""
         return self.law.memory in (ChannelMemory.NONE, ChannelMemory.MARKOV)
-
-    @property
-    def coherence_time(self) -> float:
-        return self.law.coherence_time
-
-    @property
-    def period(self) -> int:
-        return self.law.period
-
-    def position(self, fades: Fades) -> np.ndarray:
-        """A view of how far each copy has come in the `period`."""
-        return fades.state[0] if self.period else np.zeros(fades.history.shape[-1], np.int64)
-
-
-def build_fading(scenario: Scenario) -> Fading:
-    mean = np.array(link_gains(scenario))
-    return Fading(scenario.channel.law.on_links(mean, noise_power(scenario)), mean)
-
-
-def allocate_fades(fading: Fading, delay: int, width: int) -> Fades:
-    links = len(fading.mean)
-    return Fades(np.ones((delay + 1, links, width)), fading.law.allocate(links, width))
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.model.air import Air
-from relay_gym.model.channels import Fades, allocate_fades
+from relay_gym.model.channels import Fades
 from relay_gym.model.estimators.kalman import Estimate, Measurements, Workspace
 from relay_gym.model.network import Network
 from relay_gym.model.spending.harvest import Stores
@@ -48,6 +48,7 @@ def allocate(net: Network, width: int) -> Copies:
     """Room for `width` copies."""
     estimate, seen, work = net.estimator.allocate(width)
     last_estimate, last_seen, _ = net.estimator.allocate(width)
+    links = len(net.links.sender)
 
     def zeros(*shape: int, dtype: type = float) -> np.ndarray:
         return np.zeros((*shape, width), dtype)
@@ -56,11 +57,11 @@ def allocate(net: Network, width: int) -> Copies:
         stream=zeros(dtype=np.uint64),
         stores=Stores(budget=zeros(), level=zeros(net.limits.stores), sunlight=zeros() + 1),
         estimate=estimate,
-        fades=allocate_fades(net.fading, net.delay, width),
+        fades=Fades(zeros(net.delay + 1, links) + 1, net.fading.law.allocate(links, width)),
         air=Air(
             configuration=zeros(net.relays, dtype=np.int64),
             power=zeros(net.transmitters),
-            arrived=zeros(len(net.links.sender), dtype=np.uint8),
+            arrived=zeros(links, dtype=np.uint8),
             packets=zeros(net.relays, dtype=np.int64),
         ),
         seen=seen,

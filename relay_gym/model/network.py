@@ -5,14 +5,14 @@ import weakref
 import numpy as np
 
 from relay_gym.model.air import snr_brackets
-from relay_gym.model.channels import build_fading
+from relay_gym.model.channels import Fading
 from relay_gym.model.cost import build_cost
 from relay_gym.model.estimators import ESTIMATORS
 from relay_gym.model.links import Links, as_masks
 from relay_gym.model.plant import build_plant
 from relay_gym.model.reception import reception_curve
 from relay_gym.model.spending import build_spending
-from relay_gym.scenario import Scenario
+from relay_gym.scenario import Scenario, link_gains, noise_power
 
 
 class Network:
@@ -33,7 +33,8 @@ class Network:
             np.array([0.0] * self.sensors + [relay.failure_probability for relay in scenario.relays]),
         )
         self.plant = build_plant(scenario)
-        self.fading = build_fading(scenario)
+        mean = np.array(link_gains(scenario))
+        self.fading = Fading(scenario.channel.law.on_links(mean, noise_power(scenario)), mean)
         # A relay's packets all have the length of the longest that it hears, so that it can XOR any.
         outputs = [len(sensor.rows) for sensor in scenario.sensors]
         outputs += [max(outputs[i] for i in heard) for heard in self.heard]

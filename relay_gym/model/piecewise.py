@@ -56,11 +56,6 @@ def fit_pieces(
     return np.ascontiguousarray(np.concatenate(levels, axis=1))
 
 
-def piece_ends(pieces: np.ndarray, cells: int) -> np.ndarray:
-    """The ascending positions at which one curve's (rows, 4) pieces begin."""
-    return np.sort(np.append(np.arange(cells), pieces[pieces[:, 0] == SPLIT, POSITION]))
-
-
 def evaluate_pieces(pieces: np.ndarray, position: np.ndarray) -> np.ndarray:
     """One curve's (rows, 4) pieces at an array of positions in [0, cells)."""
     row = position.ravel().astype(int)

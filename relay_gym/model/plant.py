@@ -53,10 +53,6 @@ class Plant(NamedTuple):
     ceiling: float  # the Tr P at which the filter counts as diverged
 
     @property
-    def noise_states(self) -> int:
-        return self.outputs.shared_noise.shape[1]
-
-    @property
     def owner(self) -> np.ndarray:
         """(rows,) the sensor of each row."""
         counts = np.diff(self.outputs.first)

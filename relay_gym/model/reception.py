@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_gym.model.piecewise import CHILD, FRACTION, SPLIT, evaluate_pieces, fit_pieces, piece_ends
+from relay_gym.model.piecewise import CHILD, FRACTION, POSITION, SPLIT, evaluate_pieces, fit_pieces
 from relay_gym.runtime.jit import inlined
 from relay_gym.scenario.sections import Link
 
@@ -67,10 +67,8 @@ def table(link: Link, snr: np.ndarray) -> np.ndarray:
     points, success = np.array(link.table).T
     lowest = points[0]
     if link.table_unit == "db":
-        inside, lowest = (
-            np.interp(10 * np.log10(np.maximum(snr, 1e-300)), points, success),
-            10 ** (lowest / 10),
-        )
+        inside = np.interp(10 * np.log10(np.maximum(snr, 1e-300)), points, success)
+        lowest = 10 ** (lowest / 10)
     else:
         inside = np.interp(snr, points, success)
     return 1 - inside * (np.minimum(snr / lowest, 1) if lowest > 0 else 1)
@@ -128,7 +126,8 @@ def reception_curve(link: Link, lengths: tuple[int, ...] = (1,)) -> Curves:
 
 def knots(curves: Curves, curve: int) -> np.ndarray:
     """The ascending amplitudes at which a curve's pieces begin. All its corners are among them."""
-    return _amplitude_at(piece_ends(curves.pieces[curve], curves.cells), curves.knee, curves.cells)
+    cuts = curves.pieces[curve, curves.pieces[curve, :, 0] == SPLIT, POSITION]
+    return _amplitude_at(np.sort(np.append(np.arange(curves.cells), cuts)), curves.knee, curves.cells)
 
 
 @inlined

@@ -49,7 +49,7 @@ def check_memory(fading, fades):
     correlation = np.corrcoef(fades)[0]
     assert fading.independent == (np.abs(correlation[1:]).max() < 0.03)
     until_gone = np.minimum.accumulate(correlation) > 0.03
-    assert 0.45 < fading.coherence_time / correlation[until_gone].sum() < 2.2
+    assert 0.45 < fading.law.coherence_time / correlation[until_gone].sum() < 2.2
     if fading.markov:  # what the last fade leaves unexplained of the next, it leaves of the one before too
         last = np.vander(np.sqrt(fades[1]), 5)
         unexplained = fades[[0, 2]].T - last @ np.linalg.lstsq(last, fades[[0, 2]].T)[0]

@@ -18,15 +18,10 @@ _ROUND_OFF = 1 + 2.0**-49
 
 
 class Workspace(NamedTuple):
-    gain: np.ndarray  # (n, copies)
+    gain: np.ndarray  # (n, copies), where n counts the noise states too
     vector: np.ndarray  # (n, copies)
     scalar: np.ndarray  # (copies,)
     matrix: np.ndarray  # (n, n, copies)
-
-
-def workspace(n: int, copies: int) -> Workspace:
-    """`n` counts the noise states too."""
-    return Workspace(np.zeros((n, copies)), np.zeros((n, copies)), np.zeros(copies), np.zeros((n, n, copies)))
 
 
 @compiled

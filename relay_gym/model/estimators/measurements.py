@@ -18,7 +18,6 @@ from relay_gym.model.estimators.kalman import (
     open_noise_states,
     predict,
     update,
-    workspace,
 )
 from relay_gym.model.estimators.whitening import optimistic_rows, uncorrelated_rows
 from relay_gym.model.plant import Plant, RowNoise
@@ -34,11 +33,15 @@ _LANES = 128
 class MeasurementFilter(Estimator):
     def allocate(self, copies: int) -> tuple[Estimate, Measurements, Workspace]:
         rows, size = self.plant.outputs.reading.shape
-        draws = rows + len(self.plant.A) + rows * (self.plant.noise_states > 0)
+        n = len(self.plant.A)
+
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros((*shape, copies))
+
         return (
-            Estimate(np.zeros((size, size, copies)), np.zeros((size, copies))),
-            Measurements(np.zeros(copies, np.int64), np.zeros((rows, copies)), np.zeros((draws, copies))),
-            workspace(size, copies),
+            Estimate(zeros(size, size), zeros(size)),
+            Measurements(np.zeros(copies, np.int64), zeros(rows), zeros(rows + n + rows * (size > n))),
+            Workspace(zeros(size), zeros(size), zeros(), zeros(size, size)),
         )
 
     def sense(self, estimate: Estimate, seen: Measurements, stream: np.ndarray) -> Stage:

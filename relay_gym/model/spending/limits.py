@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.errors import InputError
-from relay_gym.model.spending import slots
 from relay_gym.runtime.jit import compiled, entry
 from relay_gym.scenario import Scenario
 
@@ -37,7 +36,9 @@ class Allowance(NamedTuple):
         The slots go to the largest weights, and in a tie to the first node.
         """
         weights = np.array(np.broadcast_to(weights, self.cap.shape), dtype=float, order="C")
-        slots.keep_largest(weights, self.slots)
+        if self.slots < weights.shape[1]:
+            losers = np.argsort(-weights, axis=1, kind="stable")[:, self.slots :]
+            np.put_along_axis(weights, losers, 0.0, axis=1)
         return shared(weights, np.array(self.total, dtype=float), np.array(self.cap, order="C"))
 
 
@@ -109,8 +110,8 @@ class Limits:
             raise InputError(
                 f"power[{node}] is {power[row, node]:.7g}, above its peak_power of {self.peak[node]:.7g}"
             )
-        if self.slotted:
-            slots.check(power, self.slots)
+        if self.slotted and (holders := np.count_nonzero(power, axis=1).max()) > self.slots:
+            raise InputError(f"the decision gives power to {holders} nodes, but slots is {self.slots}")
 
 
 @compiled

@@ -5,19 +5,7 @@ Slots combine with any kind of store.
 
 import numpy as np
 
-from relay_gym.errors import InputError
 from relay_gym.runtime.jit import kernel, span
-
-
-def check(power: np.ndarray, slots: int) -> None:
-    if (holders := np.count_nonzero(power, axis=1).max()) > slots:
-        raise InputError(f"the decision gives power to {holders} nodes, but slots is {slots}")
-
-
-def keep_largest(weights: np.ndarray, slots: int) -> None:
-    """`give_slots` for (states, transmitters) weights."""
-    if slots < weights.shape[1]:
-        np.put_along_axis(weights, np.argsort(-weights, axis=1, kind="stable")[:, slots:], 0.0, axis=1)
 
 
 @kernel
