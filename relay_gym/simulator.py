@@ -173,8 +173,8 @@ class Simulator:
         self._initial_root = np.broadcast_to(square_root(P0), (self.count, n, n))
         self._plain = plain
 
-    def seed(self, streams: np.ndarray, which: np.ndarray | None = None) -> None:
-        """Set the random streams: one for each copy, or for each that the boolean mask `which` selects."""
+    def seed(self, streams: np.ndarray, which: np.ndarray | list[int] | None = None) -> None:
+        """Set the random streams: one for each copy, or for each that the mask or list `which` selects."""
         if not self.instead_of_reset:
             self.copies.stream[: self.count][slice(None) if which is None else which] = streams
 

@@ -9,6 +9,7 @@ from pettingzoo import ParallelEnv
 
 from relay_gym.envs.single import RelayKFEnv
 from relay_gym.scenario import Source
+from relay_gym.simulator import Simulator
 from relay_gym.spaces.node_actions import NodeActions
 from relay_gym.spaces.node_observations import NodeObservations
 from relay_gym.state import Decision, State
@@ -43,7 +44,6 @@ class RelayKFParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces, self.action_spaces = self._observations.spaces(), self._actions.spaces()
         self.state_space = self._single.observation_space
-        self._whole: np.ndarray | None = None  # the single environment's last observation
 
     def observation_space(self, agent: str) -> spaces.Space:
         return self.observation_spaces[agent]
@@ -56,35 +56,35 @@ class RelayKFParallelEnv(ParallelEnv):
     ) -> tuple[ByAgent, ByAgent]:
         # PettingZoo's API tests pass an option called "options". Any other unknown one is still refused.
         options = {key: value for key, value in (options or {}).items() if key != "options"}
-        self._whole, _ = self._single.reset(seed=seed, options=options)
+        whole, _ = self._single.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._observations.split(self._whole), {agent: {} for agent in self.agents}
+        return self._observations.split(whole), {agent: {} for agent in self.agents}
 
     def step(self, actions: ByAgent | Decision) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         """Take an action from every agent, or one Decision. A bad one is refused before anything changes."""
         if not self.agents:
             raise ResetNeeded("no episode is running; call reset() first")
         decision = actions if isinstance(actions, Decision) else self.decode(actions)
-        self._whole, reward, terminated, truncated, info = self._single.step(decision)
+        whole, reward, terminated, truncated, info = self._single.step(decision)
         agents = self.agents
         if truncated:
             self.agents = []
         return (
-            self._observations.split(self._whole),
+            self._observations.split(whole),
             dict.fromkeys(agents, reward),
             dict.fromkeys(agents, terminated),
             dict.fromkeys(agents, truncated),
             {agent: dict(info) for agent in agents},
         )
 
-    def _require_reset(self) -> np.ndarray:
-        if self._whole is None:
-            raise ResetNeeded("call reset() first")
-        return self._whole
+    @property
+    def _simulator(self) -> Simulator:
+        self._single._require_reset()
+        return self._single.simulator
 
     def state(self) -> np.ndarray:
         """All that the gateway knows, for a central critic."""
-        return self._require_reset().copy()
+        return self._simulator.observation[0].copy()
 
     @property
     def gateway_state(self) -> State:
@@ -93,13 +93,11 @@ class RelayKFParallelEnv(ParallelEnv):
 
     def encode(self, decision: Decision) -> ByAgent:
         """The joint action that carries out a decision in the present state."""
-        self._require_reset()
-        return self._actions.encode(decision, self._single.simulator.level[0])
+        return self._actions.encode(decision, self._simulator.level[0])
 
     def decode(self, actions: ByAgent) -> Decision:
         """The decision that a joint action leads to in the present state."""
-        self._require_reset()
-        return self._actions.decode(actions, self._single.simulator.level[0])
+        return self._actions.decode(actions, self._simulator.level[0])
 
     def render(self) -> Any:
         return self._single.render()

@@ -55,7 +55,8 @@ class Seeds:
         """Call before any copy draws."""
         if self._assigned:
             indices, self._assigned = sorted(self._assigned), set()
-            self._set(indices, [drawn_streams(self._generators[index], 1) for index in indices])
+            drawn = [drawn_streams(self._generators[index], 1) for index in indices]
+            self._simulator.seed(np.concatenate(drawn), indices)
 
     def reseed(self, seeds: Sequence[int | None], which: np.ndarray) -> None:
         """Seed the copies that the mask `which` selects. One whose seed is None goes on with its stream."""
@@ -69,10 +70,4 @@ class Seeds:
             self._generators.pop(index, None)
             self._assigned.discard(index)
         if chosen:
-            self._set(list(chosen), [streams(seed, 1) for seed in chosen.values()])
-
-    def _set(self, indices: list[int], each: list[np.ndarray]) -> None:
-        """`indices` must rise."""
-        which = np.zeros(self._simulator.count, bool)
-        which[indices] = True
-        self._simulator.seed(np.concatenate(each), which)
+            self._simulator.seed(np.concatenate([streams(seed, 1) for seed in chosen.values()]), list(chosen))

@@ -18,7 +18,6 @@ from relay_gym.envs.seeds import Seeds, drawn_streams, seed_list
 from relay_gym.envs.time_limit import NO_LIMIT, Horizon, with_limit
 from relay_gym.errors import InputError, UnsupportedError, check_count
 from relay_gym.scenario import Source
-from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import observation_space
 from relay_gym.state import Decision, State
 
@@ -91,9 +90,13 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Begin new episodes: in all copies, or in those that the option `reset_mask` selects."""
         options, seeds = dict(options or {}), seed_list(seed, self.num_envs)
-        which = self._checked_mask(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        which = np.asarray(mask := options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if which.dtype != bool or which.shape != self._batch or not which.any():
+            raise InputError(
+                f"reset_mask must hold {self.num_envs} booleans, one or more true; got {mask!r:.60}"
+            )
         self.simulator.configure(options)
-        self._follow_np_random(starting=not self._started)
+        self._follow_np_random()
         if isinstance(seeds, range):
             super().reset(seed=seeds.start)
             self._drawn_from = self.np_random
@@ -102,31 +105,18 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
         self.seeds.draw_assigned()
         self.simulator.restart(which)
         self.simulator.configure(None)
-        if not self._started:
-            self._start_unselected(~which)
+        if not self._started and not which.all():  # copies step together, so all must have started
+            self.simulator.restart(~which)
+        self._started = True
         if self._finished is not None:
             self._finished = _if_any(self._finished & ~which)
         return self._observation(), {}
 
-    def _checked_mask(self, mask: Any) -> np.ndarray:
-        which = np.asarray(mask)
-        if which.dtype != bool or which.shape != self._batch or not which.any():
-            raise InputError(
-                f"reset_mask must hold {self.num_envs} booleans, one or more true; got {mask!r:.60}"
-            )
-        return which
-
-    def _follow_np_random(self, *, starting: bool = False) -> None:
+    def _follow_np_random(self) -> None:
         """Draw all streams from `np_random` at the start, and whenever another has been assigned."""
-        if starting or self._np_random is not self._drawn_from:
+        if not self._started or self._np_random is not self._drawn_from:
             self._drawn_from = self.np_random
             self.simulator.seed(drawn_streams(self._drawn_from, self.num_envs))
-
-    def _start_unselected(self, unselected: np.ndarray) -> None:
-        """Copies step together, so the first reset starts even those that its mask leaves out."""
-        self._started = True
-        if unselected.any():
-            self.simulator.restart(unselected)
 
     def step(self, actions: Any) -> StepReturn:
         self._require_reset()
@@ -191,7 +181,7 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
     @functools.cached_property
     def envs(self) -> list["SubEnv"]:
         """Each copy as a single environment."""
-        return [SubEnv(self, index, self._codec) for index in range(self.num_envs)]
+        return [SubEnv(self, index) for index in range(self.num_envs)]
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute `name`, or if that is a method, its result."""
@@ -213,8 +203,8 @@ class RelayKFVectorEnv(SimulatorView, VectorEnv):
 class SubEnv(gym.Env):
     """One copy, as `get_attr`, `set_attr` and `call` reach it: a `RelayKFEnv` that cannot step alone."""
 
-    def __init__(self, batch: RelayKFVectorEnv, index: int, codec: ActionCodec) -> None:
-        self._batch, self._index, self._codec = batch, index, codec
+    def __init__(self, batch: RelayKFVectorEnv, index: int) -> None:
+        self._batch, self._index, self._codec = batch, index, batch._codec
         self.scenario = batch.scenario
         self.observation_space, self.action_space = batch.single_observation_space, batch.single_action_space
 
