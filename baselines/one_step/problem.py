@@ -78,23 +78,19 @@ class Problem(NamedTuple, Generic[CostKind]):
         return Problem(self.belief.take(rows), self.covariance[rows], cost, self.spend[rows], self.cap[rows])
 
 
-def _dense(array: np.ndarray) -> np.ndarray:
-    """With any other layout, Numba would compile the methods once more."""
-    return np.require(array, float, ["C", "W"])
-
-
 def build_problem(
     belief: Belief, covariance: np.ndarray, cost: CostTable | WeightedTrace, allowance: Allowance
 ) -> Problem:
     """A Problem whose powers keep to an allowance."""
-    cost = type(cost)(_dense(cost[0]))
-    return Problem(belief, _dense(covariance), cost, _dense(allowance.total), _dense(allowance.cap))
+    parts = covariance, cost[0], allowance.total, allowance.cap  # in another layout they would compile anew
+    covariance, costs, total, cap = (np.array(part, float, order="C") for part in parts)
+    return Problem(belief, covariance, type(cost)(costs), total, cap)
 
 
 def myopic_problem(scenario: Scenario, states: States) -> Problem:
     """The paper's problem: spend the budget for the least expected cost of this step."""
     net = network(scenario)
-    cost = WeightedTrace(np.broadcast_to(net.cost.weight, states.covariance.shape))
+    cost = WeightedTrace(net.cost.weight[None].repeat(len(states.gain), axis=0))
     allowance = net.limits.steady(states.level, states.budget)
     return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
 

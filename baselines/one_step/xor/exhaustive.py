@@ -62,7 +62,7 @@ def _groups(net: Network, coupled_states: bytes, caller: str) -> list[RelayGroup
 
     n, m, groups = net.states, net.sensors, []
     graph = np.zeros((n + net.transmitters,) * 2, bool)
-    coupled = np.frombuffer(coupled_states, bool).reshape(n, n)
+    coupled = np.resize(np.frombuffer(coupled_states, bool), (n, n))
     graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0) | (net.cost.weight != 0)
     np.logical_or.at(graph[n : n + m, :n], net.plant.owner, net.plant.C != 0)
     graph[n + m + net.listener, n + net.speaker] = True
@@ -83,18 +83,19 @@ def _groups(net: Network, coupled_states: bytes, caller: str) -> list[RelayGroup
 
 def independent_groups(net: Network, request: Request) -> list[RelayGroup]:
     """The groups to search apart. It refuses one that is too large."""
-    return _groups(net, (np.eye(net.states, dtype=bool) | request.coupled).tobytes(), request.caller)
+    return _groups(net, np.asarray(request.coupled).tobytes(), request.caller)
 
 
 def search(net: Network, problem: Problem, request: Request) -> Solution:
     """The values are NaN, since the objective of the whole network is never formed."""
     cost, power = problem.cost, shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
-    weighted = cost.weight.any(axis=0) if isinstance(cost, WeightedTrace) else True
-    coupled = np.asarray(problem.covariance.any(axis=0) | weighted | request.coupled)
+    coupled = np.array(True)  # a table of costs may couple anything
+    if isinstance(cost, WeightedTrace):
+        coupled = np.logical_or(problem.covariance, cost.weight).any(axis=0) | request.coupled
     loss = link_losses(problem.belief, net.links.sender, power)
     configuration = np.zeros((len(power), net.relays), np.int64)
-    for group in independent_groups(net, request._replace(coupled=coupled)):
+    for group in _groups(net, coupled.tobytes(), request.caller):
         for part in chunks(len(power), _COSTS // len(group.sets)):
-            table = problem.take(part).cost.of(net, problem.covariance[part], group.sets)
+            table = type(cost)(cost[0][part]).of(net, problem.covariance[part], group.sets)
             configuration[part, group.relays] = group.choose(loss[part], table)
     return Solution(configuration, power, np.full(len(power), np.nan))
