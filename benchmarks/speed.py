@@ -86,7 +86,7 @@ def exhaustive() -> Iterator[Row]:
         [typical_states(scenario, 3)[i] for i in range(3)],
         baselines.make("exhaustive", scenario),
     )
-    every = list(itertools.product(*map(network(scenario).operations, range(4))))
+    every = list(itertools.product(*map(network(scenario).links.operations, range(4))))
 
     def from_scratch() -> list[float]:
         return [min(float(value(scenario, s, Decision(masks, [1] * 8))) for masks in every) for s in states]

@@ -22,12 +22,13 @@ EXAMPLES = {
 }
 PREFACE = """# What works with what
 
-A method that cannot serve a scenario refuses it at once, and says what to use instead. For a scenario of your own,
-`python train.py scenario check FILE` lists the schedulers that run. `python docs/compatibility.py` writes this page from
-what the methods declare.
+A method that cannot serve a scenario refuses it at once, and says what to use instead. For a scenario of
+your own, `python train.py scenario check FILE` lists the schedulers that run. `python docs/compatibility.py`
+writes this page from what the methods declare.
 """
-ABOUT_BOUNDS = """A bound can still decline once it has started: `battery-levels` under a steep reception curve, and it and
-`pooled-batteries` beyond the size that `optimal` serves. `baselines.lower_bound` is the largest of the others.
+ABOUT_BOUNDS = """A bound can still decline once it has started: `battery-levels` under a steep reception
+curve, and it and `pooled-batteries` beyond the size that `optimal` serves. `baselines.lower_bound` is the
+largest of the others.
 """
 
 

@@ -1,6 +1,5 @@
 """`message-passing` decides well and feasibly on any scenario, whatever its units and numbering."""
 
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

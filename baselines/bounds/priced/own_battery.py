@@ -145,9 +145,7 @@ def battery_losses(scenario: Scenario, terms: Terms, priced: PricedPlants) -> fl
             resolved = battery.capacity <= _WIDEST_CELL * _CELLS * battery.mean_refill
             if resolved and stake > _LEAST_STAKE * priced.bound:
                 mdp = _SensorMDP(plant, values, net.harvest, battery)
-                sender = SensorPowers(
-                    net, terms, priced.cost_sharing, known, i, _RELAY_POWERS, round_down=True
-                )
+                sender = SensorPowers(net, terms, priced.sharing, known, i, _RELAY_POWERS, round_down=True)
                 # Both the priced plant and this one bound the same sensor, so the larger counts.
                 total += max(_least_mean(mdp, sender, terms, priced.prices) - (values.mean - stake), 0)
             advance(1)

@@ -86,10 +86,10 @@ def aggregate(scenario: Scenario, store: Store) -> tuple[GridMDP, Values] | None
     if not (weighted_trace(net, lossless) > 0 and np.trace(lossless) < net.plant.ceiling):
         return None
     losses, optimiser = _LossRun(net, lossless), _OneStep(scenario.model_copy(update={"bank": None}))
-    bands = [band for band in losses.low * np.array(_BANDS) if band[0] < losses.high]
+    ranges = [band for band in losses.low * np.array(_BANDS) if band[0] < losses.high]
     bands = []
-    with task("measuring the benefit of power", len(bands)) as advance:
-        for seed, (least, typical) in enumerate(bands):
+    with task("measuring the benefit of power", len(ranges)) as advance:
+        for seed, (least, typical) in enumerate(ranges):
             bands.append((least, _actions(optimiser, losses, min(typical, losses.high), store, seed)))
             advance(1)
 
