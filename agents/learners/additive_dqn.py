@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 
 class AdditivePolicy(DQNPolicy):
-    """For a MultiDiscrete action of `relays` operations, and then the holder of each slot."""
+    """For a MultiDiscrete action of `relays` operations, and then the node in each slot."""
 
     def __init__(
         self, observation_space: Any, action_space: Any, *args: Any, relays: int, **kwargs: Any

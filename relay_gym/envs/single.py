@@ -30,7 +30,7 @@ class RelayKFEnv(SimulatorView, gym.Env):
             wins); one weight per transmitter, which shares out a budget or bank and gives any slots to
             the largest; and the share of its level that the bank or each battery spends. Batteries
             without slots need no weights. "hybrid", a Dict of those parts: "configuration", "power" and
-            "spend". Or "configuration", a discrete choice of the operations and of each slot's holder, at
+            "spend". Or "configuration", a discrete choice of the operations and of each slot's node, at
             equal power. `step` also takes a `Decision`.
         reward: "trace" is minus the step's cost, which is Tr P_{k+1} unless the scenario has [cost] or
             [control]; "expected" is its mean over the packet draws; "log" is minus the cost's logarithm.

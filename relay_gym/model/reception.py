@@ -74,7 +74,7 @@ def table(link: Link, snr: np.ndarray) -> np.ndarray:
     return 1 - inside * (np.minimum(snr / lowest, 1) if lowest > 0 else 1)
 
 
-LAWS = {"bpsk": bpsk, "qpsk": qpsk, "finite-blocklength": finite_blocklength, "table": table}
+RECEPTION_LAWS = {"bpsk": bpsk, "qpsk": qpsk, "finite-blocklength": finite_blocklength, "table": table}
 
 
 def _packet_loss(link: Link, outputs: int, snr: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def _packet_loss(link: Link, outputs: int, snr: np.ndarray) -> np.ndarray:
         loss = table(link, snr)
         return loss if outputs == 1 else 1 - (1 - loss) ** outputs
     longer = {"bits": outputs * link.bits, "blocklength": link.blocklength and outputs * link.blocklength}
-    return LAWS[link.reception](link.model_copy(update=longer), snr)
+    return RECEPTION_LAWS[link.reception](link.model_copy(update=longer), snr)
 
 
 def _corners(link: Link) -> np.ndarray:

@@ -56,8 +56,8 @@ class ActionCodec:
             if size:
                 self.columns[name] = slice(self.size, self.size + size)
                 self.size += size
-        self._holders = limits.slots * (limits.slotted and not continuous)  # slots that the action names
-        self.counts = net.operation_counts + [net.transmitters] * self._holders
+        self._slot_choices = limits.slots * (limits.slotted and not continuous)  # slots that the action names
+        self.counts = net.operation_counts + [net.transmitters] * self._slot_choices
         self.discrete = not continuous and math.prod(self.counts) <= MAX_DISCRETE
 
     def space(self) -> spaces.Space:
@@ -100,8 +100,8 @@ class ActionCodec:
             stages.append(stage(reading.read_scores, masks, first, values, plan.configuration, scratch))
         elif net.relays:
             stages.append(stage(reading.read_choices, net.links, actions.choice, plan.configuration))
-        if self._holders:
-            stages.append(stage(reading.read_holders, actions.choice[net.relays :], plan.power))
+        if self._slot_choices:
+            stages.append(stage(reading.read_scheduled, actions.choice[net.relays :], plan.power))
         else:
             stages.append(stage(reading.read_weights, values, weights_at, plan.power))
             if limits.slots < net.transmitters:
@@ -190,9 +190,9 @@ class ActionCodec:
 
     def _encode_choices(self, operations: np.ndarray, power: np.ndarray) -> np.ndarray:
         """Slots that the decision leaves empty name its strongest node again."""
-        holders = np.argsort(-power, axis=1, kind="stable")[:, : self._holders]
-        holders = np.where(np.take_along_axis(power, holders, axis=1) > 0, holders, holders[:, :1])
-        choice = np.hstack([operations, holders])
+        scheduled = np.argsort(-power, axis=1, kind="stable")[:, : self._slot_choices]
+        scheduled = np.where(np.take_along_axis(power, scheduled, axis=1) > 0, scheduled, scheduled[:, :1])
+        choice = np.hstack([operations, scheduled])
         if not self.discrete:
             return choice
         return (

@@ -20,7 +20,7 @@ class Actions(NamedTuple):
     """A batch of actions in the one form that compiled code reads."""
 
     values: np.ndarray  # (copies, size) float32: any scores, weights and spend levels, in that order
-    choice: np.ndarray  # (choices, copies) the index of each relay's operation, then any slot's holder
+    choice: np.ndarray  # (choices, copies) the index of each relay's operation, then any slot's node
     first: memoryview  # of the first copy's values
 
 
@@ -84,13 +84,13 @@ def read_weights(values: np.ndarray, column: int, weight: np.ndarray, start: int
 
 
 @kernel
-def read_holders(holders: np.ndarray, weight: np.ndarray, start: int, stop: int) -> None:
-    """Equal weights for the nodes that the (slots, copies) `holders` name, and 0 for the others."""
+def read_scheduled(scheduled: np.ndarray, weight: np.ndarray, start: int, stop: int) -> None:
+    """Equal weights for the nodes that the (slots, copies) `scheduled` name, and 0 for the others."""
     for j in span(start, stop):
         for t in range(len(weight)):
             weight[t, j] = 0.0
-        for slot in range(len(holders)):
-            weight[holders[slot, j], j] = 1.0
+        for slot in range(len(scheduled)):
+            weight[scheduled[slot, j], j] = 1.0
 
 
 @kernel

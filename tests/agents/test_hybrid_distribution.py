@@ -1,4 +1,4 @@
-"""The distribution of hybrid-ppo, against SciPy and against listing every set of holders."""
+"""The distribution of hybrid-ppo, against SciPy and against listing every set of scheduled."""
 
 import itertools
 
@@ -60,15 +60,15 @@ def test_actions_have_the_density_of_the_decisions_that_they_stand_for(preset, s
 
     level, found = simulator.level[0], distribution.log_prob(actions)
     for row, spent in enumerate(decision.power[:20]):
-        holders = np.flatnonzero(spent)
-        expected = np.log(chances[decision.configuration[row, 0] - 1]) if 2 in holders else 0.0
+        scheduled = np.flatnonzero(spent)
+        expected = np.log(chances[decision.configuration[row, 0] - 1]) if 2 in scheduled else 0.0
         if slots:
-            expected += np.log(chances_of_sets(slot, slots)[tuple(holders)])
+            expected += np.log(chances_of_sets(slot, slots)[tuple(scheduled)])
         if scenario.battery:
-            expected += beta(spent / level, spend)[holders].sum()
+            expected += beta(spent / level, spend)[scheduled].sum()
         else:
-            mode = np.exp(power[holders]) / np.exp(power[holders]).sum()
-            expected += stats.dirichlet.logpdf(spent[holders] / spent.sum(), 1 + 7 * mode)
+            mode = np.exp(power[scheduled]) / np.exp(power[scheduled]).sum()
+            expected += stats.dirichlet.logpdf(spent[scheduled] / spent.sum(), 1 + 7 * mode)
         if scenario.bank:
             expected += beta(spent.sum() / level, spend)[0]
         assert found[row].item() == pytest.approx(expected, abs=1e-3)

@@ -1,6 +1,6 @@
 """The distribution of a decision, and its place in the flat action.
 
-Each relay's operation is categorical. The holders of the slots are a `Subset`. The split of a shared
+Each relay's operation is categorical. The scheduled set is a `Subset`. The split of a shared
 store among the nodes that may transmit is Dirichlet, and each store's spend level is Beta.
 """
 
@@ -80,7 +80,7 @@ class JointDistribution:
         if self.scores:
             self.operations = Categorical(logits=self._by_relay(scores), validate_args=False)
         if layout.slots:
-            self.holders = Subset(slot, layout.slots)
+            self.scheduled = Subset(slot, layout.slots)
         if layout.spends:
             # A spend level is a split in two, spent and kept. It starts thrifty: an agent that begins
             # with an empty store never sees what a full one is worth.
@@ -94,28 +94,30 @@ class JointDistribution:
         table[:, self.places] = scores
         return table.view(len(scores), *self.offered.shape)
 
-    def _likeliest_split(self, holders: Tensor | None) -> Tensor:
-        return (self.power_logits if holders is None else self.power_logits.gather(1, holders)).softmax(dim=1)
+    def _likeliest_split(self, scheduled: Tensor | None) -> Tensor:
+        return (self.power_logits if scheduled is None else self.power_logits.gather(1, scheduled)).softmax(
+            dim=1
+        )
 
-    def split(self, holders: Tensor | None = None) -> Dirichlet:
-        """Of a shared store's power among the holders of the slots, or among all nodes."""
-        return _around(self._likeliest_split(holders), self.power_concentration)
+    def split(self, scheduled: Tensor | None = None) -> Dirichlet:
+        """Of a shared store's power among the scheduled nodes, or among all nodes."""
+        return _around(self._likeliest_split(scheduled), self.power_concentration)
 
-    def _spread(self, holders: Tensor, values: Tensor | float) -> Tensor:
-        """(batch, transmitters) with these values for the holders, and 0 for the others."""
-        return torch.zeros_like(self.holders.logits).scatter(1, holders, values)
+    def _spread(self, scheduled: Tensor, values: Tensor | float) -> Tensor:
+        """(batch, transmitters) with these values for the scheduled nodes, and 0 for the others."""
+        return torch.zeros_like(self.scheduled.logits).scatter(1, scheduled, values)
 
     def _weights(self, *, deterministic: bool) -> Tensor:
-        holders = None
+        scheduled = None
         if self.layout.slots:
-            holders = self.holders.mode() if deterministic else self.holders.sample()
+            scheduled = self.scheduled.mode() if deterministic else self.scheduled.sample()
             if self.layout.batteries:
-                return self._spread(holders, 1.0)
-        shares = self._likeliest_split(holders) if deterministic else self.split(holders).sample()
-        if holders is None:
+                return self._spread(scheduled, 1.0)
+        shares = self._likeliest_split(scheduled) if deterministic else self.split(scheduled).sample()
+        if scheduled is None:
             return shares.sqrt()
         # A weight of 0 would lose the slot.
-        return self._spread(holders, shares.clamp_min(_LEAST_SHARE).sqrt())
+        return self._spread(scheduled, shares.clamp_min(_LEAST_SHARE).sqrt())
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
         fractions = []
@@ -135,13 +137,13 @@ class JointDistribution:
         scores, weights, spend = fractions.tensor_split(
             [self.scores, actions.shape[1] - layout.spends], dim=1
         )
-        parts, holders, sends = [], None, actions.new_ones(len(actions), layout.transmitters)
+        parts, scheduled, sends = [], None, actions.new_ones(len(actions), layout.transmitters)
         if layout.slots:
-            holders = largest(weights, layout.slots)
-            weights, sends = weights.gather(1, holders), self._spread(holders, 1.0)
-            parts.append(self.holders.log_prob(holders))
+            scheduled = largest(weights, layout.slots)
+            weights, sends = weights.gather(1, scheduled), self._spread(scheduled, 1.0)
+            parts.append(self.scheduled.log_prob(scheduled))
         if not layout.batteries:
-            parts.append(self.split(holders).log_prob(weights.square().clamp_min(_LEAST_SHARE)))
+            parts.append(self.split(scheduled).log_prob(weights.square().clamp_min(_LEAST_SHARE)))
         if layout.spends:
             each = self.spend.log_prob(torch.stack([spend, 1 - spend], dim=2).clamp_min(_LEAST_SHARE))
             parts.append((each * sends if layout.batteries else each).sum(dim=1))

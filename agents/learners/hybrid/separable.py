@@ -14,7 +14,7 @@ from relay_gym import InputError
 from relay_gym.spaces.observation import fade_root
 
 _MOST_LOG_VARIANCE = 12.0  # past it the critic stops growing, and stays well within single precision
-_SLOT_SCALE = 4.0  # logits must part by ten or so before the choice of holders is sure
+_SLOT_SCALE = 4.0  # logits must part by ten or so before the scheduled set is sure
 
 
 class EachNode(nn.Module):

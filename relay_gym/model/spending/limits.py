@@ -110,8 +110,8 @@ class Limits:
             raise InputError(
                 f"power[{node}] is {power[row, node]:.7g}, above its peak_power of {self.peak[node]:.7g}"
             )
-        if self.slotted and (holders := np.count_nonzero(power, axis=1).max()) > self.slots:
-            raise InputError(f"the decision gives power to {holders} nodes, but slots is {self.slots}")
+        if self.slotted and (senders := np.count_nonzero(power, axis=1).max()) > self.slots:
+            raise InputError(f"the decision gives power to {senders} nodes, but slots is {self.slots}")
 
 
 @compiled
