@@ -8,11 +8,6 @@ from relay_gym.scenario import Scenario
 BLOCKS = 8  # equal runs of the Sobol points, each of which covers the law evenly by itself
 
 
-def fade_quantiles(scenario: Scenario, levels: np.ndarray) -> np.ndarray:
-    """Each link's fade at (points, links) probability levels."""
-    return network(scenario).fading.law.quantile(levels)
-
-
 def faded(mean: np.ndarray, fades: np.ndarray) -> np.ndarray:
     """The gains at (points, links) fades. A perfect link stays perfect, even at a fade of 0."""
     return np.multiply(mean, fades, out=np.full(fades.shape, np.inf), where=np.isfinite(mean))

@@ -57,10 +57,8 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 bound = BoundMethod(
     _compute,
     assumes=[
-        features.MEASUREMENTS,
+        *features.COVARIANCE_IS_THE_STATE,
         features.INDEPENDENT_HARVESTS,
-        features.SCALAR_PLANT,
-        features.INDEPENDENT_FADING,
         features.Feature("two or three small batteries", _has_small_batteries),
     ],
     ignores=[],

@@ -47,11 +47,6 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 
 bound = BoundMethod(
     _compute,
-    assumes=[
-        features.MEASUREMENTS,
-        features.INDEPENDENT_HARVESTS,
-        features.SCALAR_PLANT,
-        features.INDEPENDENT_FADING,
-    ],
+    assumes=[*features.COVARIANCE_IS_THE_STATE, features.INDEPENDENT_HARVESTS],
     ignores=[features.SEPARATE_BATTERIES],
 )

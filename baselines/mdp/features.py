@@ -41,6 +41,8 @@ INDEPENDENT_HARVESTS = Feature(
     "batteries whose harvests are independent in time",
     lambda each: network(each).limits.per_node and not network(each).harvest.has_weather,
 )
+# With these, one number P and the stored power are the whole state of an MDP.
+COVARIANCE_IS_THE_STATE = MEASUREMENTS, SCALAR_PLANT, INDEPENDENT_FADING
 
 FINITE_BANK = Feature("that the bank can run low", lambda each: each.bank)
 FINITE_BATTERIES = Feature("that the batteries can run low", lambda each: each.battery)

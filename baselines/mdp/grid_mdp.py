@@ -75,7 +75,9 @@ class GridMDP:
 
     def cost(self, values: Values, P: np.ndarray | None = None) -> np.ndarray:
         """(leftovers, outcomes, covariances): a step's cost and the value of going on, at the grid or `P`."""
-        successor, held, continued = self._moves(self.grid if P is None else P)
+        successor, held, continued = (
+            (self.successor, self._held, self._continued) if P is None else self._moves(P)
+        )
         ahead = successor[..., None] + (continued if values.bounded else held) @ values.relative
         return (ahead @ self.onto_levels.T).T
 

@@ -93,7 +93,7 @@ class Optimum:
 def assumptions(store: Store) -> list[features.Feature]:
     """What `solve_optimum` needs of a scenario whose power comes from this store."""
     size = features.at_most_starts(MAX_STARTS_WITH_BANK if store.saves else MAX_STARTS)
-    return [features.MEASUREMENTS, features.SCALAR_PLANT, features.INDEPENDENT_FADING, size]
+    return [*features.COVARIANCE_IS_THE_STATE, size]
 
 
 def _next_variances(net: Network, P: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
