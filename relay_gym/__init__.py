@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from relay_gym.evaluation import Result, evaluate
     from relay_gym.expectation import expected_covariance, recovery_probabilities
     from relay_gym.scenario import Scenario
-    from relay_gym.scenario.generate import generate_scenario
+    from relay_gym.scenario.generate import generate_plants, generate_scenario
     from relay_gym.state import Decision, Policy, State
     from relay_gym.suites import suite
 
@@ -28,6 +28,7 @@ __all__ = [
     "UnsupportedError",
     "evaluate",
     "expected_covariance",
+    "generate_plants",
     "generate_scenario",
     "parallel_env",
     "recovery_probabilities",

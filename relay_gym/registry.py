@@ -13,6 +13,9 @@ ENVIRONMENTS = {
     "RelayKF-Battery-v0": "battery",
     "RelayKF-Fleet-v0": "fleet",
     "RelayKF-Solar-v0": "solar",
+    "RelayKF-Channels-v0": "channels",
+    "RelayKF-Bursty-v0": "bursty",
+    "RelayKF-Chain-v0": "chain",
 }
 
 

@@ -99,12 +99,12 @@ def _syntax_hint(text: str, message: str) -> str:
 def to_toml(content: Mapping[str, Any]) -> str:
     """TOML for a mapping of values, tables and lists of tables, one level deep."""
 
-    def value(item: Any) -> str:
+    def value(item: Any, indent: str = "") -> str:
         if isinstance(item, list | tuple):
-            entries = [value(entry) for entry in item]
             if len(item) > 1 and isinstance(item[0], list | tuple):
-                return "[\n" + "".join(f"    {entry},\n" for entry in entries) + "]"
-            return f"[{', '.join(entries)}]"
+                inner = indent + "    "
+                return "[\n" + "".join(f"{inner}{value(entry, inner)},\n" for entry in item) + indent + "]"
+            return f"[{', '.join(value(entry, indent) for entry in item)}]"
         return json.dumps(item, ensure_ascii=False)
 
     def lines(table: Mapping[str, Any]) -> str:
@@ -114,7 +114,7 @@ def to_toml(content: Mapping[str, Any]) -> str:
     for key, item in content.items():
         if isinstance(item, Mapping):
             tables.append(f"[{key}]\n{lines(item)}")
-        elif isinstance(item, list | tuple):
+        elif isinstance(item, list | tuple) and all(isinstance(entry, Mapping) for entry in item):
             tables += [f"[[{key}]]\n{lines(entry)}" for entry in item]
         else:
             top[key] = item

@@ -1,14 +1,18 @@
-"""Networks from geometry: node positions and a path-loss law give the gains and listening sets."""
+"""Random scenarios: networks from geometry and a path-loss law, and plants that share channels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from relay_gym.errors import InputError
-from relay_gym.scenario import MAX_RELAYS, MAX_SENSORS, Scenario
+from relay_gym.errors import InputError, check_count
+from relay_gym.scenario import MAX_CHANNELS, MAX_PLANTS, MAX_RELAYS, MAX_SENSORS, Scenario
 from relay_gym.scenario.sections import MAX_STATES
 
 NEAR_FIELD = 0.05  # nodes closer than this have the gain of this distance
+_MOST_OVER_MEDIAN = 10  # of a generated plant's lossless cost
+# The arguments of `generate_plants` for the preset `bursty`. Its defaults are those of `channels`.
+BURSTY: dict[str, Any] = {"radius": (0.9, 1.2), "levels": (0.1, 0.4, 0.7, 0.9, 0.99), "persistence": 0.8}
 
 
 def _positions(
@@ -78,3 +82,68 @@ def generate_scenario(
         "relays": [relay(at) for at in relay_at],
     }
     return Scenario.load(content, **overrides)
+
+
+def generate_plants(
+    plants: int,
+    channels: int,
+    seed: int = 0,
+    *,
+    radius: tuple[float, float] = (1.0, 1.3),
+    levels: Sequence[float] = (0.8, 0.85, 0.9, 0.95, 0.99),
+    persistence: float = 0.0,
+    **overrides: Any,
+) -> Scenario:
+    """Plants whose sensors send their own estimates over shared Markov channels, at the filtered cost.
+
+    A plant has two states and one output. A has normal entries, scaled to a spectral radius that is uniform
+    on `radius`; C is uniform on (0, 1), and Q = R = I. Each link has its own law over the chances of
+    success `levels`, from a Dirichlet(2). In a step it keeps its level with probability `persistence`,
+    and otherwise draws it anew.
+    """
+    rng = np.random.default_rng(check_count(seed, "seed", 0))
+    if check_count(plants, "plants") > MAX_PLANTS or check_count(channels, "channels") > MAX_CHANNELS:
+        raise InputError(f"the limits are {MAX_PLANTS} plants and {MAX_CHANNELS} channels")
+    if np.shape(radius) != (2,) or not 0 < radius[0] <= radius[1] <= 100:
+        raise InputError(f"radius must be (least, most), above 0 and at most 100, not {radius}")
+    if np.ndim(levels) != 1 or not len(levels) or not 0 <= persistence < 1:
+        raise InputError("need a list of one or more levels, and a persistence from 0 to below 1")
+    content = {
+        "name": "generated",
+        "channels": channels,
+        "link": {"sends": "estimate"},
+        "channel": {"fading": "markov", "success": levels},
+        "cost": {"covariance": "filtered"},
+        "plants": [
+            plant | _draw_chains(rng, channels, len(levels), persistence)
+            for plant in _draw_plants(rng, plants, radius)
+        ],
+    }
+    return Scenario.load(content, **overrides)
+
+
+def _draw_plants(rng: np.random.Generator, count: int, radius: tuple[float, float]) -> list[dict[str, Any]]:
+    """A plant that is barely observable would swamp the others' cost, and is drawn again."""
+    from scipy.linalg import solve_discrete_are
+
+    plants: list[dict[str, Any]] = [{}] * count
+    lossless, redraw = np.zeros(count), np.arange(count)
+    while len(redraw):
+        for i in redraw:
+            A = rng.normal(size=(2, 2))
+            A = np.array(rounded(A * rng.uniform(*radius) / np.abs(np.linalg.eigvals(A)).max(), 6))
+            C = np.array(rounded(rng.random(2)))
+            P = solve_discrete_are(A.T, C[:, None], np.eye(2), np.eye(1))
+            lossless[i] = np.trace(P) - C @ P @ P @ C / (C @ P @ C + 1)
+            plants[i] = {"A": A, "Q": 1.0, "C": C, "R": 1.0}
+        redraw = np.flatnonzero(lossless > _MOST_OVER_MEDIAN * np.median(lossless))
+    return plants
+
+
+def _draw_chains(rng: np.random.Generator, channels: int, states: int, persistence: float) -> dict[str, Any]:
+    """A plant's own keys, for each channel. Rounding the cumulative law keeps each sum at 1."""
+    cumulative = rng.dirichlet([2.0] * states, channels).cumsum(axis=1).round(4)
+    laws = np.diff(cumulative, prepend=0).round(4)
+    if not persistence:
+        return {"probabilities": laws}
+    return {"transition": (persistence * np.eye(states) + (1 - persistence) * laws[:, None]).round(12)}

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, get_args
 
 from relay_gym.errors import InputError
+from relay_gym.fading.chain import ChainKeys
 from relay_gym.scenario import units
 from relay_gym.scenario.files import read_mapping
 from relay_gym.scenario.measured import FILE_KEYS, READING_KEYS
 from relay_gym.scenario.measured.laws import is_custom
 from relay_gym.scenario.measured.plants import is_system
 from relay_gym.scenario.sections import Radio
-from relay_gym.schema import Section
+from relay_gym.schema import Section, values
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")
@@ -48,7 +49,7 @@ def with_keys_spelt(content: Mapping[str, Any], top: type[Section]) -> dict[str,
     result = top.spell(content)
     if is_system(result.get("process")):
         result["process"] = {"file": result["process"]}
-    for key in ("sensors", "relays"):
+    for key in ("sensors", "relays", "plants"):
         if isinstance(result.get(key), Mapping):  # [relays] for [[relays]]
             result[key] = [result[key]]
     for key, field in top.model_fields.items():
@@ -67,7 +68,7 @@ def merged(content: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     content = _with_power_unit(content)  # first, so that an override cannot change what a bare number means
     for key, value in overrides.items():
         if isinstance(value, dict) and isinstance(table := content.get(key), dict):
-            outdated = _outdated_by(key, value) | _outdated_law(table, value)
+            outdated = _outdated_by(key, value) | _outdated_law(table, value) | _outdated_chain(value)
             value = {name: each for name, each in table.items() if name not in outdated} | value
         content = content | {key: value}
     return _with_power_unit(content)
@@ -89,6 +90,15 @@ def _outdated_law(table: dict[str, Any], override: dict[str, Any]) -> set[str]:
     if not (isinstance(fading, str) and is_custom(fading)) or "quantiles" in override:
         return {"file", "quantiles", *READING_KEYS["channel"].model_fields}
     return {"quantiles"} if "file" in override else set()
+
+
+def _outdated_chain(override: dict[str, Any]) -> set[str]:
+    """The keys of a Markov chain that an override replaces by their alternative, or by another law."""
+    fading = override.get("fading", "markov")
+    if not isinstance(fading, str) or values.keyword(fading) != "markov":
+        return {"shared", *ChainKeys.model_fields}
+    pairs = ({"success", "gains"}, {"transition", "probabilities"})
+    return {key for pair in pairs if pair & override.keys() for key in pair}
 
 
 def _with_power_unit(content: dict[str, Any]) -> dict[str, Any]:

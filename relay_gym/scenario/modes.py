@@ -11,6 +11,7 @@ _NEAR = 0.99  # a mode computed to be smaller than this is not one of the circle
 _ROUNDING = 4 * np.finfo(float).eps
 _UNSEEN = 1e-12  # how faintly a mode may show, relative to A, and count as hidden
 _NEWTON_STEPS = 8
+_FASTEST = 1e-4  # the smallest mode that can be undone
 
 
 def decays(A: np.ndarray) -> bool:
@@ -28,6 +29,13 @@ def decays(A: np.ndarray) -> bool:
         if condition * _ROUNDING >= 1:
             return False
     return True
+
+
+def nearly_singular(A: np.ndarray) -> bool:
+    """Whether undoing A P A' would lose over half of the digits, in any units of the states."""
+    if np.abs(np.linalg.eigvals(A)).min() < _FASTEST:
+        return True
+    return bool(np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(A)) @ np.abs(A))).max() > 1 / _FASTEST)
 
 
 def hidden_mode(A: np.ndarray, C: np.ndarray) -> float | None:

@@ -1,16 +1,16 @@
 """The tables that say what an error costs: [cost], or [control]."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from relay_gym.scenario import modes
 from relay_gym.scenario.sections import covariance_problem
-from relay_gym.schema import Matrix, Section, values
+from relay_gym.schema import Choice, Matrix, Section, values
 
 
-def _weight(given: values.Matrix, size: int, key: str) -> np.ndarray:
+def weight_matrix(given: values.Matrix, size: int, key: str) -> np.ndarray:
     """A (size, size) weight from a number, a diagonal or a matrix."""
     matrix = np.array(given)
     if matrix.size == 1 or matrix.shape in ((size, 1), (1, size)):
@@ -25,7 +25,7 @@ def _weight(given: values.Matrix, size: int, key: str) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _check_sees_growth(A: np.ndarray, weight: np.ndarray, key: str) -> None:
+def check_sees_growth(A: np.ndarray, weight: np.ndarray, key: str) -> None:
     """Left alone, a mode that costs nothing and grows would overflow P, and count as divergence."""
     if not weight.any():
         raise ValueError(f"{key}: is 0, so every policy would cost the same; give some state a weight")
@@ -35,15 +35,27 @@ def _check_sees_growth(A: np.ndarray, weight: np.ndarray, key: str) -> None:
 
 
 class Cost(Section):
-    """A step costs Tr(W P'), where W is `weight`: a number, a diagonal or a matrix."""
+    """A step costs Tr(W P'), where W is `weight`: a number, a diagonal or a matrix.
 
-    weight: Matrix
+    P' is the prediction for the next step, or with `covariance` "filtered", the covariance after the update.
+    """
+
+    weight: Matrix | None = None
+    covariance: Annotated[Literal["predicted", "filtered"], Choice] = "predicted"
 
     def matrix(self, states: int) -> np.ndarray:
-        return _weight(self.weight, states, "cost.weight")
+        return weight_matrix(self.weight or ((1.0,),), states, "cost.weight")
 
     def check(self, A: np.ndarray) -> None:
-        _check_sees_growth(A, self.matrix(len(A)), "cost.weight")
+        check_sees_growth(A, self.matrix(len(A)), "cost.weight")
+
+    def check_invertible(self, A: np.ndarray) -> None:
+        """With measurements, the filtered covariance is recovered from P' as A^-1 (P' - Q) A^-T."""
+        if self.covariance == "filtered" and modes.nearly_singular(A):
+            raise ValueError(
+                'cost.covariance: "filtered" with sensors that send measurements needs an A that is far '
+                'from singular; use "predicted", or link.sends = "estimate"'
+            )
 
 
 class Control(Section):
@@ -67,8 +79,8 @@ class Control(Section):
         from scipy.linalg import solve_discrete_are
 
         B = np.array(self.B)
-        state_cost = _weight(self.state_cost, len(A), "control.state_cost")
-        input_cost = _weight(self.input_cost, B.shape[1], "control.input_cost")
+        state_cost = weight_matrix(self.state_cost, len(A), "control.state_cost")
+        input_cost = weight_matrix(self.input_cost, B.shape[1], "control.input_cost")
         # In units where each input's effect and the state's cost are near 1, the solver is reliable.
         reach, unit = np.linalg.norm(B, axis=0), np.abs(state_cost).max()
         reach[reach == 0] = 1.0
@@ -92,5 +104,5 @@ class Control(Section):
             raise ValueError(
                 f"control.B: no input reaches the mode of A of size {size:.4g}; add one that does"
             )
-        _check_sees_growth(A, _weight(self.state_cost, n, "control.state_cost"), "control.state_cost")
+        check_sees_growth(A, weight_matrix(self.state_cost, n, "control.state_cost"), "control.state_cost")
         self.solve(A)

@@ -1,11 +1,13 @@
 """The tables of a scenario file, each valid on its own. docs/scenarios.md lists every key."""
 
+import re
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, create_model, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, create_model, model_validator
 
-from relay_gym.fading import LAWS
+from relay_gym.fading import LAWS, chain
 from relay_gym.fading.law import Law
 from relay_gym.fading.replay import Recording  # noqa: F401  (released pickles look for it here)
 from relay_gym.scenario import units
@@ -15,6 +17,7 @@ from relay_gym.schema.values import MAX_MAGNITUDE
 
 MAX_STATES = 64
 MAX_OUTPUTS = 64  # of one sensor
+OWN_CHAIN_KEYS = {"success": 1, "transition": 2, "probabilities": 1}  # and the axes of each, on one channel
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
@@ -45,7 +48,7 @@ class Process(Section):
         return matrix * np.eye(len(self.A)) if matrix.size == 1 else (matrix + matrix.T) / 2
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_process(self) -> Self:
         n = len(self.A)
         if len(self.A[0]) != n:
             raise ValueError(
@@ -71,10 +74,13 @@ class Link(Section):
     blocklength: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
     table: Matrix | None = None
     table_unit: Unit = "db"
+    sends: Annotated[Literal["measurement", "estimate"], Choice] = "measurement"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._only_with("reception", blocklength="finite-blocklength", table="table", table_unit="table")
+        if self.sends == "estimate" and self.quantizer not in ("auto", "none"):
+            raise ValueError('an estimate is sent unquantised; remove quantizer, or sends = "estimate"')
         if self.reception != "table":
             return self
         table = np.array(self.table or [[]])
@@ -181,6 +187,25 @@ class Battery(Section):
         return self
 
 
+def _once_or_by_channel(key: str, read: Callable[[Any], Any]) -> BeforeValidator:
+    """Reads a key of a chain, or a list with one for each channel."""
+
+    def validate(value: Any) -> Any:
+        if isinstance(value, str) and key != "transition":
+            value = values.row_or_rows(value)
+        if values.depth(value) <= OWN_CHAIN_KEYS[key]:
+            return read(value)
+        by_channel = []
+        for channel, each in enumerate(values.items(value)):
+            try:
+                by_channel.append(read(each))
+            except ValueError as error:
+                raise ValueError(f"on channel {channel}, {error}") from None
+        return by_channel[0] if len(by_channel) == 1 else tuple(by_channel)
+
+    return BeforeValidator(validate)
+
+
 class Sensor(Section):
     """y = C x + v with v ~ N(0, R). One packet carries all of y.
 
@@ -195,6 +220,19 @@ class Sensor(Section):
     capacity: Annotated[Power, Field(gt=0)] | None = None
     harvest_share: Annotated[Number, Field(ge=0)] = 1.0
     position: Position | None = None
+    # Under Markov fading, its own chain to the gateway.
+    success: Annotated[tuple[Any, ...], _once_or_by_channel("success", chain.chances)] | None = None
+    transition: (
+        Annotated[tuple[Any, ...], _once_or_by_channel("transition", chain.stochastic_matrix)] | None
+    ) = None
+    probabilities: (
+        Annotated[tuple[Any, ...], _once_or_by_channel("probabilities", chain.distribution)] | None
+    ) = None
+
+    @property
+    def own_chain(self) -> dict[str, Any]:
+        """Those keys of a chain that it gives itself."""
+        return {key: getattr(self, key) for key in OWN_CHAIN_KEYS if getattr(self, key)}
 
     @property
     def rows(self) -> np.ndarray:
@@ -221,9 +259,20 @@ class Sensor(Section):
         return self
 
 
+def _speaker(value: Any) -> int | str:
+    """A sensor as its number, or a relay as "r0"."""
+    if not isinstance(value, str) or not re.search("[a-df-zA-DF-Z]", value):
+        return values.whole(value)
+    if not (found := re.fullmatch(r"(s|sensor|r|relay)-?([0-9]+)", values.keyword(value).strip("\"'"))):
+        raise ValueError(f'expected the number of a sensor, or a relay such as "r0", got {value[:40]!r}')
+    return f"r{int(found[2])}" if found[1].startswith("r") else int(found[2])
+
+
 class Relay(Section):
     node: NodeName | None = None
-    listens: Annotated[tuple[Whole, ...], BeforeValidator(values.items)]
+    listens: Annotated[
+        tuple[Annotated[int | str, BeforeValidator(_speaker)], ...], BeforeValidator(values.items)
+    ]
     listen_gain: Annotated[tuple[Gain, ...], BeforeValidator(values.items)] = (1.0,)
     gain: Gain = 1.0
     peak_power: Power | None = None
@@ -231,17 +280,37 @@ class Relay(Section):
     harvest_share: Annotated[Number, Field(ge=0)] = 1.0
     failure_probability: Annotated[Number, Field(ge=0, le=1)] = 0.0
     position: Position | None = None
+    _sensors: int = PrivateAttr(0)  # how many its network has, if it listens to relays
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Released pickles have no private attributes."""
+        super().__setstate__(
+            state | {"__pydantic_private__": state["__pydantic_private__"] or {"_sensors": 0}}
+        )
+
+    def after_sensors(self, count: int) -> Self:
+        """The relay in a network of so many sensors, which the numbers of the relays follow."""
+        placed = self.model_copy()
+        placed._sensors = count if self.heard_relays else 0
+        return placed
+
+    @property
+    def heard_relays(self) -> list[int]:
+        return [int(each[1:]) for each in self.listens if isinstance(each, str)]
 
     @property
     def heard(self) -> list[tuple[int, float]]:
-        """(sensor, mean gain) in order of sensor."""
+        """(transmitter, mean gain) in order of transmitter: sensors, then relays."""
         gains = self.listen_gain * len(self.listens) if len(self.listen_gain) == 1 else self.listen_gain
-        return sorted(zip(self.listens, gains, strict=True))
+        speakers = [self._sensors + int(each[1:]) if isinstance(each, str) else each for each in self.listens]
+        return sorted(zip(speakers, gains, strict=True))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.listens or len(set(self.listens)) != len(self.listens):
-            raise ValueError("listens must name one or more sensors, each once, such as [0, 1]")
+            raise ValueError(
+                'listens must name one or more sensors or relays, each once, such as [0, 1] or [1, "r0"]'
+            )
         if len(self.listen_gain) not in (1, len(self.listens)):
             raise ValueError(
                 f"listen_gain has {len(self.listen_gain)} entries; "

@@ -95,4 +95,6 @@ def _explain(error: ValidationError, table: str) -> str:
         message = "should be a table of keys, or a list of them; see `relay-gym scenario new`"
     elif first["type"] != "value_error" and isinstance(first["input"], str | int | float):
         message += f", got {first['input']!r}"
-    return f"{key}: {message}" if key else message
+    # A table's own check may begin with the key within it that is wrong.
+    joint = "." if re.match(r"\w+: ", message) and key.endswith("]") else ": "
+    return f"{key}{joint}{message}" if key else message

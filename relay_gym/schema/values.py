@@ -91,6 +91,15 @@ def items(value: Any) -> list[Any]:
     return [entry for word in words for entry in word.split(",") if entry]
 
 
+def depth(value: Any) -> int:
+    """How deeply lists are nested. A text counts as the row or the matrix that it spells."""
+    if isinstance(value, str):
+        return 2 if _has_rows(value) else int(len(items(value)) > 1 or "[" in value)
+    if isinstance(value, list | tuple):
+        return 1 + max(map(depth, value), default=0)
+    return value.ndim if isinstance(value, np.ndarray) else 0
+
+
 def row(value: Any) -> tuple[float, ...]:
     entries = items(value)
     if len(entries) == 1 and isinstance(entries[0], list | tuple):

@@ -12,7 +12,7 @@ pandas and SciPy are imported only when a file needs them.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,34 +27,67 @@ from relay_gym.scenario.measured.plants import PlantReader
 from relay_gym.scenario.measured.reception import read_reception
 from relay_gym.scenario.measured.recordings import check_training_part, measured_gains, without_gaps
 from relay_gym.scenario.measured.traces import Trace
-from relay_gym.scenario.sections import Channel, Link, Radio, Relay, Sensor
+from relay_gym.scenario.plants import Plant
+from relay_gym.scenario.sections import Channel, Link, Process, Radio, Relay, Sensor
 from relay_gym.schema import AnySection, Section, validated
 
 # For each table of a scenario, the keys that say how to read its file.
 READING_KEYS: dict[str, type[Section]] = {"process": PlantKeys, "link": TableKeys, "channel": ReplayKeys}
 FILE_KEYS = {"process": "file", "link": "table", "channel": "file"}
+_LOOKS_CONTINUOUS = (
+    "looks like a continuous-time matrix, but is taken as discrete; "
+    "set continuous = true and dt, or continuous = false to confirm"
+)
 
 
 def with_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The content with each file name as a path from `folder`."""
     content = dict(content)
     for table, key in FILE_KEYS.items():
-        name = content[table].get(key) if isinstance(content.get(table), dict) else None
-        is_matrix = key == "table" and isinstance(name, str) and "[" in name
-        if isinstance(name, str | os.PathLike) and not is_matrix:
-            path = Path(str(name).strip().replace("\\", "/")).expanduser()
-            content[table] = content[table] | {key: folder / path}
+        if isinstance(content.get(table), dict):
+            content[table] = _with_path(content[table], key, folder)
+    if isinstance(plants := content.get("plants"), list | tuple):
+        content["plants"] = [
+            _with_path(_spelt_plant(plant, index), "file", folder) if isinstance(plant, Mapping) else plant
+            for index, plant in enumerate(plants)
+        ]
     return content
+
+
+def _with_path(table: dict[str, Any], key: str, folder: Path) -> dict[str, Any]:
+    name = table.get(key)
+    is_matrix = key == "table" and isinstance(name, str) and "[" in name
+    if not isinstance(name, str | os.PathLike) or is_matrix:
+        return table
+    return table | {key: folder / Path(str(name).strip().replace("\\", "/")).expanduser()}
+
+
+def _spelt_plant(table: Mapping[str, Any], index: int) -> dict[str, Any]:
+    try:
+        return Plant.spell(table, "outputs", *PlantKeys.model_fields)
+    except ValueError as error:
+        raise InputError(f"plants[{index}]: {error}") from None
 
 
 def with_measurements(content: dict[str, Any], power_unit: str | None, findings: Findings) -> dict[str, Any]:
     """The content with its files replaced by what they hold, and without the keys for reading them."""
     content = dict(content)
-    if isinstance(content.get("process"), dict | Section):
+    if isinstance(content.get("plants"), list | tuple) and content["plants"]:
+        if given := [key for key in ("process", "sensors") if content.get(key)]:
+            raise InputError(
+                f"{given[0]}: [[plants]] stands for both [process] and [[sensors]]; "
+                f"remove {given[0]}, and give its keys in each plant"
+            )
+        content["plants"] = _with_plants(content["plants"], findings)
+    elif isinstance(content.get("process"), dict | Section):
         plant = PlantReader(*_take_keys(PlantKeys, dict(content["process"]), "process"), findings)
         content["process"] = plant.process
+        if plant.may_be_continuous:
+            findings.warnings.append(f"process.A {_LOOKS_CONTINUOUS}")
         if isinstance(content.get("sensors"), list | tuple):
-            content["sensors"] = [plant.sensor(i, sensor) for i, sensor in enumerate(content["sensors"])]
+            content["sensors"] = [
+                plant.sensor(f"sensors[{i}]", sensor) for i, sensor in enumerate(content["sensors"])
+            ]
         if isinstance(control := content.get("control"), dict):
             content["control"] = control | {"B": plant.input_matrix(control.get("B"))}
     if isinstance(content.get("link"), dict):
@@ -65,6 +98,25 @@ def with_measurements(content: dict[str, Any], power_unit: str | None, findings:
         else:
             content["channel"] = _with_recording(content, power_unit, findings)
     return content
+
+
+def _with_plants(tables: Sequence[Any], findings: Findings) -> list[Any]:
+    """Each of [[plants]], read as a [process] and its one sensor."""
+    plants, doubts = list(tables), []
+    for index, table in enumerate(tables):
+        if not isinstance(table, Mapping):
+            continue
+        own, keys = _take_keys(PlantKeys, table, name := f"plants[{index}]")
+        process = {key: own.pop(key) for key in Process.model_fields if key in own}
+        weight = {key: own.pop(key) for key in ["weight"] if key in own}
+        reader = PlantReader(process, keys, findings, name)
+        if not own.keys() & {"C", "outputs"} and (C := reader.matrix("C")) is not None:
+            own["outputs"] = range(len(C))
+        plants[index] = dict(reader.process) | reader.sensor(name, own) | weight
+        doubts.append(reader.may_be_continuous)
+    if doubts and all(doubts):  # among many discrete plants, some look continuous by chance
+        findings.warnings.append(f"plants: each A {_LOOKS_CONTINUOUS}")
+    return plants
 
 
 def _take_keys(
@@ -125,6 +177,8 @@ def _with_recording(content: dict[str, Any], power_unit: str | None, findings: F
         return channel | ({"unit": keys.unit} if keys.unit else {})
     if keys.measured_at is not None and keys.unit != "dbm":
         raise InputError('channel.measured_at: applies only with unit = "dBm"; set that, or remove it')
+    if content.get("channels") is not None:
+        raise InputError("channels: a replay has one gain for each link; use slots, or another fading law")
     hops = _hops(content, power_unit)
     nodes = tuple(node.name for hop in hops for node in (hop.sender, hop.receiver) if node.name)
     trace = Trace(source, keys, len(hops), nodes)
@@ -145,7 +199,8 @@ def _hops(content: dict[str, Any], power_unit: str | None) -> list[Hop]:
         return [validated(kind, each, f"{key}[{i}]", power_unit) for i, each in enumerate(given)]
 
     radio = validated(Radio, content["radio"], "radio", power_unit) if power_unit else None
-    hops = fading_hops(tables(Sensor, "sensors"), tables(Relay, "relays"), radio)
+    sensors = tables(Plant, "plants") if content.get("plants") else tables(Sensor, "sensors")
+    hops = fading_hops(sensors, tables(Relay, "relays"), radio)
     if not hops:
         raise InputError("channel.file: there is no link to replay; add a sensor whose gain is not perfect")
     return hops

@@ -24,10 +24,12 @@ def is_system(value: Any) -> bool:
 
 
 class PlantReader:
-    """The [process] table with its file read. `process` is the discrete plant; `given` are its other keys."""
+    """A plant's table with its file read. `process` is the discrete plant; `given` are its other keys."""
 
-    def __init__(self, given: dict[str, Any], keys: PlantKeys, findings: Findings) -> None:
-        self.keys, self.source = keys, "process.file"
+    def __init__(
+        self, given: dict[str, Any], keys: PlantKeys, findings: Findings, table: str = "process"
+    ) -> None:
+        self.keys, self.table, self.source = keys, table, f"{table}.file"
         self.arrays: Mapping[str, Any] = {}
         self.continuous = bool(keys.continuous)
         if is_system(keys.file):
@@ -35,12 +37,17 @@ class PlantReader:
         elif keys.file is not None:
             self._read_file(keys.file)
         elif keys.names:
-            raise InputError('process.names: applies only with file = "plant.mat"; set that, or remove names')
+            raise InputError(
+                f'{self.table}.names: applies only with file = "plant.mat"; set that, or remove names'
+            )
         if self.continuous and keys.dt is None:
-            raise InputError("process.dt: is missing; a continuous plant needs the time that a step takes")
+            raise InputError(
+                f"{self.table}.dt: is missing; a continuous plant needs the time that a step takes"
+            )
         if keys.dt is not None and not self.continuous and not is_system(keys.file):
             raise InputError(
-                "process.dt: applies only with continuous = true, with a continuous A; set that, or remove it"
+                f"{self.table}.dt: applies only with continuous = true, with a continuous A; "
+                "set that, or remove it"
             )
         self.process = self._discrete(given, findings)
 
@@ -73,7 +80,7 @@ class PlantReader:
             raise InputError(f"control.B: has {len(B)} rows; give {states}, one per state of A")
         return self._to_discrete_input @ B
 
-    def sensor(self, index: int, given: Any) -> Any:
+    def sensor(self, table: str, given: Any) -> Any:
         """A sensor's table with `outputs` replaced by those rows of the file's C, and of its R if need be."""
         if not isinstance(given, Mapping):
             return given
@@ -84,14 +91,14 @@ class PlantReader:
                     raise ValueError("give C, or outputs = [0] to take rows of the file's C")
                 return sensor
             if "C" in sensor or not self.arrays:
-                raise ValueError("outputs picks rows of the C in process.file; give either that or C")
+                raise ValueError(f"outputs picks rows of the C in {self.table}.file; give either that or C")
             C = self._needed("C")
             rows = [values.whole(row) for row in values.items(sensor.pop("outputs"))]
             if not rows or len(set(rows)) < len(rows) or not all(0 <= row < len(C) for row in rows):
                 raise ValueError(f"outputs must name rows of C, each once; they count from 0 to {len(C) - 1}")
             R = None if "R" in sensor else self.matrix("R")
         except ValueError as error:
-            raise InputError(f"sensors[{index}]: {error}") from None
+            raise InputError(f"{table}: {error}") from None
         if R is not None and (R.size == 1 or R.shape == (len(C), len(C))):
             sensor["R"] = R if R.size == 1 else R[np.ix_(rows, rows)]
         return sensor | {"C": C[rows]}
@@ -101,7 +108,9 @@ class PlantReader:
             self.arrays = {str(name): array for name, array in file.items()}
             return
         if not isinstance(file, str | os.PathLike):
-            raise InputError("process.file: give a MAT or NPZ file, or a StateSpace (convert others to one)")
+            raise InputError(
+                f"{self.table}.file: give a MAT or NPZ file, or a StateSpace (convert others to one)"
+            )
         self.source = str(file)
         self.arrays = read_arrays(Path(file), unpacked(Path(file))) or {}
         if not any(self.arrays):
@@ -115,10 +124,12 @@ class PlantReader:
         self.continuous = not system.dt
         if self.keys.continuous not in (None, self.continuous):
             kind = "continuous" if self.continuous else "discrete"
-            raise InputError(f"process.continuous: the system is in {kind} time; remove the key")
+            raise InputError(f"{self.table}.continuous: the system is in {kind} time; remove the key")
         has_period = not self.continuous and system.dt is not True
         if has_period and self.keys.dt and not math.isclose(self.keys.dt, system.dt):
-            raise InputError(f"process.dt: the system is already sampled at {system.dt:g}; remove the key")
+            raise InputError(
+                f"{self.table}.dt: the system is already sampled at {system.dt:g}; remove the key"
+            )
 
     def _needed(self, letter: str) -> np.ndarray:
         matrix = self.matrix(letter)
@@ -129,7 +140,7 @@ class PlantReader:
     def _lacks(self, letter: str, name: str) -> InputError:
         return InputError(
             f"{self.source}: has no single matrix {name!r}; "
-            f'set process.names = {{{letter} = "..."}} to one of {listed(list(self.arrays))}'
+            f'set {self.table}.names = {{{letter} = "..."}} to one of {listed(list(self.arrays))}'
         )
 
     def _discrete(self, given: dict[str, Any], findings: Findings) -> Process:
@@ -144,14 +155,11 @@ class PlantReader:
             given["Q"] = Q
         if "g" in self.keys.names and "Q" in given:
             given["Q"] = self._through_inputs(np.array(values.matrix(given["Q"])))
-        process = validated(Process, given, "process")
+        process = validated(Process, given, self.table)
         A, Q = np.array(process.A), process.covariance("Q")
         self._to_discrete_input = inverse = self._descriptor_inverse(len(A), findings)
-        if self.keys.continuous is None and not is_system(self.keys.file) and looks_continuous(A):
-            findings.warnings.append(
-                "process.A looks like a continuous-time matrix, but is taken as discrete; "
-                "set continuous = true and dt, or continuous = false to confirm"
-            )
+        unsaid = self.keys.continuous is None and not is_system(self.keys.file)
+        self.may_be_continuous = unsaid and looks_continuous(A)
         if not self.continuous and "e" not in self.keys.names:
             return process
         A, Q = inverse @ A, inverse @ Q @ inverse.T
@@ -159,14 +167,16 @@ class PlantReader:
             A, Q, hold = discretise(A, Q, self.keys.dt or 0.0)
             self._to_discrete_input = hold @ inverse
             if not (np.abs([A, Q]) <= values.MAX_MAGNITUDE).all():
-                raise InputError("process.dt: the plant grows beyond 1e30 within one step; shorten dt")
-        return validated(Process, given | {"A": A, "Q": Q}, "process")
+                raise InputError(f"{self.table}.dt: the plant grows beyond 1e30 within one step; shorten dt")
+        return validated(Process, given | {"A": A, "Q": Q}, self.table)
 
     def _through_inputs(self, Q: np.ndarray) -> np.ndarray:
         """The covariance of G w, where w has the covariance Q."""
         G = self._needed("G")
         if Q.size > 1 and Q.shape != (G.shape[1], G.shape[1]):
-            raise InputError(f"process.Q: give a number or {G.shape[1]} x {G.shape[1]}, for the columns of G")
+            raise InputError(
+                f"{self.table}.Q: give a number or {G.shape[1]} x {G.shape[1]}, for the columns of G"
+            )
         return Q.item() * G @ G.T if Q.size == 1 else G @ Q @ G.T
 
     def _descriptor_inverse(self, states: int, findings: Findings) -> np.ndarray:
