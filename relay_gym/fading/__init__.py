@@ -10,5 +10,6 @@ LAWS: dict[str, type[Law]] = {
     "nakagami": resolve_name("relay_gym.fading.nakagami:Nakagami"),
     "constant": resolve_name("relay_gym.fading.constant:Constant"),
     "replay": resolve_name("relay_gym.fading.replay:Replay"),
+    "markov": resolve_name("relay_gym.fading.markov:Markov"),
     "custom": resolve_name("relay_gym.fading.custom:Custom"),
 }

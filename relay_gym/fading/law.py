@@ -14,6 +14,7 @@ from pydantic import ConfigDict
 
 from relay_gym.errors import UnsupportedError
 from relay_gym.fading.jit import Stage
+from relay_gym.fading.link_chains import LinkChains
 from relay_gym.schema import Section
 
 # Quadrature nodes for sqrt(fade), dense near zero, where a strong link loses its packets.
@@ -77,6 +78,16 @@ class Law(Section):
         """After how many steps the fades repeat, or 0. If they do, `state[0]` holds each copy's place."""
         return 0
 
+    @property
+    def chains(self) -> LinkChains | None:
+        """Each link's finite Markov chain, if the law is made of such."""
+        return None
+
+    @property
+    def together(self) -> bool:
+        """Whether some links follow one and the same of the `chains`."""
+        return False
+
     def allocate(self, links: int, copies: int) -> tuple[np.ndarray, ...]:
         """Arrays for what the law remembers beside the last fades. The copy is their last axis."""
         return ()
@@ -112,6 +123,10 @@ class Law(Section):
         middles = np.minimum((edges[:-1] + edges[1:]) / 2, np.nextafter(1, 0))
         fades, cell_fade = np.unique(self.quantile(middles[:, None])[:, 0], return_inverse=True)
         return Posterior(np.sqrt(fades), np.bincount(cell_fade, np.diff(edges))[None], late=np.ones(1))
+
+    def gains_of(self, fade: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """The gains that a State shows."""
+        return fade * mean
 
     # Only a law that differs from link to link needs the remaining methods.
 
