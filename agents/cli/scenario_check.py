@@ -130,7 +130,9 @@ def print_links(scenario: Scenario, links: Sequence[MeasuredLink]) -> None:
         rows.append(
             [name, level(link.mean, link.unit), f"{link.samples:,}", _percent(link.gaps), f"{snr:.1f} dB"]
         )
-    print_table(rows)
+    print_table([rows[0], *(row for row, link in zip(rows[1:], links, strict=True) if link.samples)])
+    if absent := sum(not link.samples for link in links):
+        say(f"links with gain 0 that the file does not hold: {absent}")
     budget = scenario.format_power(scenario.power_budget)
     say(f"SNR is the mean if the link's sender took the whole budget, {budget}")
 

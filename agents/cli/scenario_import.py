@@ -30,7 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     network.add_argument("--gateway", metavar="NODE", help="alone, it lists each node's link to this one")
     network.add_argument("--sensors", **several, metavar="NODE")
     network.add_argument(
-        "--relays", **several, metavar="NODE", help="each listens to the sensors that it heard"
+        "--relays",
+        **several,
+        metavar="NODE",
+        help="each listens to the sensors that it heard; or auto, to choose routes of any number of hops",
     )
     network.add_argument("-o", "--out", type=Path, metavar="FILE", help="default: the log's name, as .toml")
     network.add_argument("--fit", action="store_true", help="fit a fading law and plot it; do not replay")
@@ -137,7 +140,7 @@ def _list(survey: Survey, args: argparse.Namespace) -> None:
         )
     for note in notes:
         say(f"note: {note}")
-    say("To write a scenario, give --gateway NODE --sensors NODE ... [--relays NODE ...]")
+    say("To write a scenario, give --gateway NODE --sensors NODE ... [--relays NODE ... | --relays auto]")
 
 
 def _by_node(survey: Survey, gateway: str | None) -> list[list[str]]:
@@ -166,14 +169,37 @@ def _strongest(means: list[tuple[float, Any]]) -> str:
     return ", ".join(f"{node} ({mean:.3g})" for mean, node in sorted(means, key=lambda pair: -pair[0])[:3])
 
 
+def _relays(survey: Survey, args: argparse.Namespace) -> list[str] | None:
+    """The relays that were named, or None to have them chosen. A node that is called "auto" is that node."""
+    named = _without_commas(args.relays)
+    if not any(word.lower() == "auto" and word not in survey.nodes for word in named):
+        return named
+    if len(named) > 1:
+        raise InputError("--relays: auto chooses all the relays; give either auto or their nodes")
+    return None
+
+
+def _print_routes(draft: Draft) -> None:
+    rows = [
+        [nodes[0], " -> ".join(nodes[1:]), str(len(nodes) - 1), f"{chance:.0%}"]
+        for nodes, chance in draft.routes
+    ]
+    print_table([["sensor", "route", "hops", "delivers"], *rows], left=2)
+    say(
+        "Each route is the likeliest to deliver a packet at the power of the log, judged by how often "
+        "and how strongly its links were heard. A further hop must raise that chance by 5%."
+    )
+    say(f"relays, in the order in which they send: {', '.join(draft.relays) or 'none is needed'}")
+
+
 def _write(survey: Survey, args: argparse.Namespace, out: Path, plot: Path) -> None:
-    draft = Draft(survey, args.gateway, _without_commas(args.sensors), _without_commas(args.relays))
+    draft = Draft(survey, args.gateway, _without_commas(args.sensors), _relays(survey, args), args.noise)
     findings = Findings()
     gains = draft.gains(findings)
     fit = fit_fading(gains) if args.fit else None
     split = DEFAULT_SPLIT if args.split is None else None if args.split == 1 else args.split
     channel = draft.fitted_channel(fit) if fit else draft.replay_channel(out.parent, split)
-    text = draft.text(channel, np.nanmean(gains, axis=0), args.noise, args.power_budget, with_gains=args.fit)
+    text = draft.text(channel, np.nanmean(gains, axis=0), args.power_budget, with_gains=args.fit)
 
     content = tomllib.loads(text)  # nothing is written unless it loads
     if not fit:
@@ -187,9 +213,17 @@ def _write(survey: Survey, args: argparse.Namespace, out: Path, plot: Path) -> N
         plot_fit(plot, gains, fit, [link.link for link in findings.links])
     notes = draft.assumptions + findings.notes + reciprocal_note(findings.links)
     if args.json:
-        found = {"file": str(out), "links": [link._asdict() for link in findings.links], "notes": notes}
+        found: dict[str, Any] = {
+            "file": str(out),
+            "links": [link._asdict() for link in findings.links],
+            "notes": notes,
+        }
+        if draft.routes:
+            found |= {"relays": draft.relays, "routes": [route._asdict() for route in draft.routes]}
         print(to_json(found | ({"fit": fit.channel()} if fit else {})), end="")
         return
+    if draft.routes:
+        _print_routes(draft)
     print_links(scenario, findings.links)
     if fit:
         say("fitted: " + ", ".join(f"{key} {value}" for key, value in fit.channel().items()))

@@ -69,7 +69,7 @@ def stochastic_matrix(value: Any) -> values.Matrix:
 def _reaches(transition: np.ndarray) -> np.ndarray:
     """Whether the row's state leads to the column's, in any number of steps."""
     reaches = (transition > 0) | np.eye(len(transition), dtype=bool)
-    for _ in range(len(transition).bit_length()):
+    for _ in range(0 if reaches.all() else len(transition).bit_length()):
         reaches = reaches @ reaches
     return reaches
 

@@ -42,8 +42,8 @@ def _operations(value: Any) -> tuple[str, ...]:
     named = [values.keyword(str(each)).strip("\"'") for each in values.items(value)]
     if unknown := [each for each in named if each not in OPERATIONS]:
         raise ValueError(f"unknown operation {unknown[0][:40]!r}; choose from {', '.join(OPERATIONS)}")
-    if "forward" not in named:
-        raise ValueError('a relay that uses one input forwards it; add "forward"')
+    if not named:
+        raise ValueError(f"is empty; name one or more of {', '.join(OPERATIONS)}")
     return tuple(each for each in OPERATIONS if each in named)
 
 

@@ -1,5 +1,6 @@
 """Each link's Markov chain: the keys of [channel], with a sensor's own keys in their place."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -76,4 +77,12 @@ def _by_channel(common: dict[str, Any], own: dict[str, Any], channels: int) -> l
 def _chain(common: dict[str, Any], own: dict[str, Any]) -> Chain:
     if "transition" in own or "probabilities" in own or len(own.get("success", ())) == 1:
         common = common | {"transition": None, "probabilities": None}
-    return ChainKeys.model_construct(**common | own).chain()
+    return _from_keys(**common | own)
+
+
+@functools.lru_cache(maxsize=8192)  # links often have the same keys, and a scenario is asked more than once
+def _from_keys(**keys: Any) -> Chain:
+    chain = ChainKeys.model_construct(**keys).chain()
+    for array in chain:
+        array.flags.writeable = False
+    return chain

@@ -26,6 +26,8 @@ def keyword(value: Any) -> Any:
 
 
 def number(value: Any) -> float:
+    if type(value) is float and math.isfinite(value):  # most are, and a file may hold 100,000
+        return value
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, str):
@@ -96,7 +98,7 @@ def depth(value: Any) -> int:
     if isinstance(value, str):
         return 2 if _has_rows(value) else int(len(items(value)) > 1 or "[" in value)
     if isinstance(value, list | tuple):
-        return 1 + max(map(depth, value), default=0)
+        return 1 + max((depth(entry) for entry in value if type(entry) is not float), default=0)
     return value.ndim if isinstance(value, np.ndarray) else 0
 
 

@@ -4,7 +4,7 @@ import functools
 import gzip
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, overload
 
@@ -12,9 +12,14 @@ import numpy as np
 
 from relay_gym.errors import InputError, check_count
 from relay_gym.scenario import Scenario
+from relay_gym.suites.channels import draw_shared_channels
 from relay_gym.suites.networks import draw_network
 
-SUITES = {"small": (2, 4), "medium": (8, 16), "large": (32, 32)}  # the fewest and the most sensors
+SENSORS = {"small": (2, 4), "medium": (8, 16), "large": (32, 32)}  # the fewest and the most
+# How each suite draws its scenario of a given number.
+SUITES: dict[str, Callable[..., Scenario]] = {
+    name: functools.partial(draw_network, sizes=sizes) for name, sizes in SENSORS.items()
+} | {"channels": draw_shared_channels}
 SPLITS = ("test", "validation", "train")
 
 
@@ -23,10 +28,11 @@ def suite(name: str, split: Literal["test", "validation"] = "test") -> tuple[Sce
 @overload
 def suite(name: str, split: Literal["train"], seed: int = 0) -> Iterator[Scenario]: ...
 def suite(name: str, split: str = "test", seed: int = 0) -> tuple[Scenario, ...] | Iterator[Scenario]:
-    """Networks that vary in plant, geometry, listening sets, packet size and budget.
+    """Networks on which to test a policy that is meant for any.
 
     Args:
-        name: "small" (2 to 4 sensors), "medium" (8 to 16) or "large" (32).
+        name: "small" (2 to 4 sensors), "medium" (8 to 16) or "large" (32), which vary in plant, geometry,
+            listening sets, packet size and budget; or "channels", with 6 to 40 plants that share channels.
         split: "test" or "validation" for a tuple of 32 frozen networks, or "train" for an endless
             iterator over others of the same kinds.
         seed: of the training stream.
@@ -56,4 +62,4 @@ def _stream(name: str, split: str, seed: int) -> Iterator[Scenario]:
     """The split is part of each network's seed, so no training seed can reach a frozen network."""
     for number in itertools.count():
         rng = np.random.default_rng([list(SUITES).index(name), SPLITS.index(split), number, seed])
-        yield draw_network(rng, SUITES[name], number, prefix=f"{name}-{split}")
+        yield SUITES[name](rng, number=number, prefix=f"{name}-{split}")

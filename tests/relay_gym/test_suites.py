@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import relay_gym
-from relay_gym.suites import SUITES, frozen_text
+from relay_gym.suites import SENSORS, frozen_text
 from relay_gym.suites.plants import PLANTS
 
 CHECKSUMS = {
@@ -25,9 +25,9 @@ def test_frozen_networks_keep_their_checksum(name, split):
     assert hashlib.sha256(frozen_text(name, split)).hexdigest() == CHECKSUMS[name, split]
 
 
-@pytest.mark.parametrize("name", SUITES)
+@pytest.mark.parametrize("name", SENSORS)
 def test_a_suite_has_its_sizes_and_varies(name):
-    networks, (fewest, most) = relay_gym.suite(name), SUITES[name]
+    networks, (fewest, most) = relay_gym.suite(name), SENSORS[name]
     assert len({each.name for each in networks}) == 32
     assert all(fewest <= each.num_sensors <= most for each in networks)
     assert all(any(f"-{kind}-" in each.name for each in networks) for kind in PLANTS)

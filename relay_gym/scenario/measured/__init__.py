@@ -6,7 +6,7 @@
     levels                           their values: checked, and turned into gains
     recordings, reception, plants    what each becomes in a scenario
     laws, quantiles                  a distribution or samples as a fading law
-    survey, drafts, fitting          `scenario import`: all links, a scenario for some, a fading law
+    survey, routes, drafts, fitting  `scenario import`: all links, the best, a scenario, a fading law
 
 pandas and SciPy are imported only when a file needs them.
 """

@@ -1,6 +1,8 @@
 """The commented scenario that `scenario import` writes for some of a file's nodes."""
 
+import itertools
 import json
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +17,7 @@ from relay_gym.scenario.measured.findings import Findings
 from relay_gym.scenario.measured.fitting import Fit
 from relay_gym.scenario.measured.matching import match_links
 from relay_gym.scenario.measured.recordings import measured_gains
+from relay_gym.scenario.measured.routes import Route, most_reliable_routes, relays_in_order
 from relay_gym.scenario.measured.steps import usual_interval
 from relay_gym.scenario.measured.survey import Survey
 from relay_gym.schema.values import MAX_MAGNITUDE
@@ -23,32 +26,46 @@ DEFAULT_NOISE, DEFAULT_SENT = "-100 dBm", "0 dBm"
 DEFAULT_SNR = 5.0  # dB, at equal powers: a 6-bit packet then arrives 4 times in 5
 MAX_HEARD = 10  # sensors for a relay, the most that the default action can score
 _COMMENT_COLUMN = 28
+_SNR_NOISE = "0 dBm"  # with which a gain is the SNR when sending at 0 dBm
 
 
 class Draft:
-    """A network among a survey's nodes. `assumptions` collects what the file did not say."""
+    """A network among a survey's nodes. `assumptions` collects what the file did not say.
 
-    def __init__(self, survey: Survey, gateway: str, sensors: list[str], relays: list[str]) -> None:
-        self.survey, self.gateway, self.sensors, self.relays = survey, gateway, sensors, relays
+    Where `relays` is None, they are those on the sensors' `routes`. `listens` numbers what each relay hears,
+    and `unheard` what the gateway does not, as transmitters: sensors, then relays.
+    """
+
+    def __init__(
+        self, survey: Survey, gateway: str, sensors: list[str], relays: list[str] | None, noise: str | None
+    ) -> None:
+        self.survey, self.gateway, self.sensors, self.relays = survey, gateway, sensors, relays or []
+        self.given_noise = noise and _with_unit(noise, "--noise")
         self.assumptions: list[str] = []
-        survey.check_nodes(sensors + relays, gateway)
-        everyone = [gateway, *sensors, *relays]
+        self.routes: list[Route] = []
+        survey.check_nodes(self.transmitters, gateway)
+        everyone = [gateway, *self.transmitters]
         if twice := [node for node in everyone if everyone.count(node) > 1]:
             raise InputError(f"node {twice[0]} is given twice; each is the gateway, a sensor or a relay")
-        for node in relays:
-            if not survey.between(node, gateway):
-                raise InputError(f"relay {node} has no link to the gateway in {survey.path}; choose another")
-        self.listens = [self._heard_by(relay) for relay in relays]
-        self.unheard = [i for i, node in enumerate(sensors) if not survey.between(node, gateway)]
-        for i in self.unheard:
-            if not any(i in heard for heard in self.listens):
+        self.listens = self._choose_relays() if relays is None else list(map(self._heard_by, relays))
+        self.unheard = [t for t, node in enumerate(self.transmitters) if not survey.between(node, gateway)]
+        for t in self.unheard:
+            if not any(t in heard for heard in self.listens):
                 raise InputError(
-                    f"sensor {sensors[i]} has no link to the gateway or a relay in {survey.path}; "
-                    "add a relay that hears it (--gateway alone lists them)"
+                    f"sensor {sensors[t]} has no link to the gateway or a relay in {survey.path}; "
+                    "add a relay that hears it (--gateway alone lists them), or give --relays auto"
                 )
-            self.assumptions.append(f"{sensors[i]} -> {gateway} was never heard, so its gain is 0")
+        never = [self.transmitters[t] for t in self.unheard]
+        if len(never) == 1:
+            self.assumptions.append(f"{never[0]} -> {gateway} was never heard, so its gain is 0")
+        elif never:
+            self.assumptions.append(f"the gateway never heard {', '.join(never)}, so their gains to it are 0")
         self.hops = self._hops()
         self.keys = self._reading_keys()
+
+    @property
+    def transmitters(self) -> list[str]:
+        return self.sensors + self.relays
 
     def gains(self, findings: Findings) -> np.ndarray:
         """The (steps, links) gains of `hops`, with NaN for a gap."""
@@ -74,11 +91,9 @@ class Draft:
         comments = {"fading": "fitted to all links together", "correlation": f"between {step}"}
         return "".join(_line(key, value, comments.get(key, "")) for key, value in fit.channel().items())
 
-    def text(
-        self, channel: str, means: np.ndarray, noise: str | None, budget: str | None, *, with_gains: bool
-    ) -> str:
+    def text(self, channel: str, means: np.ndarray, budget: str | None, *, with_gains: bool) -> str:
         """The scenario. `means` are the mean gains of `hops`, which it states if `with_gains`."""
-        noise = self._noise(means) if noise is None else _with_unit(noise, "--noise")
+        noise = self.given_noise or self._noise(means)
         budget = self._budget(means, noise) if budget is None else _with_unit(budget, "--power-budget")
         self.assumptions.append(
             "reception follows the paper's BPSK law, which needs 3 dB more SNR than the textbook's; "
@@ -93,31 +108,67 @@ class Draft:
             + _line("noise", noise, "the receivers' noise floor")
             + _line("gateway", self.gateway),
             "[channel]\n" + channel,
-            "# A stand-in plant, which every sensor measures. Put yours here, or read it with\n"
-            '# file = "plant.mat" and give each sensor outputs = [0] in place of C.\n'
-            "[process]\n" + _line("A", 0.95, "x' = A x + w, with w ~ N(0, Q)") + _line("Q", 1.0),
             "# The paper's BPSK law, Phi(sqrt(SNR)) a bit, needs 3 dB more than the textbook's\n"
             "# Phi(sqrt(2 Es/N0)). For the textbook's, lower `noise` by 3 dB.\n"
             "[link]\n" + _line("bits", 6, "in a packet; `table` takes a measured error rate"),
         ]
-        for i, node in enumerate(self.sensors):
-            table = "[[sensors]]\n" + _line("node", node, f"sensor {i}") + _line("C", 1.0) + _line("R", 1.0)
-            if i in self.unheard:
-                table += _line("gain", 0, "the gateway never heard it")
-            elif with_gains:
-                table += _line("gain", gains[i])
-            tables.append(table)
-        listening = iter(gains[len(self.sensors) + len(self.relays) :])
+        direct = [
+            _line("gain", 0, "the gateway never heard it")
+            if t in self.unheard
+            else _line("gain", gain) * with_gains
+            for t, gain in enumerate(gains[: len(self.transmitters)])
+        ]
+        tables += self._sensor_tables(direct)
+        listening, count = iter(gains[len(self.transmitters) :]), len(self.sensors)
         for index, (node, heard) in enumerate(zip(self.relays, self.listens, strict=True)):
-            table = "[[relays]]\n" + _line("node", node)
-            table += _line("listens", heard, "it heard " + ", ".join(self.sensors[i] for i in heard))
+            table = "[[relays]]\n" + _line("node", node, f"r{index}" * bool(self.routes))
+            listens = [t if t < count else f"r{t - count}" for t in heard]
+            table += _line("listens", listens, "it heard " + ", ".join(self.transmitters[t] for t in heard))
             if with_gains:
                 table += _line("listen_gain", [next(listening) for _ in heard])
-                table += _line("gain", gains[len(self.sensors) + index])
-            tables.append(table)
+            tables.append(table + direct[count + index])
         return "\n".join(tables)
 
+    def _sensor_tables(self, gain_lines: list[str]) -> list[str]:
+        """With one plant for all, a far sensor would add little to a near one, and need no route."""
+        plant = _line("A", 0.95, "x' = A x + w, with w ~ N(0, Q)") + _line("Q", 1.0)
+        sensors = [
+            _line("node", node, f"sensor {i}") + _line("C", 1.0) + _line("R", 1.0) + gain_lines[i]
+            for i, node in enumerate(self.sensors)
+        ]
+        if self.routes:
+            note = '# A stand-in plant for each sensor. Put yours here, or read each with file = "plant.mat".'
+            return [note, *(f"[[plants]]\n{sensor}{plant}" for sensor in sensors)]
+        note = (
+            "# A stand-in plant, which every sensor measures. Put yours here, or read it with\n"
+            '# file = "plant.mat" and give each sensor outputs = [0] in place of C.\n'
+        )
+        return [f"{note}[process]\n{plant}", *(f"[[sensors]]\n{sensor}" for sensor in sensors)]
+
+    def _choose_relays(self) -> list[list[int]]:
+        """Set `routes` and `relays`. Each relay listens to the nodes before it on the routes."""
+        levels = np.array([self.survey.level(link) for link in self.survey.links.values()])
+        noise = self.given_noise or (_SNR_NOISE if self._are_snrs(levels) else DEFAULT_NOISE)
+        self.routes = most_reliable_routes(
+            self.survey, self.gateway, self.sensors, units.to_linear(noise, "mW")
+        )
+        self.relays = relays_in_order(self.routes)
+        self.assumptions += [
+            f"node {node} is both a sensor and a relay, as no other route was heard; each has its own power"
+            for node in self.relays
+            if node in self.sensors
+        ]
+        onward = dict(hop for route in self.routes for hop in itertools.pairwise(route.nodes))
+        return [
+            [t for t, node in enumerate(self.transmitters) if onward[node] == relay] for relay in self.relays
+        ]
+
     def _heard_by(self, relay: str) -> list[int]:
+        if not self.survey.between(relay, self.gateway):
+            raise InputError(
+                f"relay {relay} has no link to the gateway in {self.survey.path}; "
+                "choose another, or give --relays auto for routes of several hops"
+            )
         links = [self.survey.between(sensor, relay, is_gateway=False) for sensor in self.sensors]
         strongest = sorted((-link.mean, i) for i, link in enumerate(links) if link)
         if not strongest:
@@ -132,9 +183,9 @@ class Draft:
         gateway = Node("gateway", 0, self.gateway)
         sensors = [Node("sensor", i, name) for i, name in enumerate(self.sensors)]
         relays = [Node("relay", i, name) for i, name in enumerate(self.relays)]
-        hops = [Hop(node, gateway, float(node.number not in self.unheard)) for node in sensors]
-        hops += [Hop(node, gateway, 1.0) for node in relays]
-        return hops + [Hop(sensors[i], relay, 1.0) for relay in relays for i in self.listens[relay.number]]
+        nodes = sensors + relays
+        hops = [Hop(node, gateway, float(t not in self.unheard)) for t, node in enumerate(nodes)]
+        return hops + [Hop(nodes[t], relay, 1.0) for relay in relays for t in self.listens[relay.number]]
 
     def _reading_keys(self) -> dict[str, Any]:
         """Settle what the user left open, so that the scenario file states it."""
@@ -153,26 +204,26 @@ class Draft:
         trace.keys = trace.keys.model_copy(update=settled)
         return keys
 
+    def _are_snrs(self, means: np.ndarray) -> bool:
+        return self.survey.unit != "dBm" and means.max() > 1e-2  # too large for path gains
+
     def _noise(self, means: np.ndarray) -> str:
-        if self.survey.unit != "dBm" and means.max() > 1e-2:  # no path gains: these are SNRs
+        if self._are_snrs(means):
             self.assumptions.append("the values are taken as SNRs when sending at 0 dBm; else give --noise")
-            return "0 dBm"
+            return _SNR_NOISE
         self.assumptions.append(f"the noise floor is taken as {DEFAULT_NOISE}; --noise sets it")
         return DEFAULT_NOISE
 
     def _budget(self, means: np.ndarray, noise: str) -> str:
         """One at which the best route of a typical sensor still loses some packets."""
-        gain = {
-            (hop.sender.name, hop.receiver.name): mean for hop, mean in zip(self.hops, means, strict=True)
-        }
-        routes = [
-            [gain[sensor, self.gateway]]
-            + [min(gain.get((sensor, relay), 0), gain[relay, self.gateway]) for relay in self.relays]
-            for sensor in self.sensors
-        ]
-        typical = max(np.median(np.max(routes, axis=1)), 1 / MAX_MAGNITUDE)
+        weakest = {self.hops[0].receiver: math.inf}  # the weakest gain on each node's best route
+        direct, links = len(self.transmitters), list(zip(self.hops, means, strict=True))
+        for hop, mean in links[:direct] + links[direct:][::-1]:  # a relay's route is known before it is used
+            weakest[hop.sender] = max(weakest.get(hop.sender, 0), min(mean, weakest[hop.receiver]))
+        routes = [gain for node, gain in weakest.items() if node.role == "sensor"]
+        typical = max(np.median(routes), 1 / MAX_MAGNITUDE)
         each = units.to_linear(noise, "mW") / typical
-        budget = f"{round(DEFAULT_SNR + units.decibels(each * len(self.sensors + self.relays)))} dBm"
+        budget = f"{round(DEFAULT_SNR + units.decibels(each * len(self.transmitters)))} dBm"
         self.assumptions.append(
             f"the budget is {budget}, whose equal shares give a typical sensor's best route an SNR of "
             f"{DEFAULT_SNR:g} dB; --power-budget sets it"

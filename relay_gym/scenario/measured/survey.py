@@ -52,6 +52,10 @@ class Survey:
         either_way = self.links.get((sender, receiver)) or self.links.get((receiver, sender))
         return either_way or (self.links.get((sender, None)) if is_gateway else None)
 
+    def level(self, link: HeardLink) -> float:
+        """The link's mean as a linear number: in mW, or a gain."""
+        return link.mean if self.unit == "linear" else 10 ** (link.mean / 10)
+
     def check_nodes(self, nodes: list[str], gateway: str) -> None:
         for ends, error in self._unreadable.items():
             if set(ends) <= {*nodes, gateway, None}:
