@@ -4,10 +4,11 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from baselines.one_step import general
+from baselines.one_step.descent import multi_start
 from baselines.one_step.problem import ANY, CostTable, Problem, Request, Solution
 from baselines.one_step.size import FEW_SLOTS, has_few_packets, has_few_slots, has_few_starts
 from baselines.one_step.subsets import elimination, search
-from baselines.one_step.xor import alternating, best_response, exhaustive, multi_start, per_relay
+from baselines.one_step.xor import alternating, best_response, exhaustive, per_relay
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.network import Network
 from relay_gym.model.relaying import SCHEMES

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from baselines.one_step.message_passing.search import Iterate, MessageSearch, SearchTables, take_states
+from baselines.one_step.message_passing.search import Iterate, MessageSearch, SearchTables
 from baselines.schedulers.base import Scheduler
 from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
@@ -29,7 +29,7 @@ class MessagePassing(Scheduler):
 
     def _best_of_the_starts(self, states: States) -> Iterate:
         count, starts = len(states.gain), self.tables.starts
-        repeated = take_states(states, np.repeat(np.arange(count), len(starts)))
+        repeated = states.take(np.repeat(np.arange(count), len(starts)))
         found = self.finish(MessageSearch(self.tables, repeated, np.tile(starts, count)))
         each = (found.take(slice(start, None, len(starts))) for start in range(len(starts)))
         return functools.reduce(Iterate.or_better, each)
@@ -43,7 +43,7 @@ class MessagePassing(Scheduler):
         def work(start: int, stop: int) -> None:
             for first in range(start, stop, size):
                 part = slice(first, min(first + size, stop))
-                found = self._best_of_the_starts(take_states(states, part))
+                found = self._best_of_the_starts(states.take(part))
                 configuration[part], power[part] = found.configuration, found.power
 
         in_parallel(work, count, size)

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import baselines
+from baselines.one_step.descent.bfgs import descend_from
+from baselines.one_step.descent.exchange import exchange_power
 from baselines.one_step.power.breakpoints import find_breakpoints
 from baselines.one_step.problem import CostTable, Solution, myopic_problem
-from baselines.one_step.xor.descent import descend_from
-from baselines.one_step.xor.exchange import exchange_power
 from relay_gym import Decision, Scenario, State, evaluate, expected_covariance, generate_scenario
 from relay_gym.model.network import network
 from relay_gym.state import unpack

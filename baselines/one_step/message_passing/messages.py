@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.one_step.xor.objective import listening_success
+from baselines.one_step.xor.exact import listening_success
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.xor import relay_loss

@@ -104,8 +104,7 @@ Correction = Callable[[int, np.ndarray], Factors]  # from a round's number and (
 
 
 def take_states(states: States, rows: np.ndarray | slice) -> States:
-    """Some of a batch."""
-    return States(*(part[rows] for part in states[:-1]))  # type: ignore[arg-type]
+    return states.take(rows)
 
 
 class MessageSearch:

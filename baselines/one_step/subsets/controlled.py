@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 
+from baselines.one_step.descent.multi_start import best_candidate
 from baselines.one_step.problem import ANY, MINIMUM_SHARE, CostTable, Problem, Request, Solution
 from baselines.one_step.size import list_configurations
 from baselines.one_step.subsets.scheduled_set import KEEP, Candidates, ScheduledSet, fill_slots, set_space
 from baselines.one_step.subsets.set_costs import SetCosts, tabulate
 from baselines.one_step.subsets.valuation import EqualPowerSets, Trials
-from baselines.one_step.xor.multi_start import best_candidate
 from relay_gym.model.knowledge import Belief
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network

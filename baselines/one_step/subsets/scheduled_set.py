@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.one_step.descent.objective import Patterns, load_costs, pattern_space
 from baselines.one_step.problem import ANY, WHOLE_MASK, Problem, Request
-from baselines.one_step.xor.objective import Patterns, load_costs, pattern_space
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network

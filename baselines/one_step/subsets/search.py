@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
+from baselines.one_step.descent.multi_start import MAX_TRANSMITTERS
 from baselines.one_step.problem import Problem, Request, Solution
 from baselines.one_step.size import chunks
 from baselines.one_step.subsets.controlled import ControlledSets
 from baselines.one_step.subsets.priced import PricedSets
 from baselines.one_step.subsets.scheduled_set import EMPTY, KEEP
 from baselines.one_step.subsets.valuation import EqualPowerSets, Trials
-from baselines.one_step.xor.multi_start import MAX_TRANSMITTERS
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.network import Network
 

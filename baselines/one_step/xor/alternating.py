@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.one_step.descent.bfgs import descend_from
+from baselines.one_step.descent.exchange import exchange_power
+from baselines.one_step.descent.multi_start import best_candidate
 from baselines.one_step.power.breakpoints import SMOOTHING, is_steep, smoothed_losses
 from baselines.one_step.power.levels import choose_levels, entries_per_state, shared_levels, with_losses
 from baselines.one_step.power.relaxation import Objective, relax_and_round
 from baselines.one_step.problem import ANY, CostTable, Problem, Request, Solution
 from baselines.one_step.ranks import node_ranks
 from baselines.one_step.size import chunks
-from baselines.one_step.xor.descent import descend_from
 from baselines.one_step.xor.exact import ExactObjective
-from baselines.one_step.xor.exchange import exchange_power
-from baselines.one_step.xor.multi_start import best_candidate
 from baselines.one_step.xor.per_relay import first_masks
 from baselines.one_step.xor.sampled import SampledObjective
 from relay_gym.model.knowledge import link_losses

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from baselines.one_step.xor.objective import (
+from baselines.one_step.descent.objective import (
     Losses,
     Patterns,
-    listening_success,
+    event_losses,
     load_costs,
-    loss_space,
-    pattern_space,
+    load_packets,
+    objective_space,
     weigh_links,
 )
 from relay_gym.model.links import Links, operation_mask
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.patterns import loss_derivatives, mean_over_patterns, pattern_probabilities
 from relay_gym.model.relaying.xor import packet_losses, recovery_table
-from relay_gym.runtime.jit import compiled, entry, span
+from relay_gym.runtime.jit import compiled, entry, inlined, span
 from relay_gym.runtime.threads import in_parallel
 
 _NOISE = 1e-12  # a relay changes its operation only to save this share of the cost
@@ -32,17 +32,28 @@ def _weigh(
     start: int,
     stop: int,
 ) -> None:
-    (losses, patterns), (value, weight) = room, out
+    (losses, patterns), (value, weight), packets = room, out, len(links.failure)
     for s in range(start, stop):
         for k in range(len(links.sender)):
             losses.link[k] = loss[s, k]
         load_costs(links.sensors, configuration[s], cost[s], patterns)
-        packet_losses(links, losses.link, configuration[s], losses.packet)
-        value[s] = mean_over_patterns(losses.packet, patterns.partial)
-        loss_derivatives(losses.packet, patterns.partial, patterns.chance, losses.packet_weight)
-        weigh_links(links, configuration[s], losses)
+        load_packets(links, configuration[s], losses)
+        event_losses(packets, losses.link, losses)
+        value[s] = mean_over_patterns(losses.event, patterns.partial)
+        loss_derivatives(losses.event, patterns.partial, patterns.chance, losses.event_weight)
+        weigh_links(packets, losses)
         for k in range(len(links.sender)):
             weight[s, k] = losses.link_weight[k]
+
+
+@inlined
+def listening_success(links: Links, loss: np.ndarray, relay: int, operation: int) -> float:
+    """The chance that a relay hears all that the operation needs."""
+    chance = 1.0
+    for k in range(links.first[relay], links.first[relay + 1]):
+        if operation >> links.sender[k] & 1:
+            chance *= 1 - loss[k]
+    return chance
 
 
 @compiled
@@ -128,7 +139,7 @@ class ExactObjective:
         net, out = self._net, (np.empty(len(loss)), np.empty(loss.shape))
 
         def work(start: int, stop: int) -> None:
-            room = loss_space(net.links), pattern_space(net.transmitters)
+            room = objective_space(net.links)
             _weigh(net.links, self._cost, configuration, loss, room, out, start, stop)
 
         in_parallel(work, len(loss), 16)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.one_step.descent.objective import Losses, load_packets, loss_space, weigh_links
+from baselines.one_step.xor.exact import listening_success
 from baselines.one_step.xor.information import (
     SAMPLES,
     Filters,
@@ -17,7 +19,6 @@ from baselines.one_step.xor.information import (
     run_filters,
     value_measurements,
 )
-from baselines.one_step.xor.objective import Losses, listening_success, loss_space, weigh_links
 from relay_gym.expectation import stratified_uniforms
 from relay_gym.model.links import Links, operation_mask
 from relay_gym.model.network import Network
@@ -139,8 +140,8 @@ def _ask(
     (samples, filters, losses), (value, weight) = room, out
     for s in range(start, stop):
         masks = configuration[s]
-        packet_losses(links, loss[s], masks, losses.packet)
-        _draw(masks, losses.packet, ranks[s], samples)
+        packet_losses(links, loss[s], masks, losses.event)
+        _draw(masks, losses.event, ranks[s], samples)
         value[s] = run_filters(step, s, samples.sets[0], filters)
         value_measurements(step, s, samples.sets[0], filters)
         for relay in choosing[s]:
@@ -148,14 +149,15 @@ def _ask(
             lost = relay_loss(links, loss[s], relay, masks[relay])
             _draw_relay(relay, lost, ranks[s, links.sensors + relay], samples)
         if choosing.shape[1] == 0:
-            for t in range(len(losses.packet)):
+            for t in range(len(losses.event)):
                 _flip(t, links.sensors, samples)
                 _recover(masks, samples, samples.sets[1])
                 _flip(t, links.sensors, samples)
-                losses.packet_weight[t] = _mean_value(filters.information, samples.sets[0], samples.sets[1])
+                losses.event_weight[t] = _mean_value(filters.information, samples.sets[0], samples.sets[1])
             for k in range(len(links.sender)):
                 losses.link[k] = loss[s, k]
-            weigh_links(links, masks, losses)
+            load_packets(links, masks, losses)
+            weigh_links(len(losses.event), losses)
             for k in range(len(links.sender)):
                 weight[s, k] = losses.link_weight[k]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.one_step.descent.bfgs import Descent, to_amplitudes
+from baselines.one_step.descent.objective import UNUSED, Case, bound_at
 from baselines.one_step.power.breakpoints import Breakpoints
-from baselines.one_step.xor.descent import Descent, to_amplitudes
-from baselines.one_step.xor.objective import Case, cost_at, is_used
 from relay_gym.model.links import Links
 from relay_gym.runtime.jit import compiled, inlined
 
@@ -48,14 +48,14 @@ def _insert(cells: Cells, t: int, foot: float, aim: float) -> None:
 
 
 @compiled
-def _lay_out(case: Case, cells: Cells) -> None:
+def _lay_out(case: Case, of_link: np.ndarray, cells: Cells) -> None:
     """Find the ranges that each transmitter can afford, and stand before the first cell."""
     links, belief, spend, breakpoints = case.links, case.belief, case.spend, cells.breakpoints
     for t in range(len(cells.ranges)):
         cells.ranges[t], cells.foot[t, 0], cells.aim[t, 0] = 1, 0.0, _OFF * spend
     for k in range(len(links.sender)):
         t, curve, scale = links.sender[k], round(belief.curve[case.s, k]), belief.scale[case.s, k]
-        if 0 < scale < math.inf and is_used(links, case.configuration, k):
+        if 0 < scale < math.inf and of_link[k] != UNUSED:
             most = min(spend, case.cap[t])
             for index in range(breakpoints.foot.shape[1]):
                 foot = (breakpoints.foot[curve, index] / scale) ** 2
@@ -81,8 +81,8 @@ def _set_ceiling(cells: Cells, depth: int, spare: float, cap: np.ndarray, amplit
 def _next_cell(case: Case, depth: int, to_beat: float, cells: Cells, d: Descent) -> bool:
     """Step on from the transmitter `depth` to the next cell that is affordable and may beat `to_beat`.
 
-    Cells are taken depth first, from the highest ranges down. More power never hurts, so no point in a
-    cell is better than its ceiling. Returns False when none is left.
+    Cells are taken depth first, from the highest ranges down. No point in a cell is better than the bound
+    at its ceiling. Returns False when none is left.
     """
     while depth >= 0:
         cells.place[depth] -= 1
@@ -96,7 +96,7 @@ def _next_cell(case: Case, depth: int, to_beat: float, cells: Cells, d: Descent)
             continue
         if to_beat < math.inf:
             _set_ceiling(cells, depth, spare, case.cap, d.trial)
-            bound = cost_at(case, d.trial, d.losses, d.patterns)
+            bound = bound_at(case, d.trial, d.losses, d.patterns)
             if bound > to_beat - _NO_GAIN * abs(to_beat):
                 continue
         if depth == len(cells.place) - 1:
@@ -137,7 +137,7 @@ def next_in_cells(case: Case, last: int, screening: bool, to_beat: float, cells:
     """As `next_on_off`. A start's number is its place in its cell, from 1."""
     size = len(d.amplitude)
     if last == 0:
-        _lay_out(case, cells)
+        _lay_out(case, d.losses.of_link, cells)
     else:
         for short in range(last - 1, size):
             if _set_start(cells, short, case.spend, case.cap, d):

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
+from baselines.one_step.descent.bfgs import Descent, descent_space
+from baselines.one_step.descent.objective import NO_TABLES, UNUSED, Case, EventTables, cost_at, load_candidate
 from baselines.one_step.power.breakpoints import Breakpoints, find_breakpoints
 from baselines.one_step.problem import Problem, Solution
-from baselines.one_step.xor.descent import Descent, descent_space
-from baselines.one_step.xor.objective import Case, cost_at, is_used, load_costs
 from relay_gym.model.links import Links
 from relay_gym.runtime.jit import inlined, kernel
 from relay_gym.runtime.threads import in_parallel
@@ -25,12 +25,14 @@ _NOISE = 1e-13  # relative decrease that counts as none
 
 
 @inlined
-def _list_targets(case: Case, breakpoints: Breakpoints, t: int, targets: np.ndarray) -> None:
+def _list_targets(
+    case: Case, of_link: np.ndarray, breakpoints: Breakpoints, t: int, targets: np.ndarray
+) -> None:
     """Fill `targets` with the powers to try for transmitter t, and then infinity."""
     links, belief, most = case.links, case.belief, min(case.spend, case.cap[t])
     targets[0], targets[1], count = 0.0, most, 2
     for k in range(len(links.sender)):
-        if links.sender[k] == t and is_used(links, case.configuration, k):
+        if links.sender[k] == t and of_link[k] != UNUSED:
             for amplitude in breakpoints.point[round(belief.curve[case.s, k])]:
                 power = (amplitude / belief.scale[case.s, k]) ** 2
                 if 0 < power < most:
@@ -57,6 +59,7 @@ def _transfer(case: Case, now: Solution, i: int, j: int, amount: float, d: Desce
 @kernel
 def _exchange(
     links: Links,
+    tables: EventTables,
     problem: Problem,
     breakpoints: Breakpoints,
     order: np.ndarray,
@@ -70,10 +73,12 @@ def _exchange(
     (d, targets), size = room, now.power.shape[1]
     for s in range(start, stop):
         power = now.power[s]
-        case = Case(links, problem.belief, s, now.configuration[s], problem.spend[s], problem.cap[s])
-        load_costs(links.sensors, case.configuration, problem.cost.table[s], d.patterns)
+        events = load_candidate(
+            links, tables, now.configuration[s], problem.cost.table[s], d.losses, d.patterns
+        )
+        case = Case(links, problem.belief, s, events, problem.spend[s], problem.cap[s])
         for t in range(size):
-            _list_targets(case, breakpoints, t, targets[t])
+            _list_targets(case, d.losses.of_link, breakpoints, t, targets[t])
         reach = _NEAR
         for _ in range(_SWEEPS):
             before = now.value[s]
@@ -105,6 +110,7 @@ def exchange_power(
     tolerance: float = 1e-7,
     *,
     far: bool = True,
+    tables: EventTables = NO_TABLES,
 ) -> None:
     """Improve the powers of `now` in place, taking the nodes by number or in a (states, nodes) `order`.
 
@@ -115,7 +121,10 @@ def exchange_power(
     turns = np.tile(np.arange(size), (count, 1)) if order is None else order
 
     def work(start: int, stop: int) -> None:
-        room = descent_space(links), np.empty((size, 3 + len(links.first) * breakpoints.point.shape[1]))
-        _exchange(links, problem, breakpoints, turns, tolerance, far, room, now, start, stop)
+        room = (
+            descent_space(links, tables),
+            np.empty((size, 3 + len(links.first) * breakpoints.point.shape[1])),
+        )
+        _exchange(links, tables, problem, breakpoints, turns, tolerance, far, room, now, start, stop)
 
     in_parallel(work, count, 4)

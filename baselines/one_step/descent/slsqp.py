@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from baselines.one_step.descent.bfgs import descent_space
+from baselines.one_step.descent.objective import Case, EventTables, cost_at, load_candidate
 from baselines.one_step.problem import Problem, Solution
-from baselines.one_step.xor.descent import descent_space
-from baselines.one_step.xor.objective import Case, cost_at, load_costs
 from relay_gym.model.links import Links
 from relay_gym.model.spending.limits import shared
 from relay_gym.runtime.jit import Handle, entry
@@ -24,11 +24,11 @@ def _context(parts: tuple) -> Handle:
 @entry
 def _objective(shares: np.ndarray, context: Handle, s: int, configuration: np.ndarray, unit: float) -> float:
     """The expected cost over `unit`, when each transmitter has this share of the spend."""
-    links, problem, d = context.content
+    links, tables, problem, d = context.content
     for t in range(len(shares)):
         d.amplitude[t] = math.sqrt(max(shares[t], 0.0) * problem.spend[s])
-    load_costs(links.sensors, configuration, problem.cost.table[s], d.patterns)
-    case = Case(links, problem.belief, s, configuration, problem.spend[s], problem.cap[s])
+    events = load_candidate(links, tables, configuration, problem.cost.table[s], d.losses, d.patterns)
+    case = Case(links, problem.belief, s, events, problem.spend[s], problem.cap[s])
     return cost_at(case, d.amplitude, d.losses, d.patterns) / unit
 
 
@@ -39,11 +39,11 @@ _BUDGET = {
 }
 
 
-def from_equal_power(links: Links, problem: Problem, candidates: np.ndarray) -> Solution:
-    """One run of the solver from equal power for each of (1, configurations, relays) masks, the best kept."""
+def from_equal_power(links: Links, problem: Problem, candidates: np.ndarray, tables: EventTables) -> Solution:
+    """One run of the solver from equal power for each of the `candidates[0]`, the best kept."""
     from scipy.optimize import minimize
 
-    context, count = _context((links, problem, descent_space(links))), len(problem.spend)
+    context, count = _context((links, tables, problem, descent_space(links, tables))), len(problem.spend)
     equal = shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
     best = Solution(np.repeat(candidates[0, :1], count, axis=0), equal, np.full(count, math.inf))
     for s in np.flatnonzero(problem.spend > 0).tolist():

@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.one_step.problem import Problem, Solution
-from baselines.one_step.xor.objective import (
+from baselines.one_step.descent.objective import (
+    NO_TABLES,
     Case,
+    EventTables,
     Losses,
     Patterns,
     cost_at,
-    load_costs,
-    loss_space,
-    pattern_space,
+    load_candidate,
+    objective_space,
     weigh_links,
 )
+from baselines.one_step.problem import Problem, Solution
 from relay_gym.model.links import Links
 from relay_gym.model.relaying.patterns import loss_derivatives
 from relay_gym.model.spending.limits import share
@@ -62,12 +63,12 @@ class Descent(NamedTuple):
     patterns: Patterns
 
 
-def descent_space(links: Links) -> Descent:
+def descent_space(links: Links, tables: EventTables) -> Descent:
     size = len(links.failure)
     amplitude, floor, trial, gradient, change, step, image, free = np.zeros((8, size))
     newton = QuasiNewton(gradient, change, step, image, free, np.zeros((size, size)))
     visited = np.full(len(links.sender), np.nan)
-    return Descent(amplitude, floor, trial, visited, newton, loss_space(links), pattern_space(size))
+    return Descent(amplitude, floor, trial, visited, newton, *objective_space(links, tables))
 
 
 @inlined
@@ -202,8 +203,10 @@ def descend(case: Case, to_beat: float, tolerance: float, d: Descent) -> float:
     for iteration in range(_ITERATIONS if spend > 0 else 0):
         if value > to_beat and _has_merged(losses.link, d.visited):
             break
-        loss_derivatives(losses.packet, d.patterns.partial, d.patterns.chance, losses.packet_weight)
-        weigh_links(links, case.configuration, losses)
+        loss_derivatives(
+            losses.event[: case.events], d.patterns.partial, d.patterns.chance, losses.event_weight
+        )
+        weigh_links(case.events, losses)
         for t in range(len(a)):
             q.change[t], q.gradient[t] = q.gradient[t], 0.0
         _gather(links.sender, losses.link_weight, losses.slope, q.gradient)
@@ -237,11 +240,20 @@ def descend(case: Case, to_beat: float, tolerance: float, d: Descent) -> float:
 
 @kernel
 def _descend_all(
-    links: Links, problem: Problem, tolerance: float, d: Descent, now: Solution, start: int, stop: int
+    links: Links,
+    tables: EventTables,
+    problem: Problem,
+    tolerance: float,
+    d: Descent,
+    now: Solution,
+    start: int,
+    stop: int,
 ) -> None:
     for s in range(start, stop):
-        case = Case(links, problem.belief, s, now.configuration[s], problem.spend[s], problem.cap[s])
-        load_costs(links.sensors, case.configuration, problem.cost.table[s], d.patterns)
+        events = load_candidate(
+            links, tables, now.configuration[s], problem.cost.table[s], d.losses, d.patterns
+        )
+        case = Case(links, problem.belief, s, events, problem.spend[s], problem.cap[s])
         for t in range(len(d.amplitude)):
             d.amplitude[t] = math.sqrt(now.power[s, t])
         now.value[s] = descend(case, math.inf, tolerance, d)
@@ -249,9 +261,12 @@ def _descend_all(
             now.power[s, t] = d.amplitude[t] ** 2
 
 
-def descend_from(links: Links, problem: Problem, now: Solution, tolerance: float = FINE) -> None:
+def descend_from(
+    links: Links, problem: Problem, now: Solution, tolerance: float = FINE, tables: EventTables = NO_TABLES
+) -> None:
     """Take the powers of `now` to a local minimum, in place, and fill in its values."""
-    count = len(now.value)
-    in_parallel(
-        lambda a, b: _descend_all(links, problem, tolerance, descent_space(links), now, a, b), count, 4
-    )
+
+    def work(start: int, stop: int) -> None:
+        _descend_all(links, tables, problem, tolerance, descent_space(links, tables), now, start, stop)
+
+    in_parallel(work, len(now.value), 4)
