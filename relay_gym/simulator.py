@@ -11,7 +11,6 @@ from relay_gym.errors import InputError
 from relay_gym.model import transition
 from relay_gym.model.copies import allocate, arrays_in
 from relay_gym.model.network import network
-from relay_gym.model.plant import square_root
 from relay_gym.model.relaying.xor import XOR, require_xor
 from relay_gym.runtime.jit import Stage, stage
 from relay_gym.runtime.memory import check_memory
@@ -21,10 +20,20 @@ from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.spaces.actions import ActionCodec
 from relay_gym.spaces.observation import Known, observation_layout, observation_size, write_observation
 from relay_gym.spaces.reading import Plan
-from relay_gym.state import Decision, State, States, pack, real_array, unpack_decision
+from relay_gym.state import (
+    Decision,
+    State,
+    States,
+    pack,
+    pack_decision,
+    real_array,
+    step_counts,
+    unpack_decision,
+)
 
 REWARDS = ("trace", "expected", "log")
 _ACTION = "action"
+_OPTIONS = ("power_budget", "covariance", "age")  # of a reset
 _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the cache saves
 _BLOCK_BYTES = 3 * 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
@@ -69,6 +78,7 @@ class Simulator:
             raise InputError(f"unknown reward {reward!r}; use one of {', '.join(REWARDS)}")
         net = network(scenario)
         self.scenario, self.count, self.reward_kind = scenario, count, reward
+        self._estimator = net.estimator
         self.codec = ActionCodec(scenario, action_mode) if action_mode else None
         bytes_each = sum(array.nbytes for array in arrays_in(allocate(net, 1)))
         with_action = bytes_each + 4 * (self.codec.size if self.codec else 0)
@@ -82,7 +92,6 @@ class Simulator:
         self._actions = self.codec.allocate(count) if self.codec else None
         self._features = np.zeros((observation_size(scenario), width), np.float32)
         self.time, self.scheme, self.expected = 0, XOR.name, np.zeros(count)
-        self._highest_cost = net.cost.most(net.plant.ceiling)
         self._plain = False  # whether episodes start as the scenario says
         self.configure(None)
 
@@ -96,26 +105,31 @@ class Simulator:
         self._stages: list[Stage] = []
         self._before_expecting: list[Stage] | None = None
 
-        masks = copies.air.configuration.view(np.uint64 if net.sensors == 64 else np.int64)
+        words = copies.air.configuration.T[:count]
+        masks, codes = (part.T[:count] for part in net.links.split(copies.air.configuration[: net.relays]))
         self.observation, self.steps = self._features.T[:count], copies.result.steps[:count]
         self.info = {
             "trace": copies.result.trace[:count],
             "cost": copies.result.cost[:count],
             "squared_error": copies.result.squared_error[:count],
             "recovered": copies.result.recovered.T[:count],
-            "configuration": masks.T[:count],
+            "configuration": masks.view(np.uint64) if net.audible >= 64 else masks,
             "power": copies.air.power.T[:count],
             "diverged": copies.result.diverged[:count],
         }
-        # The first copy's observation and info. A memoryview gives up a Python scalar fastest.
+        # The first copy's observation, and the info that every scenario has. A memoryview gives up a Python
+        # scalar fastest.
         self.first: list[Any] = [
             part[0] if part.ndim > 1 else part.data for part in (self.observation, *self.info.values())
         ]
+        self.info |= {"age": self.age} if net.estimator.by_age or net.channels else {}
+        self.info |= {"channel": words} if net.channels else {}
+        self.info |= {"combine": codes} if net.links.combines else {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Stages cannot be pickled and arrays may come back read-only, so a copy is built and filled."""
         arguments = self.scenario, self.count, self.codec and self.codec.mode, self.reward_kind
-        kept = ("time", "scheme", "expected", "_plain", "_budget", "_initial", "_initial_root")
+        kept = ("time", "scheme", "expected", "_plain", "_budget", "_initial", "_initial_root", "_age")
         arrays = list(arrays_in((self.copies, self._features)))
         return type(self), arguments, ({name: getattr(self, name) for name in kept}, arrays)
 
@@ -144,7 +158,7 @@ class Simulator:
         in_parallel(work, count, self._grain, self._lead)
 
     def configure(self, options: Mapping[str, Any] | None) -> None:
-        """Set the `power_budget` and the initial `covariance` of the episodes to come.
+        """Set the `power_budget` and the initial `covariance` of the episodes to come; with estimates, `age`.
 
         Each is one value, or one for each copy. What is left out is the scenario's own.
         """
@@ -152,26 +166,48 @@ class Simulator:
             return self.instead_of_reset(options)
         if not options and self._plain:
             return
-        scenario, n = self.scenario, self.scenario.num_states
-        options, plain = dict(options or {}), not options
-        budget = real_array(options.pop("power_budget", scenario.power_budget), "power_budget")
-        P0 = real_array(options.pop("covariance", scenario.process.covariance("P0")), "covariance")
-        if options:
-            raise InputError(f"unknown reset option {next(iter(options))!r}; use power_budget or covariance")
-        most = min(network(scenario).limits.largest_budget, MAX_MAGNITUDE)
+        net, options = network(self.scenario), options or {}
+        known = ["power_budget"] * net.has_power + ["age" if net.estimator.by_age else "covariance"]
+        for key in options.keys() - known:
+            kind = (
+                "a reset option that this scenario cannot have,"
+                if key in _OPTIONS
+                else "unknown reset option"
+            )
+            raise InputError(f"{kind} {key!r}; use {' or '.join(known)}")
+        budget = real_array(options.get("power_budget", self.scenario.power_budget), "power_budget")
+        most = min(net.limits.largest_budget, MAX_MAGNITUDE)
         if budget.shape not in ((), (self.count,)) or not ((budget >= 0) & (budget <= most)).all():
             raise InputError(f"power_budget must be a number from 0 to {most:g}, or one for each copy")
-        P0 = P0 * np.eye(n) if P0.ndim == 0 else P0
-        if P0.shape not in ((n, n), (self.count, n, n)):
-            raise InputError(
-                f"covariance has shape {P0.shape}; give a number, {(n, n)}, or one for each copy"
-            )
-        if problem := covariance_problem(P0):
-            raise InputError(f"covariance {problem}")
+        age = self._checked_age(options.get("age", 0))
+        if net.estimator.by_age:
+            P0 = net.estimator.covariance_at(age)
+        else:
+            P0 = self._checked_covariance(options.get("covariance", self.scenario.process.covariance("P0")))
+        shape = self.count, *net.estimator.shape
         self._budget = np.broadcast_to(budget.copy(), self.count)
-        self._initial = np.broadcast_to(P0.copy(), (self.count, n, n))
-        self._initial_root = np.broadcast_to(square_root(P0), (self.count, n, n))
-        self._plain = plain
+        self._age = np.broadcast_to(age.copy(), (self.count, net.sensors))
+        self._initial = np.broadcast_to(P0.copy(), shape)
+        self._initial_root = np.broadcast_to(net.estimator.error_root(P0), shape)
+        self._plain = not options
+
+    def _checked_age(self, value: Any) -> np.ndarray:
+        age, sensors = step_counts(value, "age"), self.scenario.num_sensors
+        if age.shape not in ((), (sensors,), (self.count, sensors)):
+            raise InputError(
+                f"age has shape {age.shape}; give a number, one for each of the {sensors} plants, "
+                "or such a row for each copy"
+            )
+        return age if age.ndim else np.full(sensors, age)
+
+    def _checked_covariance(self, value: Any) -> np.ndarray:
+        P, n = real_array(value, "covariance"), self.scenario.num_states
+        P = P * np.eye(n) if P.ndim == 0 else P
+        if P.shape not in ((n, n), (self.count, n, n)):
+            raise InputError(f"covariance has shape {P.shape}; give a number, {(n, n)}, or one for each copy")
+        if problem := covariance_problem(P):
+            raise InputError(f"covariance {problem}")
+        return P
 
     def seed(self, streams: np.ndarray, which: np.ndarray | list[int] | None = None) -> None:
         """Set the random streams: one for each copy, or for each that the mask or list `which` selects."""
@@ -186,31 +222,29 @@ class Simulator:
             self.time, edges = 0, [0, self.count]
         else:
             edges = np.flatnonzero(np.diff(which, prepend=False, append=False)).tolist()
-        copies, n = self.copies, self.scenario.num_states
+        copies = self.copies
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
             run = slice(start, stop)
             copies.stores.budget[run] = self._budget[run]
             self.level[run] = network(self.scenario).limits.income(self._budget[run])
-            copies.result.steps[run] = copies.result.age[:, run] = 0
+            copies.result.steps[run], self.age[run] = 0, self._age[run]
             copies.result.diverged[run] = copies.buffer.filled[run] = False
             self.covariance[run] = self._initial[run]
             for begin in (*self._begin, self._observe):
                 begin(start, stop)
-            error = copies.estimate.error[:n].T[run]
-            error[...] = np.einsum("cab,cb->ca", self._initial_root[run], error)
+            self._estimator.scale_error(copies.estimate, self._initial_root[run], run)
 
     def redraw(self) -> None:
         """Draw the fades and the true error afresh, as `restart` does, and go on with the same episodes.
 
         P, the levels, the ages, the count of steps and the clouds stay as they are.
         """
-        copies, n = self.copies, self.scenario.num_states
+        copies, estimator = self.copies, self._estimator
         sunlight = copies.stores.sunlight.copy()
         self._run(self._begin)
         copies.stores.sunlight[...] = sunlight
         copies.buffer.filled[...] = False
-        error = copies.estimate.error[:n].T[: self.count]
-        error[...] = np.einsum("cab,cb->ca", square_root(self.covariance), error)
+        estimator.scale_error(copies.estimate, estimator.error_root(self.covariance), slice(self.count))
         self._observe(0, self.count)
 
     def copy_from(self, source: "Simulator", row: int) -> None:
@@ -219,17 +253,36 @@ class Simulator:
             own[...] = theirs[..., row, np.newaxis]
         self.observation[...] = source.observation[row]
 
+    def branch(self, sources: int) -> None:
+        """Make copy j the same as copy j % `sources`, random stream included. `sources` divides `count`.
+
+        The observations, and the packets that the scheme "retransmit" keeps, are left as they are.
+        """
+        copies = self.copies
+        for array in arrays_in((copies.stream, copies.stores, copies.estimate, copies.fades, copies.result)):
+            groups = array[..., : self.count].reshape(*array.shape[:-1], self.count // sources, sources)
+            groups[..., 1:, :] = groups[..., :1, :]
+
     def place(
         self,
         covariance: np.ndarray | None = None,
         level: np.ndarray | None = None,
         step: np.ndarray | None = None,
+        age: np.ndarray | None = None,
     ) -> None:
         """Put the copies at (copies, n, n) covariances or (copies, stores) levels, to explore from there.
 
-        `step` (copies,) sets the time of day. The simulated error stays as it is, so
-        `info["squared_error"]` no longer goes with P.
+        With estimates, (copies, sensors) ages take the place of the covariances. `step` (copies,) sets the
+        time of day. The simulated error stays as it is, so `info["squared_error"]` no longer goes with P.
         """
+        if age is not None:
+            self.age[...] = age
+        if self._estimator.by_age:
+            if covariance is not None:
+                raise InputError(
+                    "the sensors send estimates, so the covariance follows from the ages; give age"
+                )
+            covariance = self._estimator.covariance_at(self.age)
         if covariance is not None:
             self.covariance[...] = covariance
         if level is not None:
@@ -240,8 +293,13 @@ class Simulator:
 
     @property
     def covariance(self) -> np.ndarray:
-        n = self.scenario.num_states
-        return self.copies.estimate.covariance.transpose(2, 0, 1)[: self.count, :n, :n]
+        """(copies, n, n) P, or with estimates, (copies, plants, n, n)."""
+        return self._estimator.covariance(self.copies.estimate)[: self.count]
+
+    @property
+    def error(self) -> np.ndarray:
+        """(copies, n) the true error that P is the covariance of, or with estimates, (copies, plants, n)."""
+        return self._estimator.error(self.copies.estimate)[: self.count]
 
     @property
     def level(self) -> np.ndarray:
@@ -255,7 +313,8 @@ class Simulator:
 
     def gains(self, age: int = 0) -> np.ndarray:
         """The true (copies, links) gains of `age` steps ago."""
-        return self.copies.fades.history[age].T[: self.count] * network(self.scenario).fading.mean
+        law, mean = network(self.scenario).fading
+        return law.gains_of(self.copies.fades.history[age].T[: self.count], mean)
 
     def state(self) -> State:
         """What the gateway knows, as a batch."""
@@ -264,7 +323,8 @@ class Simulator:
         stores = self.copies.stores
         parts = self.level, stores.budget, self.age, self.steps, stores.sunlight
         level, budget, age, step, sunlight = (part[: self.count].copy() for part in parts)
-        return pack(self.scenario, States(self.covariance.copy(), gain, level, budget, age, step, sunlight))
+        states = States(self.covariance.copy(), gain, level, budget, age, step, sunlight, self.scenario)
+        return pack(self.scenario, states)
 
     def step(self, action: Any, batch: tuple[int, ...], then: Stage | None = None) -> None:
         """Advance by an action with the leading shape `batch`, () or (copies,), or by a Decision.
@@ -284,7 +344,12 @@ class Simulator:
         self._run(first + self._stages if first else self._stages, then)
         self.time += 1
         if self.after_step:
-            self.after_step(Decision(self.info["configuration"], self.info["power"].copy(), self.scheme))
+            self.after_step(pack_decision(self.scenario, *self._carried_out(), self.scheme))
+
+    def _carried_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the configuration and the powers that are loaded, with a row for each copy."""
+        air = self.copies.air
+        return air.configuration.T[: self.count].copy(), air.power.T[: self.count].copy()
 
     def step_and_copy(self, action: Any, batch: tuple[int, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """`step`, and new row-major arrays of the observation and the info. Each thread copies its part."""
@@ -323,12 +388,11 @@ class Simulator:
         self.copies.air.power.T[: self.count] = power
 
     def _expected_cost(self) -> np.ndarray:
-        air, count = self.copies.air, self.count
-        configuration, power = air.configuration.T[:count].copy(), air.power.T[:count].copy()
+        stream = self.copies.stream[: self.count]
         cost = expectation.expected_cost(
-            self.scenario, self.covariance, self.gains(), configuration, power, self.copies.stream[:count]
+            self.scenario, self.covariance, self.gains(), *self._carried_out(), stream
         )
-        return np.minimum(cost, self._highest_cost)
+        return np.minimum(cost, self._estimator.highest_cost)
 
     def reward(self) -> np.ndarray:
         """The (copies,) rewards of the last step."""

@@ -84,3 +84,7 @@ class LinkChains:
         if delay:
             return np.linalg.matrix_power(self.transition, delay)
         return np.broadcast_to(self.stationary[:, None], self.transition.shape)
+
+    def mean_after(self, delay: int) -> np.ndarray:
+        """(links, K) the mean level, given the state `delay` steps before."""
+        return self.mean[:, None] * np.einsum("kab,kb->ka", self.after(delay), self.fades)

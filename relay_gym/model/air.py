@@ -16,9 +16,9 @@ _MARGIN = 1e-6  # far above the error of a curve's fit
 class Air(NamedTuple):
     """This step's transmissions."""
 
-    configuration: np.ndarray  # (relays, copies)
+    configuration: np.ndarray  # (choices, copies) each relay's operation, or each transmitter's channel
     power: np.ndarray  # (transmitters, copies)
-    arrived: np.ndarray  # (links, copies) 1 where the link carried its packet
+    arrived: np.ndarray  # (links, copies) 1 where the link carried its packet; by transmitter with channels
     packets: np.ndarray  # (relays, copies) what the gateway has from each relay
 
 
@@ -92,3 +92,35 @@ def transmit(
         for j in lanes:
             possible, certain = snr[j] > brackets[row[j], 0], snr[j] >= brackets[row[j], 1]
             fate[j] = certain if possible == certain else gets_through(over.curves, curve, snr[j], draw[j])
+
+
+@kernel
+def deliver(
+    sender: np.ndarray,
+    failure: np.ndarray,
+    mean: np.ndarray,
+    fade: np.ndarray,
+    power: np.ndarray,
+    arrived: np.ndarray,
+    stream: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """`transmit`, where a link's gain is its chance of success, and a power only says that a node sends."""
+    for link in range(len(sender)):
+        up, sent, typical = 1 - failure[link] if link < len(failure) else 1.0, power[sender[link]], mean[link]
+        for j in span(start, stop):
+            arrived[link, j] = (uniform(stream, j) < up * min(typical * fade[link, j], 1.0)) & (sent[j] > 0)
+
+
+@kernel
+def tune(
+    mean: np.ndarray, fade: np.ndarray, channel: np.ndarray, gain: np.ndarray, start: int, stop: int
+) -> None:
+    """Fill each transmitter's `gain` with that on its `channel`; 0, an outage, if it has none."""
+    channels = len(mean) // len(gain)
+    for t in range(len(gain)):
+        for j in span(start, stop):
+            link = np.uint64(t * channels + max(channel[t, j], 0))
+            on_link = mean[link] * fade[link, j]
+            gain[t, j] = on_link if channel[t, j] >= 0 else 0.0

@@ -7,6 +7,7 @@ import numpy as np
 
 from relay_gym.model.air import Air
 from relay_gym.model.channels import Fades
+from relay_gym.model.estimators.base import StepResult
 from relay_gym.model.estimators.kalman import Estimate, Measurements, Workspace
 from relay_gym.model.network import Network
 from relay_gym.model.spending.harvest import Stores
@@ -19,16 +20,6 @@ class Buffer(NamedTuple):
     estimate: Estimate
     seen: Measurements
     power: np.ndarray  # (sensors, copies)
-
-
-class StepResult(NamedTuple):
-    trace: np.ndarray  # (copies,) Tr P_{k+1}
-    cost: np.ndarray  # (copies,)
-    squared_error: np.ndarray  # (copies,)
-    recovered: np.ndarray  # (sensors, copies) bool
-    age: np.ndarray  # (sensors, copies) steps since each sensor was last recovered
-    diverged: np.ndarray  # (copies,) whether Tr P has met the ceiling in this episode
-    steps: np.ndarray  # (copies,) taken in this episode
 
 
 class Copies(NamedTuple):
@@ -59,9 +50,9 @@ def allocate(net: Network, width: int) -> Copies:
         estimate=estimate,
         fades=Fades(zeros(net.delay + 1, links) + 1, net.fading.law.allocate(links, width)),
         air=Air(
-            configuration=zeros(net.relays, dtype=np.int64),
+            configuration=zeros(net.choices, dtype=np.int64),
             power=zeros(net.transmitters),
-            arrived=zeros(links, dtype=np.uint8),
+            arrived=zeros(net.transmitters if net.channels else links, dtype=np.uint8),
             packets=zeros(net.relays, dtype=np.int64),
         ),
         seen=seen,

@@ -2,8 +2,9 @@
 
     Prob(loss | late gain) = E[loss(gain * power) | late gain]
 
-Links fade independently, so averaging each link's loss on its own gives exact recovery probabilities.
-The averages are integrated once, into curves of the same kind as the reception law's.
+Links that fade independently lose independently, so averaging each link's loss on its own gives exact
+recovery probabilities; `mixture` serves those that share a Markov chain. The averages are integrated once,
+into curves of the same kind as the reception law's.
 """
 
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 
 from relay_gym.fading.law import Law, Posterior
 from relay_gym.model.network import network
-from relay_gym.model.reception import Curves, fit_curves, link_loss, loss_on_curve, reception_curve
+from relay_gym.model.reception import BY_CHANCE, Curves, fit_curves, link_loss, loss_on_curve, reception_curve
 from relay_gym.runtime.jit import entry
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import Link
@@ -55,12 +56,24 @@ def _average(link: Link, lengths: tuple[int, ...], law: Law, delay: int) -> tupl
 def certain(scenario: Scenario, gain: np.ndarray) -> Belief:
     """The belief that these (states, links) gains are the true ones."""
     net = network(scenario)
+    if not net.has_power:
+        return Belief(BY_CHANCE, np.minimum(gain, 1.0, order="C"), np.sqrt(gain, order="C"), slotted=True)
     return Belief(net.curves, np.zeros(gain.shape) + net.curve, np.sqrt(gain, order="C"), net.limits.slotted)
+
+
+def success_chances(scenario: Scenario, gain: np.ndarray) -> np.ndarray:
+    """Without power: the (states, links) chances that a packet sent now arrives, given the known gains."""
+    net = network(scenario)
+    if net.delay and (chains := net.fading.law.chains):
+        gain = chains.mean_after(net.delay)[np.arange(gain.shape[1]), chains.states(gain)]
+    return np.minimum(gain, 1.0)
 
 
 def belief(scenario: Scenario, gain: np.ndarray) -> Belief:
     """What follows from gains that are current, late or mean values, as the scenario says."""
     net = network(scenario)
+    if not net.has_power:  # the loss is linear in the gain, so the mean gain says all
+        return certain(scenario, success_chances(scenario, gain))
     if scenario.channel.knowledge == "current" or not net.fading.law.varies:
         return certain(scenario, gain)
     curves, posterior = _average(scenario.link, net.packet_lengths, net.fading.law, net.delay)
@@ -75,6 +88,29 @@ def belief(scenario: Scenario, gain: np.ndarray) -> Belief:
         scale *= posterior.unit(late)
     curves_of_a_length = len(curves.pieces) // len(net.packet_lengths)
     return Belief(curves, curve + net.curve * curves_of_a_length, scale, net.limits.slotted)
+
+
+def dependent_losses(scenario: Scenario) -> bool:
+    """Whether packets of one step can meet a shared chain whose state the gateway does not know."""
+    net = network(scenario)
+    return scenario.channel.knowledge != "current" and not net.channels and net.fading.law.together
+
+
+def mixture(scenario: Scenario, gain: np.ndarray) -> list[tuple[np.ndarray, Belief]]:
+    """`belief` as cases with (states,) weights, within each of which the links lose independently.
+
+    With `dependent_losses` the cases are the states of the one chain that all fading links share.
+    """
+    net = network(scenario)
+    if not (dependent_losses(scenario) and (chains := net.fading.law.chains)):
+        return [(np.ones(len(gain)), belief(scenario, gain))]
+    leader = chains.moving.argmax()
+    weights = chains.after(net.delay)[leader, chains.states(gain)[:, leader]]
+    mean = np.where(np.isinf(gain), gain, net.fading.mean) if net.delay else gain
+    return [
+        (weights[:, state], certain(scenario, mean * chains.fades[:, state]))
+        for state in np.flatnonzero(weights.any(axis=0))
+    ]
 
 
 @entry

@@ -70,6 +70,14 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return (axes * np.sqrt(np.maximum(spread, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 
+def ceiling_of(noise: float, healthy: float) -> float:
+    """The Tr P that counts as divergence, from the traces of a plant's noise and of a P that is in order.
+
+    The noise alone is no measure: precise plants with noisy sensors settle far above it.
+    """
+    return DIVERGENCE * (float(max(noise, healthy / _HEADROOM)) or 1.0)
+
+
 def _lossless_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray, noise: np.ndarray) -> float:
     """Roughly the steady Tr P when every row arrives."""
     noise = np.maximum(noise, 1e-6 * np.trace(Q) * (C * C).sum(axis=1))  # keeps the inverse well posed
@@ -109,7 +117,6 @@ def build_plant(scenario: Scenario) -> Plant:
     own = np.where(outputs.reading[:, len(A) :].any(axis=1), floor * R, R)
     row_noise = RowNoise(C, own, signal, quantizer == "innovation", floor)
 
-    # Q alone is no measure of a healthy P: precise plants with noisy sensors settle far above it.
     healthy = np.trace(unobserved) if stable else _lossless_trace(A, Q + P0, C, R + delta * signal)
-    scale = float(max(np.trace(Q), np.trace(P0), healthy / _HEADROOM)) or 1.0
-    return Plant(A, Q, square_root(Q), C, R, outputs, row_noise, delta, half_delta, DIVERGENCE * scale)
+    ceiling = ceiling_of(max(np.trace(Q), np.trace(P0)), healthy)
+    return Plant(A, Q, square_root(Q), C, R, outputs, row_noise, delta, half_delta, ceiling)

@@ -31,6 +31,11 @@ class Curves(NamedTuple):
     cells: int  # of equal width in t
 
 
+# Where a link is given by its chance of success: the curve 0 always loses, the curve 1 never does, and so the
+# blend of the two at the fractional curve `chance` loses with 1 - chance exactly.
+BY_CHANCE = Curves(np.array([[[1.0, 0, 0, 0]], [[0.0, 0, 0, 0]]]), knee=1.0, cells=1)
+
+
 def _gaussian_tail(z: np.ndarray) -> np.ndarray:
     return np.vectorize(math.erfc)(z / math.sqrt(2)) / 2
 

@@ -8,7 +8,8 @@ With C and N the rows and the noise of the recovered sensors, the quantiser's in
 import numpy as np
 
 from relay_gym.model.cost import TraceCost
-from relay_gym.model.estimators.base import MAX_HALVED_SENSORS, Estimator
+from relay_gym.model.estimators.base import MAX_HALVED_SENSORS
+from relay_gym.model.estimators.joint import JointFilter
 from relay_gym.model.estimators.kalman import (
     Estimate,
     Measurements,
@@ -30,7 +31,7 @@ from relay_gym.scenario.sections import covariance_problem
 _LANES = 128
 
 
-class MeasurementFilter(Estimator):
+class MeasurementFilter(JointFilter):
     def allocate(self, copies: int) -> tuple[Estimate, Measurements, Workspace]:
         rows, size = self.plant.outputs.reading.shape
         n = len(self.plant.A)

@@ -5,6 +5,7 @@ from relay_gym.model.spending.batteries import BatteryLimits
 from relay_gym.model.spending.harvest import BernoulliHarvest, ExponentialHarvest, Harvest
 from relay_gym.model.spending.limits import Limits
 from relay_gym.model.spending.solar import SolarHarvest
+from relay_gym.model.spending.unpowered import SendFlags
 from relay_gym.scenario import Scenario
 
 STORES: dict[str, type[Limits]] = {"bank": BankLimits, "battery": BatteryLimits}  # by the scenario's section
@@ -20,4 +21,4 @@ def build_spending(scenario: Scenario) -> tuple[Limits, Harvest]:
     for section, kind in STORES.items():
         if keys := getattr(scenario, section):
             return kind(scenario), HARVESTS[keys.refill](keys)
-    return Limits(scenario), Harvest(None)
+    return (Limits if scenario.has_power else SendFlags)(scenario), Harvest(None)

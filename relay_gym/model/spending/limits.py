@@ -58,8 +58,9 @@ class Limits:
         self.portion = np.ones(1)  # (stores,) of the budget, which each store gains in an average step
         self.capacity = np.array([math.inf])  # (stores,)
         self.peak = np.array([math.inf if node.peak_power is None else node.peak_power for node in nodes])
-        self.slots = min(scenario.slots or len(nodes), len(nodes))  # the most nodes that transmit in a step
-        self.slotted = scenario.slots is not None  # whether a node without power delivers nothing
+        slots = scenario.slots or scenario.channels  # a channel carries one packet
+        self.slots = min(slots or len(nodes), len(nodes))  # the most nodes that transmit in a step
+        self.slotted = slots is not None  # whether a node without power delivers nothing
 
     @property
     def stores(self) -> int:
