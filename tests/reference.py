@@ -101,3 +101,63 @@ def dense_search(scenario, state, candidates=None, points=24):
             centres, reach = tried[:, np.arange(len(values)), values.argmin(axis=1)], reach / 2
             best = min(best, values.min())
     return best
+
+
+def link_fates(scenario, state, masks, power):
+    """Every fate of every link and relay, as (chance, delivered). A link is (sender, receiver).
+
+    The gateway is the receiver None. The links from a relay that is down never deliver.
+    """
+    m, bits = scenario.num_sensors, scenario.link.bits
+    gains = {(t, None): gain for t, gain in enumerate([*state.sensor_gain, *state.relay_gain])}
+    for r, relay in enumerate(scenario.relays):
+        gains |= {(t, m + r): state.listen_gain[r, t] for t, _ in relay.heard if masks[r] >> t & 1}
+    chances = {link: float(success(gain, power[link[0]], bits)) for link, gain in gains.items()}
+    if scenario.slots:
+        chances = {link: p * (power[link[0]] > 0) for link, p in chances.items()}
+    chances |= {m + r: 1 - relay.failure_probability for r, relay in enumerate(scenario.relays)}
+    options = [[(q, fate) for q, fate in ((p, True), (1 - p, False)) if q > 0] for p in chances.values()]
+    for case in itertools.product(*options):
+        fates = dict(zip(chances, (fate for _, fate in case), strict=True))
+        yield math.prod(q for q, _ in case), {k for k in gains if fates[k] and fates.get(k[0], True)}
+
+
+def received(sensors, masks, combine, delivered):
+    """The mask of the whole measurements, the mask of the further halves, and the masks of the blends."""
+    content, halves, blends = {i: 1 << i for i in range(sensors)}, 0, set()
+    for relay, (mask, how) in enumerate(zip(masks, combine, strict=True), sensors):
+        inputs = [t for t in range(relay) if mask >> t & 1]
+        heard = [content[t] for t in inputs if t in content and (t, relay) in delivered]
+        arrives = (relay, None) in delivered
+        if how == "halves" and len(inputs) > 1:
+            halves |= sum(heard) * arrives
+        elif how == "blend" and len(heard) > 1:
+            blends |= {sum(heard)} if arrives else set()
+        elif heard and (how == "blend" or len(heard) == len(inputs)):
+            content[relay] = int(np.bitwise_xor.reduce(heard))
+    whole = decodable([packet for t, packet in content.items() if (t, None) in delivered], sensors)
+    return whole, halves & ~whole, sorted(blends)
+
+
+def packet_model(scenario, P, whole, halves, blends, weights):
+    """The packets as mixing @ y + e, with y the quantised measurements: `mixing`, and the variances of e.
+
+    `weights` maps a blend's mask to its (sensors,) weights.
+    """
+    A, Q, C, noise = matrices(scenario, P)
+    bits, quantizer, unit = scenario.link.bits, scenario.link.quantizer, np.eye(len(C))
+    stationary = quantizer != "innovation" and np.abs(np.linalg.eigvals(A)).max() < 1
+    signal = C @ (solve_discrete_lyapunov(A, Q) if stationary else P) @ C.T + np.diag(noise)
+    delta = 4 * bits * math.log(2) / (3 * 4**bits) * (quantizer != "none")
+    lost = matrices(scenario, P, bits // 2)[3] - noise
+    rows = [(unit[i], lost[i] * (halves >> i & 1)) for i in range(len(C)) if (whole | halves) >> i & 1]
+    rows += [(weights[mask], delta * weights[mask] @ signal @ weights[mask]) for mask in blends]
+    return np.reshape([row for row, _ in rows], (-1, len(C))), np.array([extra for _, extra in rows])
+
+
+def gain_and_next(scenario, P, mixing, extra):
+    """The Kalman gain for such packets, and P'."""
+    A, Q, C, noise = matrices(scenario, P)
+    H, N = mixing @ C, mixing * noise @ mixing.T + np.diag(extra)
+    K = P @ H.T @ np.linalg.pinv(H @ P @ H.T + N, rcond=1e-12)
+    return K, A @ (P - K @ H @ P) @ A.T + Q

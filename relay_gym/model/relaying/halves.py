@@ -4,6 +4,8 @@ The relay sends the halves of whichever of its two sensors it heard. A relay wit
 whole. A sensor of which only a half arrives is read through a quantiser of half the bits.
 """
 
+import math
+
 import numpy as np
 
 from relay_gym.errors import InputError
@@ -12,12 +14,26 @@ from relay_gym.model.copies import Copies
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.base import Relaying, collect
+from relay_gym.model.relaying.patterns import check_event_count
 from relay_gym.runtime.jit import Stage, kernel, span
 from relay_gym.scenario import Scenario
 
 
+def readings(sensors: int, halves: bool) -> np.ndarray:
+    """The ascending outcomes in which each sensor is lost, recovered or, with `halves`, half recovered."""
+    check_event_count(math.ceil(sensors * math.log2(2 + halves)))
+    outcomes = np.zeros(1, np.int64)
+    for i in range(sensors):
+        fates = [0, 1 << i, 1 << i | 1 << (sensors + i)][: 2 + halves]
+        outcomes = (outcomes[:, None] | fates).ravel()
+    return np.sort(outcomes)
+
+
 class HalvesRelaying(Relaying):
-    name, joining, needs_all = "half-bits", "halves", False
+    name, summary, joining, needs_all = "half-bits", "half-bits relaying", "halves", False
+
+    def serves(self, net: Network) -> bool:
+        return net.has_power and not (net.several_hops or net.channels or net.estimator.by_age)
 
     def operations(self, net: Network, relay: int) -> np.ndarray:
         bits = 1 << net.links.heard(relay)
@@ -27,6 +43,9 @@ class HalvesRelaying(Relaying):
         super().check(scenario, configuration)
         if scenario.link.bits < 2 or (np.bitwise_count(configuration.view(np.uint64)) > 2).any():
             raise InputError("half-bits needs packets of 2 bits or more, and at most two sensors a relay")
+
+    def outcome_list(self, net: Network) -> np.ndarray:
+        return readings(net.sensors, halves=True)
 
     @staticmethod
     @kernel

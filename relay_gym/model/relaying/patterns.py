@@ -25,6 +25,14 @@ def check_event_count(events: int) -> int:
     return events
 
 
+def all_patterns(uncertain: np.ndarray) -> np.ndarray:
+    """(events, 2^count) whether each event succeeds, in every pattern of the `uncertain`. The others fail."""
+    count = check_event_count(int(uncertain.sum()))
+    succeeded = np.zeros((len(uncertain), 1 << count), bool)
+    succeeded[uncertain] = np.indices((2,) * count, np.uint8).reshape(count, 1 << count)[::-1]
+    return succeeded
+
+
 @inlined
 def pattern_probabilities(loss: np.ndarray, out: np.ndarray) -> None:
     out[0] = 1.0

@@ -21,7 +21,10 @@ from relay_gym.scenario import Scenario
 
 
 class Retransmission(XorRelaying):
-    name = "retransmit"
+    name, summary, one_hop_xor = "retransmit", "retransmission", False
+
+    def serves(self, net: Network) -> bool:
+        return net.has_power and not (net.channels or net.estimator.by_age)
 
     def operations(self, net: Network, relay: int) -> np.ndarray:
         return np.zeros(0, np.int64)
@@ -44,7 +47,7 @@ class Retransmission(XorRelaying):
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise UnsupportedError(f"{self.name} has no one-step expectation here; use relay_gym.evaluate")
 
-    event_count = event_losses = outcomes = distribution = _refuse
+    event_count = exact_events = event_losses = outcomes = distribution = _refuse
 
 
 @kernel

@@ -17,7 +17,11 @@ from relay_gym.runtime.jit import compiled, entry, inlined, kernel, span
 
 
 class XorRelaying(Relaying):
-    name, joining, needs_all = "coded", "XOR", True
+    name, summary, joining, needs_all = "coded", "forwarding and XOR", "XOR", True
+    one_hop_xor = True
+
+    def serves(self, net: Network) -> bool:
+        return not (net.several_hops or net.links.listed or net.channels)
 
     @staticmethod
     @kernel
@@ -27,8 +31,14 @@ class XorRelaying(Relaying):
         collect(links, air, needs_all=True, direct=recovered, lanes=span(start, stop))
         decode(recovered, air.packets, span(start, stop))
 
+    def link_events(self, net: Network) -> np.ndarray:
+        return np.concatenate([np.arange(net.transmitters), net.sensors + net.listener])
+
     def event_count(self, net: Network) -> int:
         return net.transmitters
+
+    def exact_events(self, net: Network) -> int:
+        return distinct_packets(net)
 
     def event_losses(self, net: Network, loss: np.ndarray, configuration: np.ndarray) -> np.ndarray:
         return _all_packet_losses(net.links, loss, configuration)
@@ -47,7 +57,7 @@ XOR = XorRelaying()
 
 
 def require_xor(scheme: str, what: str, instead: str) -> None:
-    """Refuse any other scheme, for code that is written for this one."""
+    """Refuse the schemes other than "coded", which is the only one that an action can stand for."""
     if scheme != XOR.name:
         raise UnsupportedError(f"{scheme} has no {what}; {instead}")
 
@@ -59,6 +69,11 @@ def distinct_packets(net: Network) -> int:
 
 def exact_recovery(net: Network, packet_loss: np.ndarray, configuration: np.ndarray) -> np.ndarray:
     """(states, 2^M) probabilities of the recovered sets, from (states, transmitters) packet losses."""
+    if not XOR.serves(net):
+        raise UnsupportedError(
+            "this method is written for forwarding and XOR over one hop, and does not serve several hops, "
+            "other operations or channels; docs/compatibility.md lists the methods that do"
+        )
     return _recovery(net.sensors, check_event_count(distinct_packets(net)), packet_loss, configuration)
 
 
