@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.cli import stability
+from agents.cli import scenario_summary, stability
 from agents.runs.storage import to_json
 from agents.terminal import print_table, print_text
 from relay_gym import Scenario
@@ -26,7 +26,8 @@ def run(args: argparse.Namespace) -> None:
     with task("reading the scenario"):
         scenario, findings = load_with_findings(args.file, {})
     notes = findings.notes + reciprocal_note(findings.links)
-    warnings = findings.warnings + _budget_warnings(scenario)
+    warnings = findings.warnings + _budget_warnings(scenario) + _start_warnings(scenario)
+    parts = scenario_summary.summary(scenario)
     size, batteries, law = _size(scenario), _batteries(scenario), _law(scenario)
     if not args.json:  # what was read comes first, as the analysis can take a while
         say(f"{scenario.name} is valid")
@@ -35,6 +36,8 @@ def run(args: argparse.Namespace) -> None:
         say(f"power: {_power_in_words(scenario)}")
         if law:
             say(f"fading: {_law_in_words(law)}")
+        for line in scenario_summary.in_words(scenario, parts):
+            say(line)
         if scenario.slots:
             say(f"slots: {network(scenario).limits.slots}, for {len(scenario.nodes)} nodes")
         if batteries:
@@ -48,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         read = {"links": [link._asdict() for link in findings.links], "notes": notes, "warnings": warnings}
         terms = {"size": size, "cost": cost_name(scenario), "slots": scenario.slots, "batteries": batteries}
-        found |= {"law": law} if law else {}
+        found |= parts | ({"law": law} if law else {})
         print(to_json(terms | found | {"stability": stability.as_mapping(condition)} | read), end="")
         return
     part = " in the test part" if scenario.channel.split else ""
@@ -80,10 +83,12 @@ def _law_in_words(law: dict[str, float]) -> str:
 def _cost_in_words(scenario: Scenario) -> str:
     if scenario.control:
         return f"{cost_name(scenario)}, of which {network(scenario).cost.constant:.5g} would remain at P = 0"
-    return cost_name(scenario)
+    return cost_name(scenario) + ", of the covariance after the update" * scenario.filtered
 
 
 def _power_in_words(scenario: Scenario) -> str:
+    if not scenario.has_power:
+        return "none, as each link's chance of success is given"
     words = [f"{scenario.format_power(scenario.power_budget)} a step"]
     if store := scenario.battery or scenario.bank:
         day = network(scenario).harvest.day
@@ -163,12 +168,22 @@ def _budget_warnings(scenario: Scenario) -> list[str]:
     return []
 
 
+def _start_warnings(scenario: Scenario) -> list[str]:
+    if scenario.sends_estimates and any(plant.P0 for plant in scenario.plants or [scenario.process]):
+        return ["P0 has no effect, as a sensor that sends estimates starts in its steady state"]
+    return []
+
+
 def _size(scenario: Scenario) -> dict[str, int]:
     from baselines.analysis import count_configurations
 
-    product, total = count_configurations(scenario)
     size = {"states": scenario.num_states, "sensors": scenario.num_sensors, "relays": scenario.num_relays}
-    return size | {"links": len(link_gains(scenario)), "configurations": product, "operations": total}
+    size["links"] = len(link_gains(scenario))
+    if scenario.channels:
+        fewer, more = sorted((scenario.channels, scenario.num_sensors))
+        return size | {"channels": scenario.channels, "assignments": math.perm(more, fewer)}
+    product, total = count_configurations(scenario)
+    return size | {"configurations": product, "operations": total}
 
 
 def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:

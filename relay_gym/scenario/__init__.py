@@ -17,7 +17,7 @@ from relay_gym.fading.law import Law
 from relay_gym.runtime.writing import write_together
 from relay_gym.scenario import loading, measured, modes, units
 from relay_gym.scenario.chains import link_chains
-from relay_gym.scenario.files import to_toml
+from relay_gym.scenario.files import MAX_BYTES, to_toml
 from relay_gym.scenario.links import check_routes, fading_hops, hops
 from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets  # noqa: F401  (for importers)
 from relay_gym.scenario.measured.findings import Findings
@@ -415,7 +415,12 @@ def saved_files(scenario: Scenario, path: Path) -> dict[Path, bytes]:
         np.save(gains := io.BytesIO(), scenario.channel.file.gains)
         beside[path.with_name(name)] = gains.getvalue()
     text = json.dumps(content, indent=1) + "\n" if path.suffix.lower() == ".json" else to_toml(content)
-    return {path: text.encode()} | beside
+    if len(data := text.encode()) > MAX_BYTES:
+        raise InputError(
+            f"{path}: the scenario would be larger than the {MAX_BYTES // 2**20} MiB that can be read back; "
+            "use fewer plants or channels, or give their chain once in [channel]"
+        )
+    return {path: data} | beside
 
 
 def link_gains(scenario: Scenario) -> list[float]:

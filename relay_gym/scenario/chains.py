@@ -66,7 +66,7 @@ def _by_channel(common: dict[str, Any], own: dict[str, Any], channels: int) -> l
             each = [value] * channels
         if len(each) != channels:
             raise ValueError(
-                f"{key}: is given for {len(each)} channels, but there are {channels}; "
+                f"{key}: is given for {len(each)} channels, but the scenario has {channels}; "
                 "give it once, or once for each channel"
             )
         for keys, on_channel in zip(result, each, strict=True):

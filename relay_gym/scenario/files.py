@@ -11,7 +11,7 @@ from typing import Any
 from relay_gym.errors import InputError
 from relay_gym.schema.values import DECIMAL_COMMA
 
-MAX_BYTES = 2**20
+MAX_BYTES = 2**24
 MAX_DEPTH = 16
 _TEXT_OR_COMMENT = re.compile(r"""("{3}|'{3})[\s\S]*?\1|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*""")
 _MARKS = (

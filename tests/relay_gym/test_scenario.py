@@ -84,7 +84,7 @@ def test_a_fault_is_named_with_its_file_and_fix(load, old, new, message):
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.toml").open("wb") as file:
         file.truncate(2**30)
-    with pytest.raises(InputError, match=r"limit of 1 MiB.*CSV or NPY"):
+    with pytest.raises(InputError, match=r"limit of 16 MiB.*CSV or NPY"):
         Scenario.load(tmp_path / "huge.toml")
 
 

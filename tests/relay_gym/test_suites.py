@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ CHECKSUMS = {
     ("medium", "validation"): "15bbd5eabf6715564c3dae1206305811a047aa2120d5c330fc381e9ca1f9642f",
     ("large", "test"): "a8dafdb252b763cc14114311cfa1ed08213224b636d84902fce4391cd343ea9a",
     ("large", "validation"): "6f7ccbe1a6d1a36a92943fabcebfd3fd20a647ba1c15535ca0268c0277a0d324",
+    ("channels", "test"): "1c21f89ce85230e9881a10a8e59cb0d39a3a322e68b766635e88ebcb32ed6e36",
+    ("channels", "validation"): "06cdefa3dd5a7be3c56b08bc03fbd8184aa4341d907da108998a485979f5f53d",
 }
 
 
@@ -35,6 +38,16 @@ def test_a_suite_has_its_sizes_and_varies(name):
     assert min(radii) < 0.9 and 1 < max(radii) < 1.11
     assert len({each.link.bits for each in networks}) >= 4
     assert len({len(relay.listens) for each in networks for relay in each.relays}) >= 4
+
+
+def test_the_channels_suite_has_both_models_at_every_size():
+    stored = json.loads(frozen_text("channels", "test"))  # loading all of them takes seconds
+    kinds = {(len(each["plants"]), each["channels"], "transition" in each["plants"][0]) for each in stored}
+    assert len(kinds) == 32 and min(kinds)[:2] == (6, 3) and max(kinds)[:2] == (40, 20)
+    assert all(2 <= plants / channels <= 4 for plants, channels, _ in kinds)
+    frozen, drawn = relay_gym.Scenario.load(stored[0]), next(relay_gym.suite("channels", "train"))
+    assert (drawn.channel, drawn.cost, drawn.link) == (frozen.channel, frozen.cost, frozen.link)
+    assert drawn.num_sensors == 6 and drawn.plants != frozen.plants
 
 
 def test_the_training_stream_is_seeded_and_apart_from_the_frozen_networks():
