@@ -148,7 +148,7 @@ class _Question:
         self.states: States = states if size is not None else states.take(np.zeros(len(self.power), int))
 
     def event_losses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The (states,) weight and the (states, events) losses of each case in which links are independent."""
+        """For each case in which links are independent, (states,) weights and (states, events) losses."""
         for weight, known in mixture(self.scenario, self.states.gain):
             loss = link_losses(known, self.net.links.sender, self.power)
             yield weight, self.relaying.event_losses(self.net, loss, self.configuration)
@@ -182,7 +182,7 @@ def expected_covariance(
     """E[P_{k+1}] given the state and the decision, (n, n): the paper's f_k(P).
 
     Each outcome, such as a set of recovered sensors, gives a step of the filter, weighted by its chance.
-    With local estimates the result has a block for each plant, (plants, n, n), as the state's covariance has.
+    With local estimates the result has a block for each plant, (plants, n, n), like the state's.
 
     Args:
         state, decision: one of each, or batches; the result then has a leading batch axis too.
@@ -195,6 +195,8 @@ def expected_covariance(
     for weight, loss in asked.event_losses():
         if samples is not None:
             uniforms = stratified_uniforms(loss.shape[1], check_count(samples, "samples"), seed)
-        mean = _mean_after(asked.net, asked.relaying, prior, loss, asked.configuration, uniforms, as_cost=False)
+        mean = _mean_after(
+            asked.net, asked.relaying, prior, loss, asked.configuration, uniforms, as_cost=False
+        )
         result += (weight * mean.T).T
     return result if asked.batched else result[0]

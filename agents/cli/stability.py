@@ -63,10 +63,10 @@ def in_words(result: Any, scenario: Scenario) -> str:
     if result.least_budget is not None:
         least = _budget(float(f"{result.least_budget:.4g}"), scenario)
     note = f" ({result.note})" if result.note else ""
+    at = f" at budget {_budget(scenario.power_budget, scenario)}" if scenario.has_power else ""
     return (
-        f"stability at budget {_budget(scenario.power_budget, scenario)}: {result.verdict}{note}\n"
+        f"stability{at}: {result.verdict}{note}\n"
         f"  probability of losing rank  {result.failure_probability:.6f} ± {result.error:.1g}\n"
         f"  condition, to be below 1    {result.condition:.4f} with ||A|| = {result.norm:.5g}\n"
-        f"  largest ||A|| it allows     {result.max_norm:.5g}\n"
-        f"  least budget that meets it  {least}"
-    )
+        f"  largest ||A|| it allows     {result.max_norm:.5g}"
+    ) + f"\n  least budget that meets it  {least}" * scenario.has_power

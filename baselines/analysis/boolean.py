@@ -36,8 +36,13 @@ class Expression:
 def recovery_expressions(scenario: Source, configuration: Sequence[int]) -> list[Expression]:
     """For each sensor, when the gateway recovers its measurement: the paper's theta_i."""
     scenario = Scenario.load(scenario)
-    sensors = range(scenario.num_sensors)
-    decision = Decision(configuration, np.zeros(network(scenario).transmitters))
+    net, sensors = network(scenario), range(scenario.num_sensors)
+    if net.several_hops or net.channels:
+        raise UnsupportedError(
+            "recovery_expressions is for forwarding and XOR over one hop, and does not cover "
+            f"{'channels' if net.channels else 'several hops'}; use relay_gym.recovery_probabilities"
+        )
+    decision = Decision(configuration, np.zeros(net.transmitters))
     masks = unpack_decision(scenario, decision, 1)[0][0].tolist()
     active = [relay for relay, mask in enumerate(masks) if mask]
     if len(active) > MAX_RELAYS:
@@ -60,6 +65,14 @@ def recovery_expressions(scenario: Source, configuration: Sequence[int]) -> list
 
 
 def count_configurations(scenario: Source) -> tuple[int, int]:
-    """What the exhaustive and the per-relay searches choose among: the product and the sum of 2^M_l - 1."""
-    counts = network(Scenario.load(scenario)).operation_counts
-    return math.prod(counts), sum(counts)
+    """What the exhaustive and the per-relay searches choose among.
+
+    These are the product and the sum of the relays' numbers of operations, by default 2^M_l - 1.
+    """
+    net = network(Scenario.load(scenario))
+    if net.channels:
+        raise UnsupportedError(
+            "count_configurations counts what relays may do, and does not cover channels; the full "
+            "assignments of M sensors to C channels number math.perm(max(M, C), min(M, C))"
+        )
+    return math.prod(net.operation_counts), sum(net.operation_counts)

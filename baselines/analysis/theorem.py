@@ -9,13 +9,15 @@ import numpy as np
 
 from baselines.gains import known_gains, unseen_chance
 from baselines.one_step.xor.exhaustive import RelayGroup
+from baselines.schedulers.best_route import BestRoute
 from baselines.schedulers.equal_power import PerRelay
 from relay_gym import expectation
-from relay_gym.errors import check_count
+from relay_gym.errors import UnsupportedError, check_count
 from relay_gym.evaluation import mean_interval
 from relay_gym.evaluation.deciding import Batched
 from relay_gym.model.knowledge import belief, link_losses
 from relay_gym.model.network import Network, network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.model.relaying.xor import require_xor
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source, is_stable
@@ -25,6 +27,7 @@ from relay_gym.state import Policy, States, pack, unpack_decision
 _REPLICATES = 8
 _SNR_RANGE = 1e9  # budgets are searched until every link is this far above, or below, the knee of its curve
 _MOST_SCHEDULED_SETS = 35  # ways to hand out the slots that the default policy tries
+_MOST_PATTERNS = 2**13  # over all the decisions that it tries, where there is no fast search for them
 _BUDGET_PRECISION = 2e-4
 _ROUND_OFF = 1e-12  # what a change of coordinates may do to a norm of 1, or to a row that adds no rank
 
@@ -39,7 +42,7 @@ class Stability:
     condition: float  # norm^2 * failure_probability, with the innovation quantiser's share added
     max_norm: float  # 1 / sqrt(failure_probability)
     guaranteed: bool  # the theorem applies, and the condition is below 1 by more than its error
-    least_budget: float | None  # above which it is guaranteed; None if there is none that the stores hold
+    least_budget: float | None  # above which it is guaranteed; None without power, or if the stores hold none
     note: str
 
     @property
@@ -47,13 +50,16 @@ class Stability:
         return "guaranteed" if self.guaranteed else "not guaranteed"
 
 
-def _set_costs(scenario: Scenario, sets: np.ndarray) -> np.ndarray:
-    """For each recovered set: whether its rank is deficient, and the share of Tr P that may survive it.
+def _set_costs(scenario: Scenario, outcomes: np.ndarray) -> np.ndarray:
+    """For each outcome: whether its rank is deficient, and the share of Tr P that may survive it.
+
+    Only whole measurements count. Halves and blends can only lower P, so the condition stays sufficient.
 
     With full rank a least-squares estimate leaves a bounded error, but for the innovation quantiser's
     noise, which grows with P. The paper's quantiser has no such term.
     """
-    plant = network(scenario).plant
+    net = network(scenario)
+    plant, sets = net.plant, outcomes & ~(outcomes >> net.sensors) if net.links.combines else outcomes
     owner = np.repeat(np.arange(scenario.num_sensors), [len(sensor.rows) for sensor in scenario.sensors])
     # Rows of length 1, so that the unit of a measurement decides nothing.
     length = np.linalg.norm(plant.C, axis=1, keepdims=True)
@@ -76,9 +82,10 @@ class _Integrand:
 
     def __init__(self, scenario: Scenario, policy: Policy | None, samples: int, seed: int) -> None:
         self.scenario, self.net, self.seed = scenario, network(scenario), seed
-        net = self.net
-        self.exact = expectation.distinct_packets(net) <= 10
-        self.table = _set_costs(scenario, np.arange(2**net.sensors)) if self.exact else None
+        net, self.relaying = self.net, relaying_of(self.net)
+        events = self.relaying.exact_events(net)
+        self.exact = max(events, net.sensors) <= 10
+        self.table = _set_costs(scenario, self.relaying.outcome_list(net)) if self.exact else None
         self.gain = np.vstack(
             [
                 known_gains(scenario, samples // _REPLICATES, seed * _REPLICATES + r)
@@ -86,13 +93,14 @@ class _Integrand:
             ]
         )
         self.known, self.unseen = belief(scenario, self.gain), unseen_chance(scenario, self.gain)
-        searchable = (
-            self.exact
-            and math.prod(net.operation_counts) <= 1000
-            and len(net.speaker) <= 12
-            and _scheduled_sets(net) <= _MOST_SCHEDULED_SETS
-        )
-        self.policy = None if policy is None and searchable else Batched(policy or PerRelay(scenario))
+        configurations, sets = math.prod(net.operation_counts), _scheduled_sets(net)
+        if self.relaying.one_hop_xor:
+            searchable = configurations <= 1000 and len(net.speaker) <= 12 and sets <= _MOST_SCHEDULED_SETS
+        else:
+            searchable = configurations * sets << events <= _MOST_PATTERNS
+        if policy is None and not (self.exact and searchable):
+            policy = PerRelay(scenario) if self.relaying.one_hop_xor else BestRoute(scenario)
+        self.policy = None if policy is None else Batched(policy)
         self.nominal = self._decide(scenario.power_budget)
         if (
             net.limits.per_node or net.limits.slotted
@@ -101,22 +109,26 @@ class _Integrand:
                 self.nominal[1], net.limits.income(np.full(len(self.gain), scenario.power_budget))
             )
 
+    def _configurations(self, power: np.ndarray, risk: np.ndarray) -> list[np.ndarray]:
+        """(points, relays) configurations, of which one has the least (outcomes,) `risk` at each point."""
+        net = self.net
+        if net.relays and self.relaying.one_hop_xor:
+            group = RelayGroup(net, range(net.relays), range(net.sensors))
+            loss = link_losses(self.known, net.links.sender, power)
+            return [group.choose(loss, np.tile(risk, (len(power), 1)))]
+        each = itertools.product(*(net.links.operations(relay) for relay in range(net.relays)))
+        return [np.tile(np.array(words, np.int64), (len(power), 1)) for words in each]
+
     def _safest(self, states: States, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scheduled set, at equal power, and the configuration with the least (sets,) `risk`."""
+        """The scheduled set, at equal power, and the configuration with the least (outcomes,) `risk`."""
         net, rows = self.net, np.arange(len(self.gain))
-        allowed, decisions, risks = net.limits.steady(states.level, states.budget), [], []
+        allowed, decisions = net.limits.steady(states.level, states.budget), []
         for scheduled in itertools.combinations(range(net.transmitters), net.limits.slots):
             power = allowed.divided(np.isin(np.arange(net.transmitters), scheduled))
-            configuration = np.zeros((len(rows), net.relays), np.int64)
-            if net.relays:
-                group = RelayGroup(net, range(net.relays), range(net.sensors))
-                loss = link_losses(self.known, net.links.sender, power)
-                configuration = group.choose(loss, np.tile(risk, (len(rows), 1)))
-            if _scheduled_sets(net) == 1:
-                return configuration, power
-            decisions.append((configuration, power))
-            loss = expectation.decision_losses(net, self.known, configuration, power)
-            risks.append(expectation.exact_recovery(net, loss, configuration) @ risk)
+            decisions += [(configuration, power) for configuration in self._configurations(power, risk)]
+        if len(decisions) == 1:
+            return decisions[0]
+        risks = [expectation.outcome_probabilities(net, self.known, *each) @ risk for each in decisions]
         configurations, powers = map(np.array, zip(*decisions, strict=True))
         best = np.argmin(risks, axis=0)
         return configurations[best, rows], powers[best, rows]
@@ -137,20 +149,35 @@ class _Integrand:
             configuration, power = self._decide(budget)
             if np.array_equal(power, self.nominal[1]):  # a policy with fixed powers: keep their proportions
                 power = net.limits.allowed(net.limits.income(np.full(len(power), budget))).divided(power)
-        loss = expectation.decision_losses(net, self.known, configuration, power)
         if self.table is not None:
-            costs = expectation.exact_recovery(net, loss, configuration) @ self.table
+            costs = expectation.outcome_probabilities(net, self.known, configuration, power) @ self.table
         else:
+            loss = expectation.decision_losses(net, self.known, configuration, power)
             uniforms = np.random.default_rng(self.seed).random((*loss.shape, max(1, 8192 // len(loss))))
-            sets, where = np.unique(
-                expectation.sampled_recovery(loss, configuration, uniforms), return_inverse=True
-            )
+            outcomes = self.relaying.outcomes(net, configuration, uniforms > loss[..., None])
+            sets, where = np.unique(outcomes, return_inverse=True)
             costs = _set_costs(self.scenario, sets)[where.reshape(len(loss), -1)].mean(axis=1)
         means = costs.reshape(_REPLICATES, -1, 2).mean(axis=1)
         error = np.array([np.ptp(mean_interval(column)) / 2 for column in means.T])
         error = np.maximum(error, self.unseen)
         # An event that no sample met may still have this probability: the rule of three.
         return means.mean(axis=0), error if self.exact else np.maximum(error, 3 / uniforms[:, 0].size)
+
+
+def _disjoint_paths(net: Network) -> int:
+    """The most measurements that one step can deliver: a maximum flow, with one packet through each node."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_flow
+
+    # Node t has an entrance t and an exit T + t. Then come the gateway and a source of all the sensors.
+    size = net.transmitters
+    gateway, source, nodes = 2 * size, 2 * size + 1, np.arange(size)
+    receiver = np.concatenate([np.full(size, gateway), net.sensors + net.listener])
+    capacity = np.zeros((source + 1, source + 1), np.int32)
+    capacity[source, : net.sensors] = 1
+    capacity[nodes, size + nodes] = net.links.failure < 1
+    capacity[size + net.links.sender, receiver] = net.fading.mean > 0
+    return int(maximum_flow(csr_array(capacity), source, gateway).flow_value)
 
 
 def _objection(scenario: Scenario) -> str:
@@ -162,6 +189,11 @@ def _objection(scenario: Scenario) -> str:
     outputs = sorted((len(sensor.rows) for sensor in scenario.sensors), reverse=True)
     if sum(outputs[: net.limits.slots]) < net.states <= sum(outputs):
         return "the theorem needs the whole state measured in one step, for which there are too few slots"
+    if net.several_hops and sum(outputs[: (paths := _disjoint_paths(net))]) < net.states <= sum(outputs):
+        return (
+            "the theorem needs the whole state measured in one step, but the relays can carry only "
+            f"{paths} of the {net.sensors} measurements at a time"
+        )
     return ""
 
 
@@ -201,7 +233,7 @@ def _check(scenario: Scenario, integrand: _Integrand) -> Stability:
         mean, error = integrand(budget)
         return bool(norm**2 * (mean[1] + error[1]) < 1 - _ROUND_OFF)
 
-    least = _least_budget(scenario, holds)
+    least = _least_budget(scenario, holds) if scenario.has_power else None
     (failure, surviving), (error, _) = (part.tolist() for part in integrand(scenario.power_budget))
     note = (
         "the plant is stable, so the mean covariance is bounded under every policy"
@@ -221,8 +253,8 @@ def stability(
 
     Any other policy is made one by always showing it the first state of an episode. The default is equal
     power, with the configuration and the scheduled set that are least likely to lose rank; on a
-    large network it is the per-relay rule. A guarantee covers that policy and, where the cost is Tr P,
-    the exhaustive search at the same powers.
+    large network it is the per-relay rule, or `best-route` with several hops or other operations. A
+    guarantee covers that policy and, where the cost is Tr P, the exhaustive search at the same powers.
 
     Args:
         scenario: anything that `Scenario.load` takes.
@@ -232,10 +264,19 @@ def stability(
     """
     scenario = Scenario.load(scenario)
     net = network(scenario)
-    samples = (
-        (2**15 if net.transmitters <= 7 and _scheduled_sets(net) <= 3 else 2**10)
-        if samples is None
-        else check_count(samples, "samples", 2 * _REPLICATES)
+    obstacles = {
+        "local estimates": net.estimator.by_age,
+        "channels": net.channels,
+        "links that share a Markov chain": net.fading.law.together,
+    }
+    if obstacle := next((name for name, present in obstacles.items() if present), None):
+        raise UnsupportedError(
+            f"the paper's stability theorem does not cover {obstacle}; use `scenario check`, which says "
+            "what is known, or relay_gym.evaluate"
+        )
+    is_small = net.transmitters <= 7 and _scheduled_sets(net) <= 3 and relaying_of(net).one_hop_xor
+    samples = check_count(
+        (2**15 if is_small else 2**10) if samples is None else samples, "samples", 2 * _REPLICATES
     )
     with task("checking stability"):
         return _check(scenario, _Integrand(scenario, policy, samples, check_count(seed, "seed", 0)))

@@ -1,6 +1,6 @@
 """The Kalman filter with blends: quantised linear combinations of quantised measurements.
 
-With y_i = C_i x + v_i, where v_i holds the sensor's noise and its quantiser's, the blend of a set of sensors is
+With y_i = C_i x + v_i, where v_i holds the sensor's noise and its quantiser's, the blend of some sensors is
 
     z = sum_i w_i y_i + q,
 
