@@ -19,7 +19,7 @@ from agents.learners.base import Learner
 from agents.learners.devices import find_device
 from agents.learners.registry import LEARNERS
 from agents.learners.settings import Settings, check_steps
-from agents.runs.curve import curve_point
+from agents.runs.curve import curve_point, curve_row
 from agents.runs.folder import AGENT, CHECKPOINT, PROGRESS, Run, make_run_folder
 from agents.runs.loading import check_env, initial_weights
 from agents.runs.storage import locked, write_csv
@@ -250,14 +250,10 @@ class _Trainer:
 
     def _measure(self) -> None:
         learner, result = self.learner, _curve_point(self.learner)
-        # The stored column keeps its name whatever the scenario's cost is.
-        measured = {"mean_trace": result.mean, "mean_power": result.mean_power}
-        low, high = result.interval
-        point = {"steps": learner.steps, "seconds": round(time.monotonic() - self.started, 2)} | measured
-        self.curve.append(point | {"mean_trace_low": low, "mean_trace_high": high})
+        self.curve.append(curve_row(learner.steps, time.monotonic() - self.started, result))
         write_csv(self.run.folder / PROGRESS, self.curve)
-        for key, value in measured.items():
-            self.logger.record(f"eval/{key}", value)
+        for key in ("mean_trace", "mean_power"):
+            self.logger.record(f"eval/{key}", self.curve[-1][key])
         self.logger.dump(learner.steps)
 
     def _save(self) -> None:

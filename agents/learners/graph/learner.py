@@ -17,13 +17,7 @@ from agents.learners.base import TorchLearner, check_fraction, check_keys
 from agents.learners.graph.policy import FEATURES, OUTPUTS, GraphNetwork, GraphPolicy, run_corrected
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
-from baselines.one_step.message_passing.search import (
-    ROUNDS,
-    Iterate,
-    MessageSearch,
-    SearchTables,
-    take_states,
-)
+from baselines.one_step.message_passing.search import ROUNDS, Iterate, MessageSearch, SearchTables
 from relay_gym import Decision, Policy, Scenario, suite
 from relay_gym.errors import check_count
 from relay_gym.expectation import decision_losses, next_costs
@@ -118,7 +112,7 @@ class GraphLearner(TorchLearner):
             return (outputs[-1].detach().cpu().numpy() + either_way[turn]).reshape(OUTPUTS, 2 * count, -1)
 
         twice, optimism = np.tile(np.arange(count), 2), rng.choice(tables.starts, count)
-        both = run_corrected(MessageSearch(tables, take_states(states, twice), optimism[twice]), noisy)
+        both = run_corrected(MessageSearch(tables, states.take(twice), optimism[twice]), noisy)
         first, second = both.take(slice(count)), both.take(slice(count, None))
         excess = excess_cost(tables, states, first, second)
         # As a share of the network's cost, so that its unit does not matter.
