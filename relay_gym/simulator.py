@@ -18,7 +18,7 @@ from relay_gym.runtime.threads import in_parallel
 from relay_gym.scenario import Scenario
 from relay_gym.scenario.sections import MAX_MAGNITUDE, covariance_problem
 from relay_gym.spaces.actions import ActionCodec
-from relay_gym.spaces.observation import Known, observation_layout, observation_size, write_observation
+from relay_gym.spaces.observation import Known, observation_layout, observation_size, observing
 from relay_gym.spaces.reading import Plan
 from relay_gym.state import (
     Decision,
@@ -96,10 +96,9 @@ class Simulator:
         self.configure(None)
 
         self._layout = observation_layout(scenario)
-        known = Known(
-            copies.estimate.covariance, copies.fades.history[-1], copies.stores, copies.result.steps
-        )
-        self._observe = stage(write_observation, self._layout, known, self._features)
+        P, result = copies.estimate.covariance, copies.result
+        known = Known(P, copies.fades.history[-1], copies.stores, result.steps, result.age)
+        self._observe = observing(scenario, known, self._features)
         self._begin = transition.begin(net, copies)
         self._kind: str | None = None  # of the last step, which the next two lists are for
         self._stages: list[Stage] = []

@@ -83,10 +83,10 @@ class _Episode:
         self.observation, _ = env.reset(seed=int(source.copies.stream[row]))
 
     def _note(self, made: Decision) -> None:
-        self.decisions.append(Decision(made.configuration[0], made.power[0], made.scheme))
+        self.decisions.append(made[0])
 
     def _check_options(self, options: Mapping[str, Any] | None) -> None:
-        """Another initial covariance would be forgotten in the warm-up, but another budget would not."""
+        """Another first covariance or age is forgotten in the warm-up, but another budget is not."""
         budget = self.simulator.scenario.power_budget
         if (asked := (options or {}).get("power_budget", budget)) != budget:
             raise InputError(
@@ -157,8 +157,8 @@ class _Episodes(Follower):
     def _next_decisions(self) -> Decision:
         decision = stacked([episode.decisions.popleft() for episode in self._episodes])
         # Repeats of an action that reach past a lead-in were made for other harvests. That is warm-up.
-        if rows := [row for row, episode in enumerate(self._episodes) if episode.outdated]:
-            limits = network(self._simulator.scenario).limits
+        limits = network(self._simulator.scenario).limits
+        if limits.keeps and (rows := [row for row, episode in enumerate(self._episodes) if episode.outdated]):
             drawn = np.maximum(limits.drawn(decision.power[rows]), np.finfo(float).tiny)
             share = np.minimum(self._simulator.level[rows], drawn) / drawn
             decision.power[rows] *= share[:, limits.store]

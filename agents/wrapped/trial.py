@@ -15,6 +15,7 @@ from gymnasium import spaces
 
 from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers
 from relay_gym import InputError
+from relay_gym.state import unpack_decision
 
 _STEPS = 30
 _SIGNATURE_TOLERANCE = 1e-5  # above the round-off of float32 on another machine
@@ -86,14 +87,17 @@ def _episode(env: gym.Env, seed: int) -> Iterator[_Step]:
         sees_ours, time = np.array_equal(observation, simulator.observation[0]), simulator.time
         plain = None
         with contextlib.suppress(InputError):  # a subclass of our environment may take other actions
-            plain = core.decode(action) if same_actions else None
+            plain = unpack_decision(core.scenario, core.decode(action), 1) if same_actions else None
         observation, reward, terminated, truncated, _ = env.step(action)
-        configuration, power = (simulator.info[key][0].copy() for key in ("configuration", "power"))
+        configuration, power = (
+            simulator.copies.air.configuration[:, 0].copy(),
+            simulator.info["power"][0].copy(),
+        )
         acts_as_ours = (
             plain is not None
             and simulator.time == time + 1
-            and np.array_equal(plain.configuration, configuration)
-            and np.allclose(plain.power, power, rtol=1e-9, atol=0)
+            and np.array_equal(plain[0][0], configuration)
+            and np.allclose(plain[1][0], power, rtol=1e-9, atol=0)
         )
         yield _Step(seen, configuration, power, float(reward), sees_ours, acts_as_ours)
         if terminated or truncated:

@@ -75,7 +75,8 @@ class SimulatorView:
         """The action that carries out a decision in the present state.
 
         Actions spend the whole budget unless there is a bank or batteries, and cannot silence a relay:
-        it gets its first operation. To carry out any decision exactly, pass it to `step` instead.
+        it gets its first operation. Only a flat action can leave a channel idle while a sensor is, and
+        without power all slots are used. To carry out any decision exactly, pass it to `step` instead.
         """
         self._require_reset()
         return self._codec.encode(decision, self.simulator.level.reshape(*self._batch, -1))

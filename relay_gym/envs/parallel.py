@@ -21,12 +21,12 @@ class RelayKFParallelEnv(ParallelEnv):
     """`RelayKFEnv` with an agent for each sensor and relay: "sensor_0", ..., "relay_0", ...
 
     A node sees its own links, its battery or the bank, and what the gateway broadcasts. It asks for a power,
-    with slots it bids for one, and a relay picks its operation (docs/many-agents.md). All get the single
-    environment's reward and info, and `state()` is its observation. Equal seeds and decisions give its
-    episodes.
+    it bids for a slot or for each channel, and a relay picks its operation, as far as the scenario has those
+    (docs/many-agents.md). All get the single environment's reward and info, and `state()` is its
+    observation. Equal seeds and decisions give its episodes.
 
     Args:
-        action_mode: "flat", a Box in [-1, 1] of the power, any bid, and for a relay a score for each
+        action_mode: "flat", a Box in [-1, 1] of the power, any bids, and for a relay a score for each
             operation and one for silence; or "hybrid", a Dict of "power", "bid" and a discrete "operation".
         **arguments: those of `RelayKFEnv`: `reward`, `render_mode` and scenario keys.
     """

@@ -18,30 +18,48 @@ from relay_gym.spaces.observation import observation_space
 
 
 class RelayKFEnv(SimulatorView, gym.Env):
-    """Schedule relays and transmit powers so that a remote Kalman filter's error stays small.
+    """Schedule sensors, relays and transmit powers so that a remote Kalman filter's error stays small.
 
-    Each step the agent sees P_k and the gains, and decides. Packets are drawn, the gateway decodes
-    and filters, the plant moves, any stores refill, and the links fade anew. Episodes never terminate.
-    They truncate at the scenario's horizon, or at the `max_episode_steps` that `gym.make` is given.
+    Each step the agent sees P_k, or with local estimates each plant's age, and what it knows of the links,
+    and decides. Packets are drawn, the gateway decodes and filters, the cost is charged, the plant moves,
+    any stores refill, and the links fade anew. Episodes never terminate. They truncate at the scenario's
+    horizon, or at the `max_episode_steps` that `gym.make` is given.
+
+    Actions:
+        "flat" is a Box in [-1, 1] of these parts in order, as far as the scenario has them.
+
+        - Scores: one for each operation of each relay, of which the highest wins. With `channels`, one for
+          each sensor on each channel: links are taken from the highest score down wherever the sensor and
+          the channel are both free, and never at -1.
+        - Weights: one for each transmitter. They share out a budget or bank, and any slots go to the
+          largest. Batteries, and links that have a `success` in place of power, need them only for slots.
+        - Spend levels: the share of its level that the bank or each battery spends.
+
+        "configuration" is a discrete choice, at equal power, of the operations and of each slot's node, or
+        of each channel's sensor. It is a Discrete up to 4,096 choices, which lists each full assignment of
+        channels once, and otherwise a MultiDiscrete. "hybrid" is a Dict of "configuration", a MultiDiscrete
+        in place of the scores; "power" or without power "priority", the weights; and "spend".
+        If nothing is left to choose, every mode is Discrete(1). `step` also takes a `Decision`.
+
+    Observations:
+        A float32 Box of P or each plant's ln(1 + age), the links' gains or chances of success, any budget,
+        any levels and any weather, laid out in `relay_gym.spaces.observation`.
+
+    Info:
+        `cost`, `trace`, `squared_error`, `recovered` (a bool per sensor), `configuration`, `power` and
+        `diverged`. Local estimates and channels add `age`, channels add `channel`, and halves or blends add
+        `combine`.
 
     Args:
         scenario: a preset's name, a TOML or JSON file, a mapping or a `Scenario`.
-        action_mode: "flat", a Box in [-1, 1] of one score per operation of each relay (the highest
-            wins); one weight per transmitter, which shares out a budget or bank and gives any slots to
-            the largest; and the share of its level that the bank or each battery spends. Batteries
-            without slots need no weights. "hybrid", a Dict of those parts: "configuration", "power" and
-            "spend". Or "configuration", a discrete choice of the operations and of each slot's node, at
-            equal power. `step` also takes a `Decision`.
-        reward: "trace" is minus the step's cost, which is Tr P_{k+1} unless the scenario has [cost] or
-            [control]; "expected" is its mean over the packet draws; "log" is minus the cost's logarithm.
+        action_mode: "flat", "hybrid" or "configuration".
+        reward: "trace" is minus the step's cost, which is Tr P_{k+1} unless the scenario weighs or filters
+            it; "expected" is its mean over the packet draws; "log" is minus the cost's logarithm.
         render_mode: "rgb_array", "human" or "ansi".
         max_episode_steps: as for `gym.make`. A spec keeps -1 here, where Gymnasium would forget it.
         **overrides: scenario keys, such as `power_budget` and `horizon`.
 
-    The observation is a float32 Box of P, the gains, the budget, any levels and any weather, laid out in
-    `relay_gym.spaces.observation`. `info` holds `cost`, `trace`, `squared_error`, `recovered` (a bool per
-    sensor), `configuration`, `power` and `diverged`.
-    `reset` takes the options `power_budget` and `covariance`.
+    `reset` takes the options `power_budget` and `covariance`, or with local estimates `age`.
     """
 
     metadata = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 4}  # noqa: RUF012
@@ -133,6 +151,8 @@ class RelayKFEnv(SimulatorView, gym.Env):
             "power": power.copy(),
             "diverged": diverged[0],
         }
+        if len(simulator.info) > len(info):
+            info |= {key: value[0].copy() for key, value in simulator.info.items() if key not in info}
         reward = -cost[0] if simulator.reward_kind == "trace" else simulator.reward().item()
         return observation.copy(), reward, False, simulator.time >= self.episode_steps, info
 

@@ -83,4 +83,4 @@ class Team:
             decision = self._actions.decode(ask(slice(None)), states.level)
         else:
             decision = self._actions.decode_each(map(ask, range(len(states.level))), states.level)
-        return states.decision(decision.configuration, decision.power)
+        return decision if states.batched else decision[0]

@@ -41,7 +41,7 @@ class Result:
 
     mean: float  # of the scenario's cost, by default Tr P
     interval: tuple[float, float]  # 95%; (-inf, inf) if `note` says why there is none
-    mean_power: float
+    mean_power: float  # with `success` in place of power, the mean number of nodes that get to send
     squared_error: float
     diverged: int  # episodes
     seconds_per_decision: float  # wall time, deciding in batches where the policy can
@@ -75,8 +75,9 @@ def evaluate(
         episodes: how many, each with `scenario.horizon` counted steps; under a solar harvest, rounded
             up to whole days.
         seed: of the fading, packet draws and noise.
-        warmup: uncounted steps from the scenario's P0. By default a fixed number on each preset, and
-            elsewhere as many as the filter needs to settle under this policy. An unsettled run warns.
+        warmup: uncounted steps from the scenario's P0, or from age 0. By default a fixed number on each
+            preset, and elsewhere as many as the filter needs to settle under this policy. An unsettled
+            run warns.
         record: keep the scored steps in `result.steps`, as arrays of shape (episodes, counted steps, ...):
             each key of the environment's `info`, each sensor's `age`, and the `level` of a bank or of each
             battery. All are as the step leaves them. The warm-up is left out.

@@ -60,35 +60,51 @@ def check_policy(policy: Policy) -> None:
 
 def one_by_one(policies: Iterable[Policy], state: State) -> Decision:
     """Ask about each state of a batch on its own, with a policy for each."""
-    rows = range(len(state.covariance))
+    rows = range(len(state.sensor_gain))
     each = [policy.decide(state[row]) for row, policy in zip(rows, policies, strict=False)]
     if not all(isinstance(decision, Decision) for decision in each):
         raise InputError("decide() must return a relay_gym.Decision")
     return each[0] if len(each) == 1 else stacked(each)
 
 
+def _parts(decision: Decision) -> dict[str, np.ndarray]:
+    """The arrays that a decision has, all with its batch axis if it has one."""
+    masks = decision.configuration.view(np.int64)
+    parts = {"configuration": masks, "power": decision.power, "channel": decision.channel}
+    if decision.combine is not None and (decision.combine != "xor").any():
+        parts["combine"] = np.broadcast_to(decision.combine, np.broadcast(decision.combine, masks).shape)
+    return {name: part for name, part in parts.items() if part is not None and part.size}
+
+
 def stacked(each: Sequence[Decision]) -> Decision:
     """Single decisions as a batch."""
-    if len({(one.configuration.shape, one.power.shape, one.scheme) for one in each}) > 1:
+    parts = [_parts(decision) for decision in each]
+    if any("combine" in own for own in parts):
+        parts = [
+            {"combine": np.full(one.configuration.shape, "xor")} | own
+            for one, own in zip(each, parts, strict=True)
+        ]
+    shapes = {frozenset((name, part.shape) for name, part in own.items()) for own in parts}
+    if len(shapes) > 1 or len({decision.scheme for decision in each}) > 1:
         raise InputError("decide() must return decisions of one shape and one scheme")
-    masks = np.array([decision.configuration.view(np.int64) for decision in each])
-    return Decision(masks, [decision.power for decision in each], each[0].scheme)
+    batch = {name: np.array([own[name] for own in parts]) for name in parts[0]}
+    return Decision(scheme=each[0].scheme, **{"configuration": np.zeros((len(each), 0), np.int64)} | batch)
 
 
 def has_batch_shape(decision: Decision, batch: tuple[int, ...]) -> bool:
     """Whether this is a decision with the leading shape `batch`: () for one state, or (states,)."""
-    if not isinstance(decision, Decision):
-        return False
-    return all(part.shape[:-1] == batch for part in (decision.configuration, decision.power) if part.size)
+    return isinstance(decision, Decision) and all(
+        part.shape[:-1] == batch for part in _parts(decision).values()
+    )
 
 
-def answers(policy: Policy, state: State, scenario: Scenario | None = None) -> bool:
-    """Whether this state or batch gets a decision of the same form, and one that suits any `scenario`."""
+def answers(policy: Policy, batch: State, as_one: bool, scenario: Scenario | None = None) -> bool:
+    """Whether a batch, or `as_one` its first state, gets a decision of that form for any `scenario`."""
     try:
-        decision = policy.decide(copy.deepcopy(state))
+        decision = policy.decide(copy.deepcopy(batch[0] if as_one else batch))
         if scenario:
             unpack_decision(scenario, decision, None)
-        return has_batch_shape(decision, state.covariance.shape[:-2])
+        return has_batch_shape(decision, () if as_one else batch.sensor_gain.shape[:1])
     except Exception:  # a fault that is not about batches shows again when the policy is put to work
         return False
 
@@ -106,7 +122,7 @@ class SpotChecked:
     def __call__(self, state: State) -> Decision:
         try:
             together = self._decide(copy.deepcopy(state))
-            agrees = has_batch_shape(together, (len(state.covariance),)) and all(
+            agrees = has_batch_shape(together, state.sensor_gain.shape[:1]) and all(
                 _same_decision(self._witness.decide(state[row]), together, row) for row in self._rows(state)
             )
         except Exception as error:  # a fault of the policy's own shows again when it gets single states
@@ -118,7 +134,7 @@ class SpotChecked:
 
     def _rows(self, state: State) -> list[int]:
         """Those with a field's extremes, where a rule for rare states would apply, and then one in turn."""
-        count = len(state.covariance)
+        count = len(state.sensor_gain)
         if count <= FEW_STATES and self._calls:
             return [self._calls % count]
         rows = []
@@ -140,7 +156,7 @@ class Repeatable:
         self._kept: list[tuple[State, Decision]] = []
 
     def __call__(self, state: State) -> Decision:
-        if len(self._kept) > _FIRST_CHECKS // len(state.covariance):
+        if len(self._kept) > _FIRST_CHECKS // len(state.sensor_gain):
             return self._decide(state)
         decision = self._decide(copy.deepcopy(state))
         self._kept.append((state, copy.deepcopy(decision)))
@@ -154,14 +170,17 @@ class Repeatable:
 
 def _same_decision(one: Decision, other: Decision, row: int | slice = slice(None)) -> bool:
     """Whether `one` is that row of `other`, or all of it, up to round-off."""
-    masks = other.configuration[row] if other.configuration.size else np.empty(0)
-    tolerance = _ROUND_OFF * np.abs(other.power).sum(axis=-1).mean()
-    return (
-        one.scheme == other.scheme
-        and np.array_equal(one.configuration.ravel(), masks.ravel())
-        and one.power.shape == other.power[row].shape
-        and bool((np.abs(one.power - other.power[row]) <= tolerance).all())
-    )
+    mine, theirs = _parts(one), _parts(other)
+    tolerance = _ROUND_OFF * np.abs(theirs.get("power", [0])).sum(axis=-1).mean()
+    theirs = {name: part[row] for name, part in theirs.items()}
+    if one.scheme != other.scheme or not np.all(mine.pop("combine", "xor") == theirs.pop("combine", "xor")):
+        return False
+    if {name: part.shape for name, part in mine.items()} != {
+        name: part.shape for name, part in theirs.items()
+    }:
+        return False
+    close = bool(np.all(np.abs(mine.pop("power", 0) - theirs.pop("power", 0)) <= tolerance))
+    return close and all(np.array_equal(part, theirs[name]) for name, part in mine.items())
 
 
 class Batched:
@@ -176,7 +195,7 @@ class Batched:
 
     def decide(self, state: State) -> Decision:
         if self._batched is None:
-            if not answers(self._policy, state[0]) and answers(self._policy, state):
+            if not answers(self._policy, state, as_one=True) and answers(self._policy, state, as_one=False):
                 self._batched = True
             else:
                 try:

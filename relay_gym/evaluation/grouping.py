@@ -165,9 +165,9 @@ class Player:
 
     def _answers(self, rows: int | None) -> bool:
         """Whether a fresh copy answers a batch of so many states, or with None a single state."""
-        state = self._sample_state[0 if rows is None else np.zeros(rows, int)]
+        state = self._sample_state[np.zeros(rows or 1, int)]
         with self._copier.draws_undone():
-            return answers(self._fresh(0, 0), state, self._scenario)
+            return answers(self._fresh(0, 0), state, as_one=rows is None, scenario=self._scenario)
 
     @functools.cached_property
     def _sample_state(self) -> State:

@@ -141,7 +141,8 @@ def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
 
 
 def _spectral_radius(scenario: Scenario) -> float:
-    return float(np.abs(np.linalg.eigvals(np.array(scenario.process.A))).max())
+    plants = scenario.plants or [scenario.process]
+    return max(float(np.abs(np.linalg.eigvals(np.array(plant.A))).max()) for plant in plants)
 
 
 def _all_alike(means: np.ndarray) -> bool:

@@ -31,6 +31,7 @@ class Start:
     # need warm-ups of different lengths then still meet the same draws in the counted steps.
     lead_in: bool = False
     settled: bool = True  # False if even the longest warm-up was found to be too short
+    age: int = 0  # of every local estimate at step 0, where there is no covariance to give
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def cost_name(scenario: Scenario) -> str:
     """What tables and figures call `cost_of` on this scenario."""
-    return "LQG cost" if scenario.control else "Tr WP" if scenario.cost else "Tr P"
+    return "LQG cost" if scenario.control else "Tr WP" if scenario.weighted else "Tr P"
 
 
 def whole_days(scenario: Scenario, steps: int, days: int = 1) -> int:
@@ -79,6 +80,8 @@ def play(
     )
     if start.covariance is not None:
         simulator.configure({"covariance": start.covariance})
+    if start.age:
+        simulator.configure({"age": start.age})
     simulator.seed(other if start.lead_in else usual)
     simulator.restart()
     show_simulator(decide, simulator)

@@ -4,6 +4,7 @@ A few pilot episodes run under the policy. Each is coupled with a twin, which ge
 from another covariance. The rate at which the two converge is the rate at which the filter forgets its start,
 at the policy's own losses. If the usual warm-up is too short for that, episodes start from the steady-state
 covariance for those losses, and the warm-up doubles until the initial bias is small beside the noise.
+Local estimates always start at age 0, and their twins at age 1.
 """
 
 import functools
@@ -23,7 +24,7 @@ from relay_gym.scenario import Scenario, presets
 from relay_gym.state import Decision
 
 LONGEST_WARMUP = WARMUP * 2**7
-_PRESET_WARMUPS = {"fleet": 200}  # where the usual one is too short
+_PRESET_WARMUPS = {"fleet": 200, "bursty": 200, "chain": 200}  # where the usual one is too short
 _PILOTS, _PILOTS_WITH_STORE = 16, 32  # episodes; a drift in a store's level is harder to see
 _QUICK_STORE = 10.5  # mean harvests; a store that holds no more finds its level within the usual warm-up
 _FALSE_DRIFT = 0.02  # the chance of seeing a drift in some level where there is none
@@ -56,14 +57,11 @@ class _Pilot:
         )
 
 
-def _play_pilot(
-    scenario: Scenario, start: Start, twin: np.ndarray, decide: Decide, episodes: range
-) -> ByEpisode:
+def _play_pilot(scenario: Scenario, start: Start, twin: Start, decide: Decide, episodes: range) -> ByEpisode:
     """The warm-up alone, with means over each eighth of it."""
-    start = replace(start, lead_in=False)
     made: list[Decision] = []  # the decision that the twins copy
     steps = play(decide, scenario, start, _PILOT_SEED, episodes, 0)
-    twins = play(lambda _: made.pop(), scenario, replace(start, covariance=twin), _PILOT_SEED, episodes, 0)
+    twins = play(lambda _: made.pop(), scenario, twin, _PILOT_SEED, episodes, 0)
     cost, gap = np.zeros((2, len(episodes), 8))
     level = np.zeros((len(episodes), network(scenario).limits.stores, 8))
     counts, recovered = np.zeros(8), np.zeros((len(episodes), scenario.num_sensors))
@@ -85,13 +83,22 @@ def _play_pilot(
     }
 
 
-def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: np.ndarray) -> _Pilot:
+def _first_cost(scenario: Scenario, start: Start) -> float:
+    net = network(scenario)
+    if net.estimator.by_age:
+        return float(net.estimator.cost_at(np.full(net.sensors, start.age)).sum())
+    return float(
+        net.cost.of(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
+    )
+
+
+def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: Start) -> _Pilot:
     net = network(scenario)
     income = net.limits.income(scenario.power_budget)
     slow = np.flatnonzero(net.limits.keeps & (income > 0) & (net.limits.capacity > _QUICK_STORE * income))
     episodes = _PILOTS_WITH_STORE if len(slow) else _PILOTS
     seen = player.run(functools.partial(_play_pilot, scenario, start, twin), episodes, _PILOT_SEED)
-    first = net.cost.of(scenario.process.covariance("P0") if start.covariance is None else start.covariance)
+    first = _first_cost(scenario, start)
     cost, level, last = seen["cost"], seen["level"], seen["last"]
     early = slice(1, 2) if net.harvest.day == 1 else slice(2, 4)  # eighths; two of them make whole days
     early_level, late_level = level[..., early].mean(axis=2), level[..., 6:].mean(axis=2)
@@ -99,7 +106,7 @@ def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: np.ndarra
         rates=seen["rates"].mean(axis=0),
         cost=last.mean(),
         spread=max(last.std(), cost[:, 4:].std(axis=0).mean()),
-        left=seen["gap"][:, 4:].mean() / max(abs(net.cost.of(twin) - first), np.finfo(float).tiny),
+        left=seen["gap"][:, 4:].mean() / max(abs(_first_cost(scenario, twin) - first), np.finfo(float).tiny),
         moved=abs(last.mean() - first),
         drifting=drifts(cost[:, 4:6].mean(axis=1), cost[:, 6:].mean(axis=1), 0.999)
         or any(drifts(early_level[:, k], late_level[:, k], 1 - _FALSE_DRIFT / len(slow)) for k in slow),
@@ -122,23 +129,30 @@ def choose_start(player: Player, scenario: Scenario) -> Start:
     usual = usual_warmup(scenario)
     if _is_preset(scenario):
         return Start(_PRESET_WARMUPS.get(scenario.name, usual))
-    start = Start(usual)
-    initial = scenario.process.covariance("P0")
-    lossless = steady_covariance(scenario, np.ones(scenario.num_sensors))
     with task("finding the warm-up"):
-        other = initial + scenario.process.covariance("Q") if lossless is None else lossless
-        pilot = _run_pilot(player, scenario, start, twin=2 * other)
-        warmup = usual
+        start, twin = _start_and_twin(scenario, usual, rates=None)
+        pilot, warmup = _run_pilot(player, scenario, start, twin), usual
         while not (pilot.diverged or pilot.has_settled()):
             if start.warmup >= LONGEST_WARMUP:
-                return replace(start, settled=pilot.has_settled(_NEGLIGIBLE))
-            steady = steady_covariance(scenario, pilot.rates)
-            start = Start(warmup, lossless if steady is None else steady, lead_in=warmup > usual)
-            pilot = _run_pilot(
-                player, scenario, start, 1.1 * (other if start.covariance is None else start.covariance)
-            )
+                start = replace(start, settled=pilot.has_settled(_NEGLIGIBLE))
+                break
+            start, twin = _start_and_twin(scenario, warmup, pilot.rates)
+            pilot = _run_pilot(player, scenario, start, twin)
             warmup = usual_warmup(scenario, _longer(warmup, pilot.left))
-    return start
+    return replace(start, lead_in=start.warmup > usual)
+
+
+def _start_and_twin(scenario: Scenario, warmup: int, rates: np.ndarray | None) -> tuple[Start, Start]:
+    """From the steady state for these rates of recovery, or before they are known, from the scenario's P0."""
+    if network(scenario).estimator.by_age:
+        return Start(warmup), Start(warmup, age=1)
+    process, lossless = scenario.process, steady_covariance(scenario, np.ones(scenario.num_sensors))
+    other = process.covariance("P0") + process.covariance("Q") if lossless is None else lossless
+    if rates is None:
+        return Start(warmup), Start(warmup, 2 * other)
+    if (steady := steady_covariance(scenario, rates)) is None:
+        return Start(warmup, lossless), Start(warmup, 1.1 * other)
+    return Start(warmup, steady), Start(warmup, 1.1 * steady)
 
 
 def _longer(warmup: int, left: float) -> int:

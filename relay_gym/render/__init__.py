@@ -24,11 +24,16 @@ class Viewer:
 
     def start(self, simulator: Simulator) -> None:
         self._history.clear()
-        self._gain = simulator.gains()[0]
+        self._note_state(simulator)
         self.record(simulator)
 
+    def _note_state(self, simulator: Simulator) -> None:
+        """Keep what the next step will meet, since taking it overwrites that."""
+        self._gain, self._age = simulator.gains()[0], simulator.age[0].copy()
+
     def record(self, simulator: Simulator) -> None:
-        self._frame, self._gain = Frame.of(simulator, self._gain), simulator.gains()[0]
+        self._frame = Frame.of(simulator, self._gain, self._age)
+        self._note_state(simulator)
         self._history.append((simulator.time, self._frame.cost, self._frame.error_cost))
         if self.mode == "human":
             self.render()

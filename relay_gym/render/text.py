@@ -7,7 +7,14 @@ import numpy as np
 
 from relay_gym.evaluation.playing import cost_name
 from relay_gym.model.network import network
-from relay_gym.render.frame import Frame, power_in_words, supply_in_words
+from relay_gym.render.frame import (
+    Frame,
+    link_strengths,
+    power_in_words,
+    quality_in_words,
+    shows_ages,
+    supply_in_words,
+)
 from relay_gym.scenario import Scenario
 
 WIDTH = 80
@@ -36,32 +43,52 @@ def _filled(parts: list[str], indent: int = 0) -> list[str]:
     return lines
 
 
+def _as_bars(heights: np.ndarray) -> str:
+    """Heights from 0 to 1."""
+    bars = _bars()
+    return "".join(bars[int(7.99 * height)] for height in heights)
+
+
 def _node_columns(scenario: Scenario, frame: Frame) -> list[list[str]]:
-    """Each node's name, power, any battery, and what it did."""
-    columns = [frame.names, [f"power {power_in_words(scenario, power)}" for power in frame.power]]
-    if (limits := network(scenario).limits).per_node:
-        shares = frame.level / limits.capacity
-        columns.append([f"battery {share:4.0%}" for share in shares])
+    """Each node's name, any age, power and battery, and what it did."""
+    net, columns = network(scenario), [frame.names]
+    if shows_ages(scenario):
+        columns.append([f"age {age}" for age in frame.age] + [""] * net.relays)
+    if scenario.has_power:
+        columns.append([f"power {power_in_words(scenario, power)}" for power in frame.power])
+    if net.limits.per_node:
+        columns.append([f"battery {share:4.0%}" for share in frame.level / net.limits.capacity])
     roles = [
-        "recovered" if ok else "idle" if idle else "missing"
-        for ok, idle in zip(frame.recovered, frame.idle, strict=False)
+        "recovered" if ok else "in a blend" if blended else "idle" if idle else "missing"
+        for ok, blended, idle in zip(frame.recovered, frame.blended, frame.idle, strict=False)
     ]
     return [*columns, roles + [textwrap.shorten(each, _LONGEST_OPERATION) for each in frame.operations]]
+
+
+def _link_parts(scenario: Scenario, frame: Frame) -> list[list[str]]:
+    """For each node, its links. With channels those are bars of how good each is, and the one in use."""
+    parts: list[list[str]] = [[] for _ in frame.names]
+    if network(scenario).channels:
+        strengths = link_strengths(scenario, frame).reshape(len(parts), -1)
+        parts = [textwrap.wrap(f"links {_as_bars(own)}", WIDTH // 2) for own in strengths]
+    for link in frame.links:
+        end = "gateway" if link.receiver is None else frame.names[link.receiver]
+        end = end if link.channel is None else f"channel {link.channel}"
+        parts[link.sender].append(f"-> {end} {quality_in_words(scenario, link.gain)} {link.fate}")
+    return parts
 
 
 def describe(scenario: Scenario, frame: Frame, costs: list[float]) -> str:
     """The step in WIDTH columns: a row for each node with its links, and the recent `costs` as bars."""
     label = cost_name(scenario)
     lines = _filled([f"step {frame.time}", f"{label} {frame.cost:.4g}", *supply_in_words(scenario, frame)])
-    columns = _node_columns(scenario, frame)
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    ends: dict[int | None, str] = {None: "gateway"}
-    ends.update(enumerate(frame.names))
-    for node, cells in enumerate(zip(*padded, strict=True)):
-        links = [f"-> {ends[k.receiver]} {k.quality} {k.fate}" for k in frame.links if k.sender == node]
+    padded = []
+    for column in _node_columns(scenario, frame):
+        width = max(map(len, column))
+        padded.append([cell.ljust(width) for cell in column])
+    for *cells, links in zip(*padded, _link_parts(scenario, frame), strict=True):
         row = "  ".join(cells)
         lines += _filled([row, *links], indent=len(row) + 2)
     heights = np.log(np.maximum(costs[-_HISTORY:], 1e-300))
     heights = (heights - heights.min()) / max(np.ptp(heights), 1e-9)
-    bars = _bars()
-    return "\n".join([*lines, f"{label} " + "".join(bars[int(7.99 * height)] for height in heights)]) + "\n"
+    return "\n".join([*lines, f"{label} {_as_bars(heights)}"]) + "\n"

@@ -1,20 +1,22 @@
 """What each node sees when the nodes decide for themselves: its part of the whole observation.
 
-In order: its link to the gateway; its own battery or the bank; what the gateway broadcasts, which is P, the
-budget and any weather; and the listening links that it is an end of.
+In order: its link to the gateway, or one on each channel; its own battery or the bank; what the gateway
+broadcasts, which is P, the budget and any weather; and the listening links that it is an end of. With local
+estimates, P gives way to the ages of the plants whose estimates the node can send.
 """
 
 import numpy as np
 from gymnasium import spaces
 
-from relay_gym.model.network import network
+from relay_gym.model.network import Network, network
 from relay_gym.scenario import Scenario
 from relay_gym.spaces.observation import (
     BOUND,
-    covariance_features,
     fade_feature,
-    observation_layout,
+    link_columns,
+    observation_columns,
     observation_size,
+    shows_every_link,
 )
 
 
@@ -24,26 +26,33 @@ def node_names(scenario: Scenario) -> list[str]:
     return sensors + [f"relay_{r}" for r in range(scenario.num_relays)]
 
 
+def _sources(net: Network) -> list[np.ndarray]:
+    """For each transmitter, the sensors whose packets can reach it. A sensor has only its own."""
+    sources = [np.array([sensor]) for sensor in range(net.sensors)]
+    for heard in net.heard:
+        sources.append(np.unique(np.concatenate([sources[speaker] for speaker in heard])))
+    return sources
+
+
 class NodeObservations:
     """Cuts the observation of `relay_gym.spaces.observation` into one for each node."""
 
     def __init__(self, scenario: Scenario) -> None:
-        net, layout = network(scenario), observation_layout(scenario)
-        sizes = [covariance_features(scenario), len(layout.links), 1, len(layout.capacity)]
-        whole = np.arange(observation_size(scenario))
-        covariance, fades, budget, levels, weather = np.split(whole, np.cumsum(sizes))
-
-        # A perfect or dead link has no fade to show. It keeps its place, and reads a column past the whole.
-        link_column = np.full(len(net.fading.mean), len(whole))
-        link_column[layout.links] = fades
-        link_column[net.fading.mean == 0] = len(whole)
-        uplinks, listening = np.split(link_column, [net.transmitters])
+        net, whole = network(scenario), np.arange(observation_size(scenario))
+        part = {name: whole[columns] for name, columns in observation_columns(scenario).items()}
+        link_column = np.where(net.fading.mean > 0, link_columns(scenario), -1)
+        if shows_every_link(scenario):  # one with no fade to show reads a column past the whole
+            link_column[link_column < 0] = len(whole)
+        uplinks, listening = np.split(link_column, [len(link_column) - len(net.speaker)])
+        errors = _sources(net) if net.estimator.by_age else [part["errors"]] * net.transmitters
 
         self._columns = {}
         for node, (name, store) in enumerate(zip(node_names(scenario), net.limits.store, strict=True)):
             is_an_end = (net.speaker == node) | (net.sensors + net.listener == node)
-            own = uplinks[node : node + 1], levels[store : store + 1]
-            self._columns[name] = np.concatenate([*own, covariance, budget, weather, listening[is_an_end]])
+            own = uplinks.reshape(net.transmitters, -1)[node], part["levels"][store : store + 1]
+            broadcast = errors[node], part["budget"], part["weather"]
+            columns = np.concatenate([*own, *broadcast, listening[is_an_end]])
+            self._columns[name] = columns[columns >= 0]
 
     def spaces(self) -> dict[str, spaces.Space]:
         return {name: spaces.Box(-BOUND, BOUND, at.shape, np.float32) for name, at in self._columns.items()}

@@ -20,7 +20,7 @@ class Actions(NamedTuple):
     """A batch of actions in the one form that compiled code reads."""
 
     values: np.ndarray  # (copies, size) float32: any scores, weights and spend levels, in that order
-    choice: np.ndarray  # (choices, copies) the index of each relay's operation, then any slot's node
+    choice: np.ndarray  # (choices, copies) each relay's operation and slot's node, or each channel's sensor
     first: memoryview  # of the first copy's values
 
 
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
     budget: np.ndarray  # (copies,)
     level: np.ndarray  # (stores, copies)
-    configuration: np.ndarray  # (relays, copies)
+    configuration: np.ndarray  # (choices, copies) each relay's operation, or each sensor's channel
     power: np.ndarray  # (transmitters, copies); it holds the weights until `spend` has run
 
 
@@ -73,6 +73,16 @@ def read_choices(links: Links, choice: np.ndarray, configuration: np.ndarray, st
 
 
 @kernel
+def look_up_choices(
+    masks: np.ndarray, first: np.ndarray, choice: np.ndarray, configuration: np.ndarray, start: int, stop: int
+) -> None:
+    """`read_choices` from the table of `read_scores`, for operations that their index does not spell out."""
+    for relay in range(len(configuration)):
+        for j in span(start, stop):
+            configuration[relay, j] = masks[first[relay] + choice[relay, j]]
+
+
+@kernel
 def read_weights(values: np.ndarray, column: int, weight: np.ndarray, start: int, stop: int) -> None:
     """From the columns that begin at `column`; equal weights if that is -1."""
     for t in range(len(weight)):
@@ -91,6 +101,21 @@ def read_scheduled(scheduled: np.ndarray, weight: np.ndarray, start: int, stop: 
             weight[t, j] = 0.0
         for slot in range(len(scheduled)):
             weight[scheduled[slot, j], j] = 1.0
+
+
+@kernel
+def keep_assigned(channel: np.ndarray, weight: np.ndarray, start: int, stop: int) -> None:
+    for t in range(len(weight)):
+        for j in span(start, stop):
+            weight[t, j] *= channel[t, j] >= 0
+
+
+@kernel
+def flag_senders(weight: np.ndarray, start: int, stop: int) -> None:
+    """Without power, a node that sends has a power of 1."""
+    for t in range(len(weight)):
+        for j in span(start, stop):
+            weight[t, j] = weight[t, j] > 0
 
 
 @kernel
