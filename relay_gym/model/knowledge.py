@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.fading.law import Law, Posterior
+from relay_gym.fading.link_chains import LinkChains
 from relay_gym.model.network import network
 from relay_gym.model.reception import BY_CHANCE, Curves, fit_curves, link_loss, loss_on_curve, reception_curve
 from relay_gym.runtime.jit import entry
@@ -53,6 +54,9 @@ def _average(link: Link, lengths: tuple[int, ...], law: Law, delay: int) -> tupl
     return fit_curves(averages, reception.knee, _CELLS, _TOLERANCE), posterior
 
 
+_mean_after = functools.lru_cache(maxsize=16)(LinkChains.mean_after)
+
+
 def certain(scenario: Scenario, gain: np.ndarray) -> Belief:
     """The belief that these (states, links) gains are the true ones."""
     net = network(scenario)
@@ -65,7 +69,8 @@ def success_chances(scenario: Scenario, gain: np.ndarray) -> np.ndarray:
     """Without power: the (states, links) chances that a packet sent now arrives, given the known gains."""
     net = network(scenario)
     if net.delay and (chains := net.fading.law.chains):
-        gain = chains.mean_after(net.delay)[np.arange(gain.shape[1]), chains.states(gain)]
+        predicted = _mean_after(chains, net.delay)[np.arange(gain.shape[1]), chains.states(gain)]
+        gain = np.where(np.isinf(gain), gain, predicted)
     return np.minimum(gain, 1.0)
 
 

@@ -6,7 +6,7 @@ from filterpy import kalman
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from relay_gym import Decision, expected_covariance, recovery_probabilities
+from relay_gym import Decision, Scenario, expected_covariance, recovery_probabilities
 from relay_gym.model.estimators import ESTIMATORS
 from relay_gym.model.estimators.whitening import uncorrelated_rows, whitened_rows
 from relay_gym.model.network import network
@@ -18,10 +18,37 @@ FATES = np.indices([3] * 4).reshape(4, -1).T
 RECOVERED, HALVED = masks_of(FATES > 0), masks_of(FATES == 1)
 
 
-@pytest.fixture(params=ESTIMATORS)
-def estimator(request):
-    net = network(mixed_sensors(2, link={"quantizer": "innovation"}, cost={"weight": [3, 1, 2]}))
-    return ESTIMATORS[request.param](net.plant, net.cost)
+@pytest.fixture
+def estimator():
+    return network(mixed_sensors(2, link={"quantizer": "innovation"}, cost={"weight": [3, 1, 2]})).estimator
+
+
+@pytest.mark.parametrize("scored", ["predicted", "filtered"])
+@pytest.mark.parametrize("sends", ESTIMATORS)
+def test_a_step_is_the_look_ahead_and_the_true_error_has_the_covariance(sends, scored):
+    plants = [
+        {"A": [[1.1, 1], [0, 0.7]], "Q": [[1, 0.3], [0.3, 2]], "C": [1, 0.5], "R": 2, "weight": [3, 1]},
+        {"A": 0.9, "Q": 1, "C": [[1], [2]], "R": [[1, 0.5], [0.5, 4]]},
+    ]
+    keys = {"link": {"sends": sends}, "cost": {"covariance": scored}}
+    scenario = Scenario.load({"power_budget": 6, "plants": plants} | keys)
+    envs, estimator = started(scenario, 20_000), network(scenario).estimator
+    simulator = envs.simulator
+    for step in range(5):
+        if step == 3:
+            simulator.redraw()
+        error, prior = simulator.error, simulator.covariance.copy()
+        sample = np.einsum("c...a,c...b->...ab", error, error) / len(error)
+        assert_allclose(sample, prior.mean(axis=0), atol=0.05 * prior.mean(axis=0).max())
+        info = envs.step(Decision([], [3, 3]))[4]
+        outcomes = masks_of(info["recovered"])[:, None]
+        assert_allclose(estimator.look_ahead(prior, outcomes, as_cost=False)[:, 0], simulator.covariance)
+        assert_allclose(estimator.look_ahead(prior, outcomes, as_cost=True)[:, 0], info["cost"])
+        assert_allclose(estimator.cost.of(simulator.covariance), info["cost"])
+        assert_allclose(np.square(simulator.error).reshape(20_000, -1).sum(axis=1), info["squared_error"])
+    P = estimator.lossless_covariance()
+    assert_allclose(estimator.look_ahead(P[None], np.array([[3]]), as_cost=False)[0, 0], P, atol=1e-8)
+    assert_allclose(estimator.steady_covariance(np.ones(2)), P, atol=1e-6)
 
 
 def test_the_look_ahead_is_the_step_and_no_packet_does_harm(estimator):
@@ -114,3 +141,17 @@ def test_with_several_outputs_the_step_and_its_expectation_are_filterpys(quantiz
     outcomes = [filterpy_step(scenario, before.covariance[0], s >> np.arange(4) & 1) for s in range(16)]
     expected = np.tensordot(chances, outcomes, 1)
     assert_allclose(expected_covariance(scenario, before[0], decision), expected, rtol=1e-7)
+
+
+def test_the_filtered_cost_of_measurements_is_that_of_filterpys_update():
+    rng, weight = np.random.default_rng(2), np.diag([3.0, 1])
+    scenario = random_scenario(rng, 2, 2, 0, cost={"covariance": "filtered", "weight": weight})
+    envs, decision = started(scenario, 30), random_decision(rng, scenario)
+    envs.step(decision)
+    before, info = envs.state.covariance, envs.step(decision)[4]
+    assert len(np.unique(info["recovered"], axis=0)) > 2
+    for P, rows, cost in zip(before, info["recovered"], info["cost"], strict=True):
+        _, _, C, noise = reference.matrices(scenario, P)
+        if rows.any():
+            P = kalman.update(np.zeros(2), P, np.zeros(rows.sum()), np.diag(noise[rows]), C[rows])[1]
+        assert cost == pytest.approx(np.trace(weight @ P))

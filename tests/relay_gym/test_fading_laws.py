@@ -23,6 +23,10 @@ KEYS = {
     "rician": [{"k_factor": 3}, {"k_factor": 3, "correlation": 0.9}],
     "nakagami": [{"m": 2.3}, {"m": 2.3, "correlation": 0.9}],
     "replay": [{"file": 1 + 0.95 * np.sin(np.arange(4000) * 0.4)}],
+    "markov": [
+        {"gains": [3, 0, 1], "transition": [[0.9, 0.1, 0], [0, 0.7, 0.3], [0.2, 0, 0.8]]},
+        {"gains": [0.2, 1], "transition": [[0.3, 0.7], [0.3, 0.7]]},
+    ],
     "custom": [{"quantiles": [[0, 0], [0.1, 0], [0.1, 1], [1, 5]]}],
 }
 CHANNELS = [keys | {"fading": name} for name in LAWS for keys in KEYS.get(name, [{}])]
