@@ -25,7 +25,7 @@ from baselines.mdp.grids import (
     spread,
     steady_covariance,
 )
-from baselines.mdp.outcomes import best_outcomes
+from baselines.mdp.outcomes import best_outcomes, ordered_outcomes
 from baselines.mdp.residual import solution_error
 from baselines.mdp.store import Store
 from baselines.one_step.problem import MINIMUM_SHARE
@@ -36,7 +36,7 @@ from relay_gym.runtime.progress import Advance, task
 from relay_gym.scenario import Scenario
 
 MAX_STARTS = 2000
-MAX_STARTS_WITH_BANK = 200
+MAX_STARTS_WITH_BANK = 400
 _FIRST_REGRIDS = 3
 _TAIL = 0.995  # the share of what is at stake that lies below the last table
 
@@ -97,8 +97,9 @@ def assumptions(store: Store) -> list[features.Feature]:
 
 
 def _next_variances(net: Network, P: np.ndarray, recovered: np.ndarray | None = None) -> np.ndarray:
-    """(len(P), sets) values of P'. The scenario's cost rises with P', so it has the same best policy."""
-    return next_covariances(net, P[:, None, None], recovered)[..., 0, 0]
+    """(len(P), outcomes) values of P'. The scenario's cost rises with P', so it has the same best policy."""
+    outcomes = ordered_outcomes(net) if recovered is None else recovered
+    return next_covariances(net, P[:, None, None], outcomes)[..., 0, 0]
 
 
 def covariance_range(net: Network) -> tuple[float, float]:
@@ -115,7 +116,7 @@ def covariance_range(net: Network) -> tuple[float, float]:
 
 
 def _tables(mdp: GridMDP, values: Values, count: int | None) -> np.ndarray:
-    """(tables, sets) mean costs over ranges of P with equal shares of what decisions can change.
+    """(tables, outcomes) mean costs over ranges of P with equal shares of what decisions can change.
 
     With no `count`, each point of the grid is a range.
     """

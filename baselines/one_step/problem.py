@@ -10,8 +10,9 @@ import numpy as np
 from baselines.one_step.penalty import Penalty
 from relay_gym.expectation import next_costs
 from relay_gym.model.knowledge import Belief, belief
-from relay_gym.model.links import Links
+from relay_gym.model.links import Links, as_masks
 from relay_gym.model.network import Network, network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.model.relaying.xor import XOR
 from relay_gym.model.spending.limits import Allowance
 from relay_gym.scenario import Scenario
@@ -28,13 +29,15 @@ Starts = Literal["equal", "best", "all", "dense"]
 
 
 class CostTable(NamedTuple):
-    """A cost for each outcome, which must not rise as more is recovered."""
+    """A cost for each outcome in the relaying's `outcome_list`. It must not rise as more is recovered."""
 
     table: np.ndarray  # (states, outcomes)
 
     def of(self, net: Network, covariance: np.ndarray, outcomes: np.ndarray | None = None) -> np.ndarray:
-        """The (states, outcomes) costs of some outcomes, or by default of every set of sensors."""
-        return self.table if outcomes is None else self.table[:, outcomes]
+        """The (states, outcomes) costs of some outcomes, or by default of the whole list."""
+        if outcomes is None:
+            return self.table
+        return self.table[:, np.searchsorted(relaying_of(net).outcome_list(net), outcomes)]
 
 
 class WeightedTrace(NamedTuple):
@@ -55,14 +58,27 @@ class WeightedTrace(NamedTuple):
         return np.concatenate(parts)
 
 
-CostKind = TypeVar("CostKind", bound=CostTable | WeightedTrace)
+class Savings(NamedTuple):
+    """A cost that is a sum over separate plants, each of which is recovered or not."""
+
+    ends: np.ndarray  # (states, sensors, 2) each plant's cost if it is lost, and if it is recovered
+
+    def of(self, net: Network, covariance: np.ndarray, outcomes: np.ndarray | None = None) -> np.ndarray:
+        """As `CostTable.of`."""
+        sets = np.arange(2**net.sensors) if outcomes is None else outcomes
+        recovered = sets >> np.arange(net.sensors)[:, None] & 1
+        return self.ends[..., 0] @ (1.0 - recovered) + self.ends[..., 1] @ recovered
+
+
+Cost = CostTable | WeightedTrace | Savings
+CostKind = TypeVar("CostKind", bound=Cost)
 
 
 class Problem(NamedTuple, Generic[CostKind]):
     """A batch of one-step problems. `build_problem` makes one."""
 
     belief: Belief
-    covariance: np.ndarray  # (states, n, n)
+    covariance: np.ndarray  # (states, n, n); with local estimates, the plants' blocks one below the other
     cost: CostKind
     spend: np.ndarray  # (states,) the power to share out
     cap: np.ndarray  # (states, transmitters) the most that each may have
@@ -78,19 +94,24 @@ class Problem(NamedTuple, Generic[CostKind]):
         return Problem(self.belief.take(rows), self.covariance[rows], cost, self.spend[rows], self.cap[rows])
 
 
-def build_problem(
-    belief: Belief, covariance: np.ndarray, cost: CostTable | WeightedTrace, allowance: Allowance
-) -> Problem:
+def build_problem(belief: Belief, covariance: np.ndarray, cost: Cost, allowance: Allowance) -> Problem:
     """A Problem whose powers keep to an allowance."""
     parts = covariance, cost[0], allowance.total, allowance.cap  # in another layout they would compile anew
     covariance, costs, total, cap = (np.array(part, float, order="C") for part in parts)
+    if covariance.ndim > 3:  # and so they would with another number of axes
+        covariance = covariance.reshape(len(covariance), -1, covariance.shape[-1])
     return Problem(belief, covariance, type(cost)(costs), total, cap)
 
 
 def myopic_problem(scenario: Scenario, states: States) -> Problem:
     """The paper's problem: spend the budget for the least expected cost of this step."""
     net = network(scenario)
-    cost = WeightedTrace(net.cost.weight[None].repeat(len(states.gain), axis=0))
+    cost: Cost
+    if net.estimator.by_age:
+        ages = np.stack([states.age + 1, np.zeros_like(states.age)])
+        cost = Savings(np.moveaxis(net.estimator.cost_at(ages), 0, -1))
+    else:
+        cost = WeightedTrace(net.cost.weight[None].repeat(len(states.gain), axis=0))
     allowance = net.limits.steady(states.level, states.budget)
     return build_problem(belief(scenario, states.gain), states.covariance, cost, allowance)
 
@@ -140,7 +161,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def unsolved(cls, links: Links, count: int) -> "Solution":
-        """Silence at an infinite cost, which any decision improves on."""
+        """Silent relays and no power, at an infinite cost, which any decision improves on."""
         transmitters = len(links.failure)
         masks = np.zeros((count, transmitters - links.sensors), np.int64)
         return cls(masks, np.zeros((count, transmitters)), np.full(count, np.inf))
@@ -155,3 +176,18 @@ class Solution(NamedTuple):
         better = other.value + _ROUND_OFF * np.abs(other.value) < self.value[rows]
         for mine, theirs in zip(self, other, strict=True):
             mine[rows[better]] = theirs[better]
+
+
+def keep_slots(power: np.ndarray, most: np.ndarray, spend: np.ndarray) -> np.ndarray:
+    """Raise (states, nodes) powers to the least that keeps a slot, within the (states,) spend."""
+    power = np.maximum(power, MINIMUM_SHARE * most)
+    total = power.sum(axis=1)
+    return power * np.divide(spend, total, out=np.ones(len(total)), where=total > spend)[:, None]
+
+
+def among(net: Network, words: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
+    """(states, relays) operations without the inputs and the relays that are not `scheduled`."""
+    inputs = np.unique(net.speaker)
+    bits = np.bitwise_or.reduce(as_masks([1 << t for t in inputs.tolist()]) * scheduled[:, inputs], axis=1)
+    masks, codes = net.links.split(words)
+    return net.links.join(masks & bits[:, None], codes) * scheduled[:, net.sensors :]

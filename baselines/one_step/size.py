@@ -24,8 +24,14 @@ def has_few_starts(net: Network) -> bool:
     return count_starts(net) <= _ROUTINE_STARTS
 
 
+def count_slots(net: Network) -> int:
+    """The slots for a scheduler to fill; 0 if there are none, or if no node has a reason to stay silent."""
+    is_a_choice = net.limits.slotted and (net.has_power or net.limits.slots < net.transmitters)
+    return net.limits.slots if is_a_choice else 0
+
+
 def has_few_slots(net: Network) -> bool:
-    return net.limits.slotted and net.limits.slots <= FEW_SLOTS
+    return 0 < count_slots(net) <= FEW_SLOTS
 
 
 def has_few_packets(net: Network) -> bool:

@@ -1,8 +1,10 @@
 """How a planner's value of P' becomes the cost of a one-step problem: exactly, or by a linear fit.
 
 network                                                      the value is taken
-up to 14 transmitters; or up to 6 slots, 14 sensors and      at every recovered set, which is exact
+up to 14 transmitters; or up to 6 slots, 14 sensors and      at every outcome, which is exact
     128 sets that a step can recover
+local estimates: larger, on channels, or with neither        with each plant recovered alone
+    relays nor power
 larger, with independent scalar plants                       along a secant for each plant
 any other                                                    along its tangent at P
 """
@@ -12,40 +14,61 @@ from typing import Protocol
 
 import numpy as np
 
-from baselines.one_step.problem import CostTable, WeightedTrace
+from baselines.one_step.problem import Cost, CostTable, Savings, WeightedTrace
 from baselines.one_step.size import has_few_packets, has_few_slots
 from relay_gym.expectation import ROUTINE_EXACT_PACKETS, next_covariances
 from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
 from relay_gym.model.plant import square_root
+from relay_gym.model.relaying import relaying_of
 
 _PROBE = 0.01  # the nudge that finds a cost's slope, over the mean variance of a state
 _MOST_SETS = 128  # that are listed under slots
 
 
 class CostFit(Protocol):
-    covariance: np.ndarray  # (states, points, n, n) the P' to value; penalties are probed at the first
+    covariance: (
+        np.ndarray
+    )  # (states, points, *estimator.shape) the P' to value; penalties are probed at the first
 
-    def costs(
-        self, value: np.ndarray, rows: np.ndarray
-    ) -> tuple[CostTable | WeightedTrace, np.ndarray | float]:
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[Cost, np.ndarray | float]:
         """A Problem's cost and a constant to add, from (problems, points) values in the states `rows`."""
 
 
-class RecoveredSets:
-    """P' for each set that a step can recover, which is exact for any cost."""
+class EveryOutcome:
+    """P' for each outcome that a step can have, which is exact for any cost."""
 
     def __init__(self, net: Network, prior: np.ndarray) -> None:
-        sets = np.arange(2**net.sensors)
-        self._size, self._sets = len(sets), sets[np.bitwise_count(sets) <= _most_recovered(net)]
-        self.covariance = next_covariances(net, prior, self._sets)
+        kind = relaying_of(net)
+        outcomes = kind.outcome_list(net)
+        self._possible = np.ones(len(outcomes), bool)
+        if kind.one_hop_xor and has_few_slots(net):
+            self._possible = np.bitwise_count(outcomes) <= net.limits.slots
+        self.covariance = next_covariances(net, prior, outcomes[self._possible])
 
     def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[CostTable, float]:
-        if len(self._sets) == self._size:
+        if self._possible.all():
             return CostTable(np.require(value, float, ["C", "W"])), 0.0
-        table = np.zeros((len(value), self._size))
-        table[:, self._sets] = value
+        table = np.zeros((len(value), len(self._possible)))
+        table[:, self._possible] = value
         return CostTable(table), 0.0
+
+
+class EachPlant:
+    """For local estimates: P' with nothing recovered, and with each plant recovered alone.
+
+    That is exact for a sum of functions of each plant's covariance.
+    """
+
+    def __init__(self, net: Network, prior: np.ndarray) -> None:
+        chance, plants = np.zeros(prior.shape[:2]), np.arange(net.sensors)
+        lost, recovered = (net.estimator.mean_after(prior, chance + end, as_cost=False) for end in (0, 1))
+        self.covariance = np.repeat(lost[:, None], 1 + net.sensors, axis=1)
+        self.covariance[:, 1 + plants, plants] = recovered
+
+    def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[Savings, np.ndarray]:
+        saving = np.maximum(value[:, :1] - value[:, 1:], 0)
+        return Savings(np.stack([saving, np.zeros(saving.shape)], axis=2)), value[:, 0] - saving.sum(axis=1)
 
 
 class Secants:
@@ -95,12 +118,10 @@ class Tangent:
         return WeightedTrace(weight), value[:, 0] - (weight * prior).sum(axis=(1, 2))
 
 
-def _most_recovered(net: Network) -> int:
-    return net.limits.slots if has_few_slots(net) else net.sensors
-
-
-def _can_list_sets(net: Network) -> bool:
-    if not has_few_slots(net):
+def can_list_outcomes(net: Network) -> bool:
+    if net.channels or (net.estimator.by_age and not net.relays and not net.has_power):
+        return False  # the problem is then a linear assignment, which takes a saving for each plant
+    if not (has_few_slots(net) and relaying_of(net).one_hop_xor):
         return has_few_packets(net)
     sets = sum(math.comb(net.sensors, size) for size in range(net.limits.slots + 1))
     return net.sensors <= ROUTINE_EXACT_PACKETS and sets <= _MOST_SETS
@@ -114,7 +135,9 @@ def _has_scalar_plants(net: Network, prior: np.ndarray) -> bool:
 
 
 def choose_fit(net: Network, prior: np.ndarray) -> CostFit:
-    """The most exact fit that is affordable, from (states, n, n) covariances P."""
-    if _can_list_sets(net):
-        return RecoveredSets(net, prior)
+    """The most exact fit that is affordable, from a batch of covariances P."""
+    if can_list_outcomes(net):
+        return EveryOutcome(net, prior)
+    if net.estimator.by_age:
+        return EachPlant(net, prior)
     return Secants(net, prior) if _has_scalar_plants(net, prior) else Tangent(net, prior)

@@ -14,17 +14,18 @@ from abc import abstractmethod
 
 import numpy as np
 
+from baselines.one_step.general.search import best_at
 from baselines.one_step.penalty import PROBES, Penalty
 from baselines.one_step.power.direct_search import Effort, best_powers, best_total
 from baselines.one_step.problem import CostTable, Problem, Request, Solution, Starts, build_problem
-from baselines.one_step.size import all_configurations, has_few_starts
+from baselines.one_step.size import count_slots, has_few_packets, has_few_starts
 from baselines.one_step.solve import choose_method, solve
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.cost_fits import CostFit, choose_fit
 from baselines.schedulers.equal_power import PerRelay
-from relay_gym.expectation import decision_losses
+from relay_gym.errors import UnsupportedError
+from relay_gym.expectation import ROUTINE_EXACT_PACKETS
 from relay_gym.model.knowledge import belief
-from relay_gym.model.relaying.xor import exact_recovery
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -40,7 +41,17 @@ class Planner(Scheduler):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        choose_method(self.net, _REQUEST)
+        net = self.net
+        if net.channels and not net.estimator.by_age:
+            raise UnsupportedError('planning on channels needs sends = "estimate" in [link]; use joint')
+        if not (net.has_power or count_slots(net) or has_few_packets(net)) and net.relays:
+            raise UnsupportedError(
+                f"planning with success and no slots takes at most {ROUTINE_EXACT_PACKETS} transmitters; "
+                "use per-relay"
+            )
+        self._few_batteries = net.transmitters <= _FEW_BATTERIES and has_few_starts(net) and not net.channels
+        is_priced = net.limits.stores > 1 and not self._few_batteries
+        choose_method(net, _REQUEST._replace(power="priced") if is_priced else _REQUEST)
 
     @abstractmethod
     def cost(self, states: States, covariance: np.ndarray, leftover: np.ndarray) -> np.ndarray:
@@ -48,7 +59,8 @@ class Planner(Scheduler):
 
         Args:
             states: the batch being decided.
-            covariance: (states, outcomes, n, n) the P' to value.
+            covariance: (states, outcomes, n, n) the P' to value; with local estimates,
+                (states, outcomes, plants, n, n).
             leftover: (states, spends, stores) what each spend under study leaves, before the refill.
 
         Returns:
@@ -66,7 +78,7 @@ class Planner(Scheduler):
         unvalued = build_problem(known, states.covariance, no_cost, allowed)
         if net.limits.stores == 1:
             found = self._plan_total(states, fit, unvalued)
-        elif net.transmitters <= _FEW_BATTERIES and has_few_starts(net):
+        elif self._few_batteries:
             found = self._plan_powers(states, fit, unvalued)
         else:
             found = self._plan_with_penalty(states, fit, unvalued)
@@ -111,21 +123,16 @@ class Planner(Scheduler):
 
     def _plan_powers(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
         """With a few batteries, whose spends are the powers. Each try is valued as it stands."""
-        net, configurations = self.net, all_configurations(self.net)
 
-        def values(power: np.ndarray) -> np.ndarray:
-            """(configurations, states, spends) expected costs of (states, spends, transmitters) powers."""
+        def best(power: np.ndarray) -> Solution:
+            """For each of (states, spends, transmitters) powers, in one flat batch."""
             problem, _ = self._valued(states, fit, unvalued, power)
-            flat, result = np.ascontiguousarray(power.reshape(-1, net.transmitters)), []
-            for configuration in configurations:
-                masks = np.tile(configuration, (len(flat), 1))
-                chance = exact_recovery(net, decision_losses(net, problem.belief, masks, flat), masks)
-                result.append(np.einsum("ps,ps->p", chance, problem.cost.of(net, problem.covariance)))
-            return np.reshape(result, (len(result), *power.shape[:2]))
+            return best_at(self.net, problem, power.reshape(-1, power.shape[2]))
 
-        power = best_powers(net, unvalued, lambda tried: values(tried).min(axis=0), _EFFORT)
-        value = values(power[:, None])[:, :, 0]
-        return Solution(configurations[value.argmin(axis=0)], power, value.min(axis=0))
+        power = best_powers(
+            self.net, unvalued, lambda tried: best(tried).value.reshape(tried.shape[:2]), _EFFORT
+        )
+        return best(power[:, None])
 
     def _plan_with_penalty(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
         """With many batteries: take the cost for that of P' plus a penalty for each one's spend."""

@@ -1,4 +1,4 @@
-"""`solve`: the fast methods against the general one, the general one against brute force, and refusals."""
+"""`solve`: the methods against a slow search and against brute force, and refusals."""
 
 import itertools
 
@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from baselines.one_step import general
 from baselines.one_step.penalty import PROBES, Penalty
-from baselines.one_step.problem import WHOLE_MASK, CostTable, Request, WeightedTrace, myopic_problem
+from baselines.one_step.problem import CostTable, Request, WeightedTrace, myopic_problem
 from baselines.one_step.solve import can_solve_globally, choose_method, solve
 from relay_gym import Scenario, UnsupportedError
 from relay_gym.expectation import next_covariances
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.network import network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.state import unpack
+from tests.baselines import slow_search
 from tests.cases import random_scenario, random_states
 
 STEEP = {"link": {"reception": "table", "table": [[-3, 0], [3, 1]]}}
@@ -26,9 +27,11 @@ def posed(scenario, count):
 
 
 def achieved(net, problem, request, found):
-    """The expected cost of the decisions, by the general objective."""
+    """The expected cost of the decisions, by the objective of the slow search."""
     costs = [
-        general.expected_cost(net, problem.take([s]), request.scheme, masks)(found.power[[s], None]).item()
+        slow_search.expected_cost(net, problem.take([s]), request.scheme, masks)(
+            found.power[[s], None]
+        ).item()
         for s, masks in enumerate(found.configuration)
     ]
     return costs + (
@@ -50,7 +53,7 @@ def achieved(net, problem, request, found):
         ("local search over scheduled sets", "local", "priced", {"slots": 2}, 1e-3, 1e-5),
     ],
 )
-def test_a_fast_method_against_the_general_one(method, search, power, keys, above, below):
+def test_a_fast_method_against_the_slow_search(method, search, power, keys, above, below):
     scenario = random_scenario(np.random.default_rng(1), sensors=3, relays=1, hears=3, **keys)
     net, problem = posed(scenario, 6)
     penalty = (
@@ -58,20 +61,19 @@ def test_a_fast_method_against_the_general_one(method, search, power, keys, abov
     )
     request = Request("test", search, power, penalty)
     assert choose_method(net, request).name == method
-    best = general.search(net, problem, request)
+    best = slow_search.search(net, problem, request)
     assert_allclose(achieved(net, problem, request, best), best.value, rtol=1e-12)
     excess = achieved(net, problem, request, solve(net, problem, request)) / best.value - 1
     assert -below < excess.min() and excess.max() < above
 
 
-def test_backward_elimination_against_the_general_method():
-    """The general method's limit is just wide enough for the fewest slots that need elimination."""
+def test_backward_elimination_against_the_slow_search():
     scenario = random_scenario(np.random.default_rng(2), sensors=7, relays=1, hears=2, slots=7)
     (net, problem), request = posed(scenario, 4), Request("test", "local", "equal")
     assert choose_method(net, request).name == "greedy backward elimination"
     excess = (
         achieved(net, problem, request, solve(net, problem, request))
-        / general.search(net, problem, request).value
+        / slow_search.search(net, problem, request).value
         - 1
     )
     assert excess.min() > -1e-9 and excess.mean() < 0.01
@@ -83,7 +85,8 @@ def test_another_kind_of_relaying_falls_to_the_general_method():
     full, half = np.random.default_rng(3).uniform([[[0.5]], [[0.1]]], [[[1.0]], [[0.5]]], (2, 3, 2))
     bits = np.arange(16) >> np.arange(4)[:, None] & 1
     table = 3 - (bits[:2] * np.where(bits[2:], half[:, :, None], full[:, :, None])).sum(axis=1)
-    problem, request = problem._replace(cost=CostTable(table)), Request("test", "global", scheme="half-bits")
+    listed = CostTable(table[:, relaying_of(net, "half-bits").outcome_list(net)])
+    problem, request = problem._replace(cost=listed), Request("test", "global", scheme="half-bits")
 
     def by_hand(s, mask, power):
         """A relay with one input forwards it. With two, it sends half of each that it heard."""
@@ -113,7 +116,5 @@ def test_a_weighted_trace_follows_each_states_own_weight():
 def test_what_nothing_serves_is_refused_by_name():
     small, large = (network(Scenario.load(name)) for name in ("paper-one-relay", "large"))
     assert can_solve_globally(small) and not can_solve_globally(large)
-    with pytest.raises(UnsupportedError, match=r"^mine .*half-bits relaying.*limit.*Use local-search"):
+    with pytest.raises(UnsupportedError, match=r"^mine .*general method.*limit.*Use per-relay"):
         choose_method(large, Request("mine", "local", scheme="half-bits"))
-    with pytest.raises(UnsupportedError, match=r"^mine holds the relays to a rule.*half-bits.*Use joint"):
-        choose_method(small, Request("mine", "local", scheme="half-bits", rule=WHOLE_MASK))

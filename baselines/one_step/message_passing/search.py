@@ -103,10 +103,6 @@ class Factors(NamedTuple):
 Correction = Callable[[int, np.ndarray], Factors]  # from a round's number and (states, links) weights
 
 
-def take_states(states: States, rows: np.ndarray | slice) -> States:
-    return states.take(rows)
-
-
 class MessageSearch:
     """The search in a batch of states. Powers are shares of each state's total until the end."""
 

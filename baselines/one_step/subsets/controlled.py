@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from baselines.one_step.descent.multi_start import best_candidate
-from baselines.one_step.problem import ANY, MINIMUM_SHARE, CostTable, Problem, Request, Solution
+from baselines.one_step.problem import ANY, CostTable, Problem, Request, Solution, keep_slots
 from baselines.one_step.size import list_configurations
 from baselines.one_step.subsets.scheduled_set import KEEP, Candidates, ScheduledSet, fill_slots, set_space
 from baselines.one_step.subsets.set_costs import SetCosts, tabulate
@@ -131,10 +131,3 @@ class ControlledSets(EqualPowerSets):
         np.put_along_axis(found.configuration, relays, (used << sensors[:, None]).sum(axis=2), axis=1)
         np.put_along_axis(found.power, nodes, keep_slots(power, problem.most, problem.spend), axis=1)
         return found
-
-
-def keep_slots(power: np.ndarray, most: np.ndarray, spend: np.ndarray) -> np.ndarray:
-    """Raise (states, nodes) powers to the least that keeps a slot, within the (states,) spend."""
-    power = np.maximum(power, MINIMUM_SHARE * most)
-    total = power.sum(axis=1)
-    return power * np.divide(spend, total, out=np.ones(len(total)), where=total > spend)[:, None]

@@ -8,25 +8,16 @@ links. The nodes that stay are then solved for as if there were no slots.
 import numpy as np
 
 from baselines.one_step.power.breakpoints import SMOOTHING, is_steep, smoothed_losses
-from baselines.one_step.problem import ANY, WHOLE_MASK, Problem, Request, Solution
+from baselines.one_step.problem import ANY, WHOLE_MASK, Problem, Request, Solution, among, keep_slots
 from baselines.one_step.ranks import node_ranks
-from baselines.one_step.subsets.controlled import keep_slots
 from baselines.one_step.xor import alternating, best_response
-from baselines.one_step.xor.per_relay import choose_per_relay
+from baselines.one_step.xor.per_relay import choose_masks
 from relay_gym.model.knowledge import link_losses
-from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
 from relay_gym.model.spending.limits import shared
 
 _DROPPED = 0.25  # of the nodes in excess, a round; two that stand in for each other must not both go
 _NO_SIGNAL = 1e-150  # the scale of a link that is left out; 0 would be an outage, not zero power
-
-
-def among(net: Network, masks: np.ndarray, scheduled: np.ndarray) -> np.ndarray:
-    """(states, relays) masks without the sensors and relays that are not `scheduled`."""
-    bits = as_masks([1 << i for i in range(net.sensors)])
-    sensors = np.bitwise_or.reduce(bits * scheduled[:, : net.sensors], axis=1)
-    return (masks & sensors[:, None]) * scheduled[:, net.sensors :]
 
 
 def _only(net: Network, problem: Problem, scheduled: np.ndarray) -> Problem:
@@ -48,7 +39,7 @@ class _Elimination:
         """The relays' operations among the nodes with power; by the per-relay rule, if they may choose."""
         net, masks, rule = self.net, self._allowed, self.request.rule
         if rule == ANY:
-            masks = choose_per_relay(net, self.problem.belief, self.problem.covariance, power)
+            masks = choose_masks(net, self.problem.belief, self.problem.covariance, power)
         heard = among(net, masks, power > 0)
         return heard * (heard == masks) if rule == WHOLE_MASK else heard
 

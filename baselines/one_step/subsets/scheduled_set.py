@@ -49,9 +49,14 @@ class ScheduledSet(NamedTuple):
     gram: np.ndarray  # (2^K, 2, most rows, most rows) lower triangles of S and G, given each set
 
 
+def first_rows(net: Network) -> np.ndarray:
+    """(sensors + 1,) where each sensor's outputs begin. A local estimate counts as one."""
+    return np.arange(net.sensors + 1) if net.estimator.by_age else net.plant.outputs.first
+
+
 def set_space(net: Network) -> ScheduledSet:
     slots = net.limits.slots
-    rows = int(np.sort(np.diff(net.plant.outputs.first))[-slots:].sum())
+    rows = int(np.sort(np.diff(first_rows(net)))[-slots:].sum())
     node, heard, operation = np.zeros((3, slots), np.int64)
     power, most, packet_loss = np.zeros((3, slots))
     return ScheduledSet(

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.one_step.problem import CostTable, Problem
+from baselines.one_step.problem import CostTable, Problem, Savings
 from baselines.one_step.ranks import node_ranks
-from baselines.one_step.subsets.scheduled_set import ScheduledSet
+from baselines.one_step.subsets.scheduled_set import ScheduledSet, first_rows
 from baselines.one_step.xor.information import LEAST_NOISE
 from relay_gym.model.estimators.whitening import whitened_rows
 from relay_gym.model.network import Network
@@ -19,6 +19,7 @@ class SetCosts(NamedTuple):
     """The cost of each recovered set: a table, or if that is empty, what gives Tr(W P') for a few sensors.
 
     With white rows H, a set's rows X save Tr(S_XX^-1 G_XX), where S = H P H' + I and G = H P A' W A P H'.
+    For `Savings`, S is I and G is diagonal.
     """
 
     table: np.ndarray  # (states, 2^M or 0)
@@ -31,10 +32,15 @@ class SetCosts(NamedTuple):
 
 
 def build_set_costs(net: Network, problem: Problem) -> SetCosts:
-    plant, first, prior, count = net.plant, net.plant.outputs.first, problem.covariance, len(problem.spend)
+    first, prior, count = first_rows(net), problem.covariance, len(problem.spend)
     tie_break = _TIE_BREAK * np.sqrt(1 + node_ranks(net, problem.belief, prior) / net.transmitters)
     if isinstance(problem.cost, CostTable):
         return SetCosts(problem.cost.table, first, np.empty((count, 2, 0, 0)), np.empty(count), tie_break)
+    if isinstance(problem.cost, Savings):
+        lost, recovered = np.moveaxis(problem.cost.ends, 2, 0)
+        gram = np.stack([np.ones(lost.shape), lost - recovered], axis=1)[..., None] * np.eye(net.sensors)
+        return SetCosts(np.empty((count, 0)), first, np.ascontiguousarray(gram), lost.sum(axis=1), tie_break)
+    plant = net.plant
     rows, weight = whitened_rows(plant, prior, LEAST_NOISE), plant.A.T @ problem.cost.weight @ plant.A
     cross = rows @ prior
     innovation = cross @ rows.swapaxes(1, 2) + np.eye(len(plant.C))

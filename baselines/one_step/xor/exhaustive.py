@@ -9,10 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.one_step.problem import Problem, Request, Solution, WeightedTrace
+from baselines.one_step.problem import CostTable, Problem, Request, Solution, WeightedTrace
 from baselines.one_step.size import chunks
 from baselines.one_step.xor.branch_and_bound import best_operations, list_subspaces
 from relay_gym.errors import UnsupportedError, rounded_count
+from relay_gym.expectation import outcome_probabilities
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.links import Links, as_masks
 from relay_gym.model.network import Network
@@ -60,11 +61,16 @@ class RelayGroup:
 def _groups(net: Network, coupled_states: bytes, caller: str) -> list[RelayGroup]:
     from scipy.sparse.csgraph import connected_components
 
-    n, m, groups = net.states, net.sensors, []
+    if not net.relays:
+        return []
+    n, m, groups = 1 if net.estimator.by_age else net.states, net.sensors, []
     graph = np.zeros((n + net.transmitters,) * 2, bool)
     coupled = np.resize(np.frombuffer(coupled_states, bool), (n, n))
-    graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0) | (net.cost.weight != 0)
-    np.logical_or.at(graph[n : n + m, :n], net.plant.owner, net.plant.C != 0)
+    if net.estimator.by_age:  # the plants are separate, unless the cost couples them all
+        graph[n : n + m, :n] = coupled
+    else:
+        graph[:n, :n] = coupled | (net.plant.A != 0) | (net.plant.Q != 0) | (net.cost.weight != 0)
+        np.logical_or.at(graph[n : n + m, :n], net.plant.owner, net.plant.C != 0)
     graph[n + m + net.listener, n + net.speaker] = True
     label = connected_components(graph, directed=False)[1][n:]
     for one in np.unique(label[m:]):
@@ -87,9 +93,9 @@ def independent_groups(net: Network, request: Request) -> list[RelayGroup]:
 
 
 def search(net: Network, problem: Problem, request: Request) -> Solution:
-    """The values are NaN, since the objective of the whole network is never formed."""
+    """Only a table of costs gives values. Others are NaN, as the whole objective is never formed."""
     cost, power = problem.cost, shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
-    coupled = np.array(True)  # a table of costs may couple anything
+    coupled = np.array(isinstance(cost, CostTable))  # a table of costs may couple anything
     if isinstance(cost, WeightedTrace):
         coupled = np.logical_or(problem.covariance, cost.weight).any(axis=0) | request.coupled
     loss = link_losses(problem.belief, net.links.sender, power)
@@ -98,4 +104,7 @@ def search(net: Network, problem: Problem, request: Request) -> Solution:
         for part in chunks(len(power), _COSTS // len(group.sets)):
             table = type(cost)(cost[0][part]).of(net, problem.covariance[part], group.sets)
             configuration[part, group.relays] = group.choose(loss[part], table)
-    return Solution(configuration, power, np.full(len(power), np.nan))
+    if not isinstance(cost, CostTable):
+        return Solution(configuration, power, np.full(len(power), np.nan))
+    chance = outcome_probabilities(net, problem.belief, configuration, power)
+    return Solution(configuration, power, (chance * cost.table).sum(axis=1))

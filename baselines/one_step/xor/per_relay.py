@@ -17,7 +17,7 @@ _TIE = 1e-9  # relative difference at which two operations are as good
 _TABLE_ENTRIES = 2**20  # at a time
 
 
-def check_per_relay(net: Network, caller: str) -> None:
+def check_heard(net: Network, caller: str) -> None:
     """Refuse a network in which a relay hears too many sensors."""
     most = max(map(len, net.heard), default=0)
     if most > MAX_HEARD:
@@ -30,7 +30,7 @@ def check_per_relay(net: Network, caller: str) -> None:
 def check_start(net: Network, request: Request) -> None:
     """The limit of a search for powers that starts from this rule."""
     if request.rule == ANY and request.power != "equal":
-        check_per_relay(net, request.caller)
+        check_heard(net, request.caller)
 
 
 def _over_subsets(absent: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def _savings(direct_loss: np.ndarray, listen_loss: np.ndarray, cost: np.ndarray)
     return (saving * _over_subsets(np.ones(listen_loss.shape), 1 - listen_loss))[1:]
 
 
-def choose_per_relay(net: Network, belief: Belief, covariance: np.ndarray, power: np.ndarray) -> np.ndarray:
+def choose_masks(net: Network, belief: Belief, covariance: np.ndarray, power: np.ndarray) -> np.ndarray:
     """(states, relays) masks for the least expected cost, at these (states, transmitters) powers.
 
     Under a steep curve, several operations often save nothing at all. The one that comes nearest to
@@ -67,6 +67,7 @@ def choose_per_relay(net: Network, belief: Belief, covariance: np.ndarray, power
     """
     loss, first = smoothed_losses(net, belief, power, TIE_BREAK).T, net.links.first
     configuration, ranks = np.zeros((len(power), net.relays), np.int64), None
+    covariance = covariance.reshape(-1, *net.estimator.shape)
     one_covariance = (covariance == covariance[:1]).all()  # as in the stability check
     for relay, heard in enumerate(net.heard):
         operations = net.links.operations(relay)
@@ -92,4 +93,7 @@ def first_masks(net: Network, problem: Problem, request: Request) -> np.ndarray:
     if request.masks:
         return request.masks()
     power = shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
-    return choose_per_relay(net, problem.belief, problem.covariance, power)
+    return choose_masks(net, problem.belief, problem.covariance, power)
+
+
+check_per_relay, choose_per_relay = check_heard, choose_masks  # TEMPORARY

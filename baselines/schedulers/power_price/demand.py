@@ -9,7 +9,7 @@ from baselines.gains import known_gains
 from baselines.schedulers.planner import Planner
 from relay_gym.expectation import decision_losses, next_covariances
 from relay_gym.model.knowledge import belief
-from relay_gym.model.relaying.xor import sampled_recovery
+from relay_gym.model.relaying import relaying_of
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
@@ -86,8 +86,9 @@ class _Trial(Planner):
         states = States.at_start(self.scenario, self._covariance, gain)._replace(level=self._level)
         configuration, power = self.schedule(states)
         loss = decision_losses(net, belief(self.scenario, gain), configuration, power)
-        recovered = sampled_recovery(loss, configuration, self._rng.random((*loss.shape, 1)))
-        following = next_covariances(net, self._covariance, recovered)[:, 0]
+        succeeded = self._rng.random((*loss.shape, 1)) > loss[..., None]
+        outcome = relaying_of(net).outcomes(net, configuration, succeeded)
+        following = next_covariances(net, self._covariance, outcome)[:, 0]
         diverged = np.trace(following, axis1=1, axis2=2) > net.plant.ceiling
         self._covariance = np.where(diverged[:, None, None], self._covariance, following)
         return power

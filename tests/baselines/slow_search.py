@@ -1,51 +1,39 @@
-"""The general method: enumeration of the configurations, with a direct search for each one's powers.
+"""A slow reference for `solve`: enumeration of the configurations, and a direct search for powers.
 
 All it knows of the relaying is the independent events, which fail with probabilities q_e, and the outcome
 o(x) of each pattern x of them. It minimises
 
     sum over x of cost[o(x)] * product over e of (1 - q_e if x_e else q_e)
 
-It is written to be read, not to be quick, and the tests hold the fast methods to it.
+It is written to be read, not to be quick, and shares no descent, table or pruning with the methods.
 """
 
 import itertools
-import math
 
 import numpy as np
 
 from baselines.one_step.power.direct_search import Effort, Value, best_powers
-from baselines.one_step.problem import Problem, Request, Solution
+from baselines.one_step.problem import CostTable, Problem, Request, Solution
 from baselines.one_step.size import chunks
-from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.knowledge import link_losses
 from relay_gym.model.network import Network
-from relay_gym.model.relaying import SCHEMES
+from relay_gym.model.relaying import relaying_of
 from relay_gym.model.relaying.patterns import all_pattern_probabilities
 from relay_gym.model.spending.limits import shared
 
-MAX_TRANSMITTERS, MAX_EVENTS, MAX_CONFIGURATIONS = 8, 12, 128
 _EFFORT = Effort(points=1024, starts=6, halvings=np.arange(0.5, 12, 0.5))
 _TRANSFERS = np.geomspace(0.5, 1e-4, 40)  # as shares of the giver's power
 _PROBABILITIES = 2**22  # at a time
 
 
-def check_size(net: Network, request: Request) -> None:
-    kind = SCHEMES[request.scheme]
-    events, counts = kind.event_count(net), (len(kind.operations(net, relay)) for relay in range(net.relays))
-    if net.transmitters > MAX_TRANSMITTERS or events > MAX_EVENTS or math.prod(counts) > MAX_CONFIGURATIONS:
-        raise UnsupportedError(
-            f"{request.caller} has only the general method for {request.power} power with {kind.name} "
-            f"relaying, which would sum {rounded_count(2**events)} patterns of {net.transmitters} "
-            f"transmitters; its limit is {MAX_TRANSMITTERS} transmitters, {2**MAX_EVENTS:,} patterns and "
-            f"{MAX_CONFIGURATIONS} configurations. Use local-search, with forwarding and XOR"
-        )
-
-
 def expected_cost(net: Network, problem: Problem, scheme: str, configuration: np.ndarray) -> Value:
     """The objective of one (relays,) configuration, as a function of the powers."""
-    relaying = SCHEMES[scheme]
+    relaying = relaying_of(net, scheme)
     outcomes, of_pattern = np.unique(relaying.outcome_table(net, configuration), return_inverse=True)
-    cost = problem.cost.of(net, problem.covariance, outcomes)[:, of_pattern]
+    if isinstance(problem.cost, CostTable):
+        cost = problem.cost.table[:, np.searchsorted(relaying.outcome_list(net), outcomes[of_pattern])]
+    else:
+        cost = problem.cost.of(net, problem.covariance, outcomes)[:, of_pattern]
 
     def value(power: np.ndarray) -> np.ndarray:
         states, points, nodes = power.shape
@@ -104,7 +92,7 @@ def _solve_for(net: Network, problem: Problem, request: Request, configuration: 
 
 
 def search(net: Network, problem: Problem, request: Request) -> Solution:
-    kind = SCHEMES[request.scheme]
+    kind = relaying_of(net, request.scheme)
     operations = [kind.operations(net, relay) for relay in range(net.relays)]
     best, rows = Solution.unsolved(net.links, len(problem.spend)), np.arange(len(problem.spend))
     for part in chunks(len(rows), _PROBABILITIES // (_EFFORT.points * 2 ** kind.event_count(net))):
