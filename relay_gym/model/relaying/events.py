@@ -24,7 +24,7 @@ def fewest_events(net: Network, kind: Relaying, configuration: np.ndarray, live:
     """
     needs = kind.link_events(net) == np.arange(kind.event_count(net))[:, None]
     needs &= kind.used_links(net, configuration[None])
-    possible = ~(needs & ~live).any(axis=1)
+    possible = needs.any(axis=1) & ~(needs & ~live).any(axis=1)  # an event with no used link cannot matter
     needs, up = needs[possible], 1 - kind.event_failure(net)[possible]
     table = kind.outcomes(net, configuration[None], all_patterns(possible)[None])[0]
 
