@@ -1,5 +1,6 @@
 """The environment and the schedulers, beside what a researcher would otherwise use."""
 
+import functools
 import itertools
 import subprocess
 import sys
@@ -15,8 +16,9 @@ import numpy as np
 import agents
 import baselines
 from benchmarks.measure import Row, seconds, typical_states, value
-from relay_gym import Decision, Scenario, generate_scenario
+from relay_gym import Decision, Scenario, generate_plants, generate_scenario
 from relay_gym.model.network import network
+from relay_gym.spaces.assignments import Assignments
 
 
 def stepping(env: Any, steps: int) -> Callable[[], None]:
@@ -65,6 +67,44 @@ def limited_environments() -> Iterator[Row]:
             "0.5x",
             min(ratios) >= 0.5,
         )
+
+
+def _rates(name: str, ours: Scenario, theirs: Scenario, target: float) -> Iterator[Row]:
+    both = ours, theirs
+    one = seconds(*(stepping(gym.make("RelayKF-v0", scenario=each), 2000) for each in both))
+    with mock.patch.dict("os.environ", RELAY_GYM_THREADS="1"):
+        many = seconds(*(stepping(gym.make_vec("RelayKF-v0", 4096, scenario=each), 10) for each in both))
+    ratios = one[1] / one[0], many[1] / many[0]
+    yield Row(
+        name, "{:.2f}x alone, {:.2f}x as 4,096 copies".format(*ratios), f"{target:g}x", min(ratios) >= target
+    )
+
+
+def channels_and_hops() -> Iterator[Row]:
+    yield from _rates(
+        "`bursty`, over the rate of `fleet`", Scenario.load("bursty"), Scenario.load("fleet"), 1
+    )
+    chain = Scenario.load("chain")
+    relays = [relay.model_dump() | {"listens": [r, r + 1]} for r, relay in enumerate(chain.relays)]
+    one_hop = Scenario.load(chain, relays=relays)
+    yield from _rates("`chain`, over the rate of one hop with as many links", chain, one_hop, 0.5)
+
+
+def matching() -> Iterator[Row]:
+    """Scores in which all channels rank the plants alike would make a plain greedy search quadratic."""
+    rng, works, sizes = np.random.default_rng(0), [], ((10, 5), (40, 20), (160, 80))
+    for plants, channels in sizes:
+        assignments = Assignments(network(generate_plants(plants, channels)))
+        scores = rng.uniform(size=(50_000 // plants // channels + 1, plants, 1)) / 2
+        scores = (scores + rng.uniform(size=(len(scores), 1, channels)) / 2).astype(np.float32)
+        works.append((functools.partial(assignments.matched, scores), scores.size))
+    each = np.divide(seconds(*(work for work, _ in works)), [links for _, links in works]) * 1e9
+    yield Row(
+        "reading a flat action of 10 plants on 5 channels, 40 on 20 and 160 on 80",
+        "{:.1f}, {:.1f} and {:.1f} ns a link".format(*each),
+        "linear",
+        each[-1] < 2 * each[0],
+    )
 
 
 def joint() -> Iterator[Row]:
@@ -138,4 +178,13 @@ def start_up() -> Iterator[Row]:
     )
 
 
-BENCHMARKS = (environments, limited_environments, joint, exhaustive, training, start_up)
+BENCHMARKS = (
+    environments,
+    limited_environments,
+    channels_and_hops,
+    matching,
+    joint,
+    exhaustive,
+    training,
+    start_up,
+)

@@ -8,23 +8,27 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from relay_gym.model.network import network
-from relay_gym.model.relaying import SCHEMES
+from relay_gym.model.relaying import KINDS
 from relay_gym.render.frame import Frame, quality_in_words
 from relay_gym.render.style import BLUE, FATE_COLOURS, GREY, LEGEND, ORANGE, SIZE, SKY, marker_key
 from relay_gym.scenario import Scenario
 
 _LINES = {"arrived": "solid", "lost": "dashed", "idle": "dotted"}
-# The shapes of relays, by what they do, where labels have no room.
-_JOININGS = dict.fromkeys([*(kind.joining for kind in SCHEMES.values()), "blend"])
-_SHAPES = {"forward": "s", **dict(zip(_JOININGS, "Dp^v<>", strict=False)), "silent": "X"}
 
-_BOX = (0.01, 0.11, 0.55, 0.81)  # as shares of the picture
+_BOX = (0.01, 0.125, 0.55, 0.795)  # as shares of the picture
 _MARGIN = 0.06  # around the network, as a share of its extent
 # In points, on a small network: a node, an operation's label, and how far below its relay that stands.
 _NODE, _LABEL, _LABEL_DROP = 26.0, np.array([52.0, 11.0]), 20.0
 _GAIN_LABEL = np.array([36.0, 11.0])
 _ALONG = (0.4, 0.5, 0.6, 0.3, 0.7)  # where on its link a gain's label may stand, best first
 _BEND = np.sin(np.linspace(0, np.pi, 21))  # the shape of a link that goes around a node
+
+
+def _relay_shapes(scenario: Scenario) -> dict[str, str]:
+    """The markers of relays by what they do, for where labels have no room."""
+    joinings = [kind.joining for kind in KINDS if kind.serves(network(scenario))]
+    joinings += [name for name in scenario.operations if name not in ("forward", "xor")]
+    return {"forward": "s", **dict(zip(dict.fromkeys(joinings), "Dp^v<>", strict=False)), "silent": "X"}
 
 
 def _positions(scenario: Scenario) -> np.ndarray:
@@ -119,29 +123,28 @@ class Graph:
         self.size = min(1.0, 14 / len(scenario.nodes)) ** 0.5  # of nodes and text
         self.at = _layout(scenario, self.size)
         self.labelled = _labels_fit(self.at, self.at[scenario.num_sensors : -1], self.size)
+        self.shapes = _relay_shapes(scenario)
         self._add_legends(figure)
 
     def _add_legends(self, figure: Figure) -> None:
-        scenario, blends = self.scenario, "blend" in self.scenario.operations
-        keys = [
-            Line2D([], [], color=FATE_COLOURS[fate], ls=line, label=fate) for fate, line in _LINES.items()
+        """A row for the links and the sensors, and above it one for the other nodes."""
+        scenario = self.scenario
+        width = "width: gain" if scenario.has_power else "width: chance"
+        lower = [
+            *(Line2D([], [], color=FATE_COLOURS[fate], ls=line, label=fate) for fate, line in _LINES.items()),
+            Line2D([], [], color="none", label=width),
+            marker_key("recovered", "o", BLUE),
+            *[marker_key("in a blend", "o", SKY, BLUE)] * ("blend" in scenario.operations),
+            marker_key("missing", "o", "white", BLUE),
+            marker_key("idle sensor", "o", "white", GREY),
         ]
-        keys.append(
-            Line2D([], [], color="none", label=f"width: {'gain' if scenario.has_power else 'chance'}")
-        )
-        keys += [marker_key("recovered", "o", BLUE), marker_key("missing", "o", "white", BLUE)]
-        keys += [marker_key("in a blend", "o", SKY, BLUE)] * blends
-        keys += [marker_key("idle sensor", "o", "white", GREY)]
-        figure.legend(handles=keys, ncols=len(keys), bbox_to_anchor=(0, -0.01), **LEGEND)
-        shapes = {"relay": "s"} if self.labelled else _SHAPES
-        keys = [
-            marker_key(verb, shape, ORANGE) for verb, shape in shapes.items() if verb != "blend" or blends
-        ]
-        keys = [*keys, marker_key("idle relay", "s", GREY)] * bool(scenario.relays)
-        keys.append(marker_key("gateway", "h", "black"))
-        figure.legend(
-            handles=keys, ncols=len(keys), bbox_to_anchor=(0, 0.03), **LEGEND | {"handlelength": 0.8}
-        )
+        upper = [marker_key("gateway", "h", "black")]
+        if scenario.relays:
+            shapes = {"relay": "s"} if self.labelled else self.shapes
+            upper += [marker_key(verb, shape, ORANGE) for verb, shape in shapes.items()]
+            upper.append(marker_key("idle relay", "s", GREY))
+        for keys, height in ((lower, -0.01), (upper, 0.03)):
+            figure.legend(handles=keys, ncols=len(keys), bbox_to_anchor=(0, height), **LEGEND)
 
     def draw(self, frame: Frame) -> None:
         axes, at, sensors, size = self.axes, self.at, self.scenario.num_sensors, self.size
@@ -168,7 +171,7 @@ class Graph:
         for place, operation, idle in zip(
             at[sensors:-1], frame.operations, frame.idle[sensors:], strict=True
         ):
-            shape = "s" if self.labelled else _SHAPES[operation.split()[0]]
+            shape = "s" if self.labelled else self.shapes[operation.split()[0]]
             axes.scatter(
                 *place,
                 s=(400 if shape == "D" else 520) * size**2,

@@ -114,6 +114,8 @@ class ActionCodec:
         """First a weight for each node, which is 0 if it may not send, and from those the powers."""
         net, values, scratch = network(self.scenario), actions.values, np.zeros((2, len(plan.budget)))
         limits, at = net.limits, {name: part.start for name, part in self.columns.items()}
+        if net.channels and not net.has_power:
+            return [stage(reading.flag_senders, plan.configuration, -1, plan.power)]
         if self._slot_choices:
             stages = [stage(reading.read_scheduled, actions.choice[net.relays :], plan.power)]
         else:
@@ -125,7 +127,7 @@ class ActionCodec:
             elif limits.slots < net.transmitters:
                 stages.append(stage(give_slots, limits.slots, plan.power, scratch[0]))
         if "priority" in at:
-            stages.append(stage(reading.flag_senders, plan.power))
+            stages.append(stage(reading.flag_senders, plan.power, 0, plan.power))
         if net.has_power:
             spends_at = at.get("spend", -1)
             stages.append(

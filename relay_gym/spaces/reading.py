@@ -111,11 +111,11 @@ def keep_assigned(channel: np.ndarray, weight: np.ndarray, start: int, stop: int
 
 
 @kernel
-def flag_senders(weight: np.ndarray, start: int, stop: int) -> None:
-    """Without power, a node that sends has a power of 1."""
-    for t in range(len(weight)):
+def flag_senders(value: np.ndarray, idle: int, power: np.ndarray, start: int, stop: int) -> None:
+    """Without power, a node that sends has a power of 1. It sends if its `value` is above `idle`."""
+    for t in range(len(power)):
         for j in span(start, stop):
-            weight[t, j] = weight[t, j] > 0
+            power[t, j] = value[t, j] > idle
 
 
 @kernel
