@@ -33,7 +33,6 @@ from relay_gym.state import (
 
 REWARDS = ("trace", "expected", "log")
 _ACTION = "action"
-_OPTIONS = ("power_budget", "covariance", "age")  # of a reset
 _SMALLEST_BLOCK = 256  # copies; with fewer, the calls would cost more than the cache saves
 _BLOCK_BYTES = 3 * 2**20  # a block of copies goes through all stages together, and so stays in the cache
 _THREAD_BYTES = 2**21  # copies of less than this step in about the time that waking a thread takes
@@ -167,13 +166,8 @@ class Simulator:
             return
         net, options = network(self.scenario), options or {}
         known = ["power_budget"] * net.has_power + ["age" if net.estimator.by_age else "covariance"]
-        for key in options.keys() - known:
-            kind = (
-                "a reset option that this scenario cannot have,"
-                if key in _OPTIONS
-                else "unknown reset option"
-            )
-            raise InputError(f"{kind} {key!r}; use {' or '.join(known)}")
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(f"unknown reset option {unknown[0]!r}; this scenario takes {' or '.join(known)}")
         budget = real_array(options.get("power_budget", self.scenario.power_budget), "power_budget")
         most = min(net.limits.largest_budget, MAX_MAGNITUDE)
         if budget.shape not in ((), (self.count,)) or not ((budget >= 0) & (budget <= most)).all():

@@ -201,8 +201,8 @@ class States(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "States":
         """A batch of some of the states."""
-        parts = {name: part[rows] for name, part in self._asdict().items() if isinstance(part, np.ndarray)}
-        return self._replace(batched=True, **parts)
+        parts = (part[rows] if isinstance(part, np.ndarray) else part for part in self)
+        return States._make(parts)._replace(batched=True)
 
     def decision(self, configuration: np.ndarray, power: np.ndarray, scheme: str = "coded") -> Decision:
         """A batch of decisions in the shape that the state came in."""
@@ -341,6 +341,7 @@ def unpack_decision(
         raise InputError(f"expected a relay_gym.Decision, got a {type(decision).__name__}")
     net = network(scenario)
     _check_parts(scenario, net, decision)
+    parts: dict[str, tuple[np.ndarray, tuple[int, ...]]]
     if decision.channel is None:
         parts = {"configuration": (decision.configuration.view(np.int64), (net.relays,))}
     else:

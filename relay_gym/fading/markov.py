@@ -72,7 +72,7 @@ class Markov(ChainKeys, Law):
         return law
 
     def with_chains(self, chains: Sequence[Chain], channels: int) -> Self:
-        """The law with a chain for each link. Link k is on channel k % channels, or with 0, on the only one."""
+        """The law with a chain for each link. Link k is on channel k % channels; with 0, all are on one."""
         links = np.arange(len(chains))
         return self._with(LinkChains.padded(chains, links % max(channels, 1) if self.shared else links))
 

@@ -93,42 +93,54 @@ def test_a_plant_at_its_ceiling_is_held_there_and_the_others_go_on():
     assert np.isfinite(info["squared_error"]).all()
 
 
-def plain_errors(rng, plants, has_relay, steps):
-    """One episode's squared errors, with real states and a FilterPy filter at each sensor.
+def test_the_simulator_goes_on_at_ages_of_any_size():
+    scenario = sending_estimates([{"A": 1, "Q": 1, "C": 1, "R": 0}], slots=1)
+    envs = started(scenario, 3)
+    envs.reset(options={"age": [[1021], [10**9], [10**15]]})
+    for step in range(1, 5):
+        info = envs.step(Decision(power=[0]))[4]
+        assert_array_equal(info["cost"], [1021 + step, 10**9 + step, 1e12])
+    assert info["diverged"].tolist() == [False, False, True]
 
-    A relay, if there is one, sends the XOR of both estimates, on links that fade like the sensors'.
+
+def plain_errors(rng, plants, steps):
+    """One episode's mean squared error without a relay and with one, which sends the XOR of both estimates.
+
+    It has real states, and a FilterPy filter at each sensor.
     """
-    filters, states, held = [], [], []
-    for plant, covariance in plants:
+    filters, states = [], []
+    for matrices, covariance in plants:
         own = KalmanFilter(2, 2)
-        (own.F, own.Q, own.H, own.R), own.P, own.x = plant, covariance, np.zeros(2)
+        (own.F, own.Q, own.H, own.R), own.P, own.x = matrices, covariance, np.zeros(2)
         filters.append(own)
         states.append(np.linalg.cholesky(covariance) @ rng.normal(size=2))
-        held.append(own.x)
-    good, errors = rng.random(5) < 0.75, np.zeros(steps)
-    for step in range(steps):
-        direct, uplink, heard = np.split(rng.random(5) < SUCCESS[good * 1], [2, 3])
-        coded = has_relay and uplink.all() and heard.all()
+    good, held, errors = rng.random(5) < 0.75, np.zeros((2, 2, 2)), np.zeros(2)
+    for _ in range(steps):
+        arrived = rng.random(5) < SUCCESS[good * 1]  # from both sensors, from the relay, and to the relay
         for i, own in enumerate(filters):
             states[i] = own.F @ states[i] + rng.normal(size=2)
             own.predict()
             own.update(own.H @ states[i] + rng.normal(size=2))
-            held[i] = own.x if direct[i] or (coded and direct[1 - i]) else own.F @ held[i]
-            errors[step] += np.square(states[i] - held[i]).sum()
+            decoded = arrived[1 - i] and arrived[2:].all()
+            held[i] = np.where([[arrived[i]], [arrived[i] or decoded]], own.x, held[i] @ own.F.T)
+            errors += np.square(states[i] - held[i]).sum(axis=1)
         good = rng.random(5) < BURSTS[good * 1, 1]
-    return errors
+    return errors / steps
 
 
-@pytest.mark.parametrize("has_relay", [False, True])
-def test_the_cost_is_the_squared_error_of_a_plain_simulation(has_relay):
+def test_the_cost_is_the_squared_error_of_a_plain_simulation_with_a_relay_and_without():
     matrices = [(np.array(plant["A"]), np.eye(2), np.array(plant["C"]), np.eye(2)) for plant in TWO_PLANTS]
-    plants, rng = [(each, steady(*each)) for each in matrices], np.random.default_rng(0)
-    plain = np.array([plain_errors(rng, plants, has_relay, 3) for _ in range(1200)]).mean(axis=1)
-    envs = started(sending_estimates(TWO_PLANTS, relays=[{"listens": [0, 1]}] * has_relay), 50_000)
-    infos = [envs.step(Decision([3] * has_relay))[4] for _ in range(3)]
-    cost, squared_error = (np.mean([info[key] for info in infos]) for key in ("cost", "squared_error"))
-    assert abs(plain.mean() - cost) < 2.6 * plain.std() / np.sqrt(len(plain)) < 0.15 * cost
-    assert squared_error == pytest.approx(cost, rel=0.025)
+    plants, rng, costs = [(each, steady(*each)) for each in matrices], np.random.default_rng(0), []
+    plain = np.array([plain_errors(rng, plants, 3) for _ in range(1200)])
+    for relays in (0, 1):
+        envs = started(sending_estimates(TWO_PLANTS, relays=[{"listens": [0, 1]}] * relays), 30_000)
+        infos = [envs.step(Decision([3] * relays))[4] for _ in range(3)]
+        cost, squared_error = (np.mean([info[key] for info in infos]) for key in ("cost", "squared_error"))
+        assert squared_error == pytest.approx(cost, rel=0.025)
+        costs.append(cost)
+    for weights in ([1, 0], [0, 1], [1, -1]):  # the last is what the relay saves
+        sample, expected = plain @ weights, np.dot(costs, weights)
+        assert abs(sample.mean() - expected) < 2.6 * sample.std() / np.sqrt(len(sample)) < 0.5 * expected
 
 
 def test_the_predicted_cost_is_one_step_further():

@@ -161,9 +161,14 @@ class LocalEstimates(Estimator):
     def advance(
         self, estimate: Estimate, seen: Measurements, work: Workspace, result: StepResult
     ) -> list[Stage]:
-        P, error, last_age, held = *estimate, self.last_age, self._open_loop.held
+        (P, error), last_age, table, held = (
+            estimate,
+            self.last_age,
+            self._open_loop.table,
+            self._open_loop.held,
+        )
         return [
-            stage(_age, self.A, self.Q, self.fresh, held, last_age, P, work.matrix, result),
+            stage(_age, self.A, self.Q, table, held, last_age, P, work.matrix, result),
             stage(_move_errors, self._dynamics, last_age, result.age, seen.noise, error, work),
             stage(_score, self.weight, P, error[_GATEWAY], result),
         ]
@@ -207,7 +212,7 @@ class LocalEstimates(Estimator):
 def _age(
     A: np.ndarray,
     Q: np.ndarray,
-    fresh: np.ndarray,
+    table: np.ndarray,
     held: np.ndarray,
     last_age: np.ndarray,
     P: np.ndarray,
@@ -216,21 +221,25 @@ def _age(
     start: int,
     stop: int,
 ) -> None:
-    """The new ages and their covariances. A plant at its ceiling flags the episode."""
-    lanes, n = span(start, stop), A.shape[1]
+    """The new ages, and their covariances: from the table, or beyond it by one more prediction."""
+    lanes, n, listed = span(start, stop), A.shape[1], table.shape[1]
     for i in range(len(A)):
         age, last = result.age[i], last_age[i]
         for j in lanes:
             age[j] = (age[j] + 1) * (not result.recovered[i, j])
+        beyond = False
         for j in lanes:
             result.diverged[j] |= age[j] >= last
-        predict(A[i], Q[i], P[i], room, lanes)
+            beyond |= age[j] >= listed
+        if beyond:
+            predict(A[i], Q[i], P[i], room, lanes)
         for a in range(n):
             for b in range(n):
-                entry, lowest, highest = P[i, a, b], fresh[i, a, b], held[i, a, b]
                 for j in lanes:
-                    grown = entry[j]
-                    entry[j] = lowest if age[j] == 0 else (grown if age[j] < last else highest)
+                    if age[j] < listed:
+                        P[i, a, b, j] = table[i, np.uint64(age[j]), a, b]
+                    elif age[j] >= last:
+                        P[i, a, b, j] = held[i, a, b]
 
 
 @kernel
