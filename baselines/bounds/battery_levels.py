@@ -58,6 +58,8 @@ bound = BoundMethod(
     _compute,
     assumes=[
         *features.COVARIANCE_IS_THE_STATE,
+        features.ONE_HOP,
+        features.ONE_HOP_XOR,
         features.INDEPENDENT_HARVESTS,
         features.Feature("two or three small batteries", _has_small_batteries),
     ],

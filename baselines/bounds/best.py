@@ -3,8 +3,18 @@
 import functools
 from dataclasses import dataclass
 
-from baselines.bounds import battery_levels, packet_rate, pooled, priced, recent_losses
+from baselines.bounds import (
+    battery_levels,
+    lossless,
+    packet_rate,
+    pooled,
+    priced,
+    priced_ages,
+    recent_losses,
+    route_rate,
+)
 from baselines.bounds.terms import Terms, read_terms, timeless
+from baselines.mdp.features import unmet
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source
 
@@ -14,6 +24,9 @@ BOUNDS = {
     "priced-plants": priced.bound,
     "battery-levels": battery_levels.bound,
     "pooled-batteries": pooled.bound,
+    "priced-ages": priced_ages.bound,
+    "route-rate": route_rate.bound,
+    "lossless": lossless.bound,
 }
 _RELAXES = {"pooled-batteries": "battery-levels"}  # the first is not worth its time where the second leads
 _TIE = 1e-9  # relative; the earlier bound keeps its place, so that round-off never changes the name
@@ -28,7 +41,7 @@ class Bound:
 
 def best_under(scenario: Scenario, terms: Terms) -> Bound:
     """The best bound for a scenario's plant and network, with the cost and limits of `terms`."""
-    best = Bound(0.0, next(iter(BOUNDS)))
+    best = Bound(0.0, next(name for name, bound in BOUNDS.items() if not unmet(bound.assumes, scenario)))
     with task("computing the lower bound", len(BOUNDS)) as advance:
         for name, bound in BOUNDS.items():
             value = None if _RELAXES.get(name) == best.name else bound(scenario, terms)
@@ -49,7 +62,7 @@ def best_bound(scenario: Source) -> Bound:
 
 
 def lower_bound(scenario: Source) -> float:
-    """No policy that forwards or XORs within the scenario's limits has a lower long-run mean cost.
+    """No policy that keeps to the scenario's operations and limits has a lower long-run mean cost.
 
     Of a replay that is split in time, it bounds the testing part, which is what `evaluate` plays.
     """

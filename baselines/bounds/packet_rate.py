@@ -11,6 +11,8 @@
 Every grid rounds in favour of the packets, and so lowers the bound.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from baselines.bounds.method import BoundMethod
@@ -28,8 +30,11 @@ _FADES = 2048
 _LEAST_SHARE = 1e-9
 
 
-def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]:
-    """The most packets a step that each transmitter, and all together, can deliver on average."""
+def priced_packets(scenario: Scenario, terms: Terms, links: int) -> tuple[np.ndarray, np.ndarray]:
+    """Multipliers, and for each the most packets less multiplier times power on each of the first `links`.
+
+    So at the mean power u, link k delivers at most packets[m, k] + multipliers[m] * u a step, for every m.
+    """
     net = network(scenario)
     snr = net.curves.knee**2 * np.concatenate([[0], np.geomspace(1e-8, 1e8, 8000)])
     # The best success less its price, per unit of SNR. Each cell is credited with the success at its
@@ -41,34 +46,31 @@ def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]
         surplus.append(np.array([(success - price * snr).max() for price in prices]))
 
     tops = np.tile(np.arange(1, _FADES + 1)[:, None] / _FADES - 1e-12, len(net.fading.mean))
-    gain = faded(net.fading.mean, net.fading.law.quantile(tops))[:, : net.transmitters]
-    up = 1 - net.links.failure
+    gain = faded(net.fading.mean, net.fading.law.quantile(tops))[:, :links]
+    up = 1 - net.links.failure[net.links.sender[:links]]
     strength = np.maximum(up, 1e-30) * np.maximum(gain, 1e-200)
     alive = (gain > 0) / _FADES  # a link in outage delivers nothing
     multipliers = np.geomspace(1e-8, 1e4, 120) / (terms.supply or 1e-60)  # packets for a unit of power
-    by_node = [
-        np.interp(multipliers[:, None] / strength[:, node], prices, surplus[net.curve[node]]) @ alive[:, node]
-        for node in range(net.transmitters)
+    by_link = [
+        np.interp(multipliers[:, None] / strength[:, k], prices, surplus[net.curve[k]]) @ alive[:, k]
+        for k in range(links)
     ]
-    packets = up * np.where(np.isinf(gain[0]), 1, np.column_stack(by_node))
+    return multipliers, up * np.where(np.isinf(gain[0]), 1, np.column_stack(by_link))
 
+
+def _packet_limits(scenario: Scenario, terms: Terms) -> tuple[np.ndarray, float]:
+    """The most packets a step that each transmitter, and all together, can deliver on average."""
+    multipliers, packets = priced_packets(scenario, terms, network(scenario).transmitters)
     own_supply = terms.supply if terms.harvest is None else terms.harvest
     each = np.minimum((packets + multipliers[:, None] * own_supply).min(axis=0), 1)
     total = float((packets.sum(axis=1) + multipliers * terms.supply).min())
     return each, min(total, each.sum(), np.inf if terms.slots is None else terms.slots)
 
 
-def _compute(scenario: Scenario, terms: Terms) -> float:
-    """The least steady Tr(W P) over the shares of steps in which each sensor could be recovered."""
-    from scipy.optimize import minimize
-
+def steady_cost(scenario: Scenario, terms: Terms) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    """The convex function of step 3: from the (sensors,) shares, the steady Tr(W P) and its gradient."""
     net = network(scenario)
     A, Q = net.plant.A, net.plant.Q
-    each, total = _packet_limits(scenario, terms)
-    most = each[: net.sensors].copy()
-    hears = net.fading.mean[net.transmitters :] > 0
-    np.add.at(most, net.speaker, hears * each[net.sensors + net.listener])
-    most, total = np.clip(most, _LEAST_SHARE, 1), max(total, net.sensors * _LEAST_SHARE)
     rows = np.split(optimistic_rows(net.plant, lossless_covariance(scenario)), net.plant.outputs.first[1:-1])
 
     def cost_and_slope(share: np.ndarray) -> tuple[float, np.ndarray]:
@@ -79,6 +81,20 @@ def _compute(scenario: Scenario, terms: Terms) -> float:
         effects = [part @ posterior @ A.T for part in rows]
         return float(np.sum(terms.weight * P)), -np.array([np.sum(e @ lasting * e) for e in effects])
 
+    return cost_and_slope
+
+
+def _compute(scenario: Scenario, terms: Terms) -> float:
+    """The least steady Tr(W P) over the shares of steps in which each sensor could be recovered."""
+    from scipy.optimize import minimize
+
+    net = network(scenario)
+    each, total = _packet_limits(scenario, terms)
+    most = each[: net.sensors].copy()
+    hears = net.fading.mean[net.transmitters :] > 0
+    np.add.at(most, net.speaker, hears * each[net.sensors + net.listener])
+    most, total = np.clip(most, _LEAST_SHARE, 1), max(total, net.sensors * _LEAST_SHARE)
+    cost_and_slope = steady_cost(scenario, terms)
     unlimited = cost_and_slope(most)[0]
     if most.sum() <= total or unlimited == 0:
         return unlimited
@@ -108,6 +124,10 @@ bound = BoundMethod(
     _compute,
     assumes=[
         features.MEASUREMENTS,
+        features.POWER,
+        features.NO_CHANNELS,
+        features.ONE_HOP,
+        features.FORWARD_OR_XOR,
     ],
     ignores=[
         features.FINITE_BANK,

@@ -42,7 +42,7 @@ class _Histories:
         sets, P = 2**self.net.sensors, lossless_covariance(scenario)[None]
         for _ in range(depth):
             P = next_covariances(self.net, P).reshape(-1, *P.shape[1:])
-        self.cost = np.einsum("wsab,ab->ws", next_covariances(self.net, P), terms.weight)
+        self.cost = np.tensordot(next_covariances(self.net, P), terms.weight, terms.weight.ndim)
         self.next = np.arange(self.cost.size).reshape(-1, sets) % len(P)
 
     def table(self, h: np.ndarray) -> np.ndarray:
@@ -144,7 +144,16 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 
 bound = BoundMethod(
     _compute,
-    assumes=[features.MEASUREMENTS, features.Feature("a small network", _has_room_for_one_step)],
+    assumes=[
+        features.NO_CHANNELS,
+        features.FORWARD_OR_XOR,
+        features.SEPARATE_LINKS,
+        features.Feature(
+            "measurements, relays or power",
+            lambda each: not each.sends_estimates or each.relays or each.has_power,
+        ),
+        features.Feature("a small network", _has_room_for_one_step),
+    ],
     ignores=[
         features.FINITE_BANK,
         features.FINITE_BATTERIES,

@@ -14,7 +14,7 @@ from relay_gym.scenario import Scenario
 class Terms:
     """A step costs Tr(weight P') + constant. Powers are in the scenario's unit."""
 
-    weight: np.ndarray  # (n, n) W, positive semi-definite
+    weight: np.ndarray  # (n, n) W, positive semi-definite; with local estimates, (plants, n, n)
     supply: float  # the most that all nodes together spend in a step, on average
     burst: float  # the same in any one step
     peak: np.ndarray  # (transmitters,) the most that each spends in any one step

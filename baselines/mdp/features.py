@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from baselines.one_step.size import count_starts
 from baselines.one_step.solve import can_solve_globally
-from relay_gym.model.estimators.measurements import MeasurementFilter
 from relay_gym.model.network import network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.scenario import Scenario
 
 
@@ -28,8 +28,19 @@ def at_most_starts(limit: int) -> Feature:
     )
 
 
-MEASUREMENTS = Feature(
-    "sensors that send their measurements", lambda each: type(network(each).estimator) is MeasurementFilter
+MEASUREMENTS = Feature("sensors that send their measurements", lambda each: not each.sends_estimates)
+POWER = Feature("transmit power, which links given by success do not have", lambda each: each.has_power)
+NO_CHANNELS = Feature("a scenario without channels", lambda each: not each.channels)
+ONE_HOP = Feature("relays that hear only sensors", lambda each: not each.several_hops)
+FORWARD_OR_XOR = Feature("relays without halves or blends", lambda each: not network(each).links.combines)
+ONE_HOP_XOR = Feature(
+    "relays that may forward and XOR, and nothing else", lambda each: relaying_of(network(each)).one_hop_xor
+)
+# The paper's model, for which the fast methods were written.
+PAPER_MODEL = MEASUREMENTS, POWER, NO_CHANNELS, ONE_HOP, ONE_HOP_XOR
+
+SEPARATE_LINKS = Feature(
+    "links that share no Markov chain", lambda each: not network(each).fading.law.together
 )
 SCALAR_PLANT = Feature(
     "a scalar plant with Q > 0", lambda each: each.num_states == 1 and network(each).plant.Q.item() > 0
@@ -42,7 +53,7 @@ INDEPENDENT_HARVESTS = Feature(
     lambda each: network(each).limits.per_node and not network(each).harvest.has_weather,
 )
 # With these, one number P and the stored power are the whole state of an MDP.
-COVARIANCE_IS_THE_STATE = MEASUREMENTS, SCALAR_PLANT, INDEPENDENT_FADING
+COVARIANCE_IS_THE_STATE = MEASUREMENTS, POWER, NO_CHANNELS, SCALAR_PLANT, INDEPENDENT_FADING, SEPARATE_LINKS
 
 FINITE_BANK = Feature("that the bank can run low", lambda each: each.bank)
 FINITE_BATTERIES = Feature("that the batteries can run low", lambda each: each.battery)

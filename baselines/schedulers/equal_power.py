@@ -4,17 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from baselines.mdp import features
+from baselines.one_step.assignment import best_channels
+from baselines.one_step.per_relay import check_per_relay, choose_per_relay
 from baselines.one_step.power.breakpoints import TIE_BREAK, smoothed_losses
-from baselines.one_step.problem import ANY, SCHEDULED_INPUTS, WHOLE_MASK, Request, myopic_problem
+from baselines.one_step.problem import ANY, SCHEDULED_INPUTS, WHOLE_MASK, Request, among, myopic_problem
 from baselines.one_step.ranks import node_ranks
+from baselines.one_step.size import count_slots
 from baselines.one_step.solve import choose_method, solve
-from baselines.one_step.subsets.elimination import among
-from baselines.one_step.xor.per_relay import check_per_relay, choose_per_relay
 from baselines.schedulers.base import Scheduler
 from relay_gym.errors import UnsupportedError
 from relay_gym.model.knowledge import belief
 from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.scenario import Scenario
 from relay_gym.state import Decision, States, unpack_decision
 
@@ -26,13 +29,12 @@ def _divided(net: Network, states: States, weights: np.ndarray) -> np.ndarray:
 
 
 class Exhaustive(Scheduler):
-    """The configuration with the least expected cost; with slots, the best scheduled set too."""
+    """The configuration with the least expected cost; with slots or channels, the best senders too."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._request = Request(
-            "exhaustive", "global", "equal", coupled=scenario.process.covariance("P0") != 0
-        )
+        coupled = False if scenario.sends_estimates else scenario.process.covariance("P0") != 0
+        self._request = Request("exhaustive", "global", "equal", coupled=coupled)
         choose_method(self.net, self._request)
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
@@ -46,6 +48,15 @@ class EqualPower(Scheduler):
     """
 
     rule = ANY
+    assumes: tuple[features.Feature, ...] = (features.NO_CHANNELS,)
+    instead = "exhaustive"
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        relaying_of(self.net, self.scheme)
+        self._request = Request(self.title, "local", "equal", rule=self.rule)
+        if count_slots(self.net):
+            choose_method(self.net, self._request)
 
     def masks(self, count: int) -> np.ndarray:
         """The sensors that the `rule` lets each relay use, in each of `count` states."""
@@ -57,12 +68,12 @@ class EqualPower(Scheduler):
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         net, masks = self.net, self.masks(len(states.gain))
-        if not net.limits.slotted:
+        if not count_slots(net):
             weights = np.ones((len(masks), net.transmitters))
             weights[:, net.sensors :] = masks != 0
             power = net.limits.steady(states.level, states.budget).divided(weights)
             return self.configure(states, power), power
-        request = Request("equal power", "local", "equal", rule=self.rule, masks=lambda: masks)
+        request = self._request._replace(masks=lambda: masks)
         power = solve(net, myopic_problem(self.scenario, states), request).power
         return among(net, self.configure(states, power), power > 0), power
 
@@ -82,6 +93,10 @@ class AlwaysXor(EqualPower):
     """Every relay XORs all that it hears; with slots, that is those of its sensors that are scheduled."""
 
     rule = SCHEDULED_INPUTS
+    assumes = (
+        features.NO_CHANNELS,
+        features.Feature("relays that may XOR", lambda each: not each.relays or "xor" in each.operations),
+    )
 
 
 class NoRelay(EqualPower):
@@ -161,7 +176,7 @@ class Fixed(EqualPower):
 
 
 class Random(Scheduler):
-    """Uniform operations, and a uniform split of the budget.
+    """Uniform operations and senders, and a uniform split of the budget. Senders get their best channels.
 
     One generator serves a batch. Because it has `reseed`, an evaluation plays its episodes in groups of
     a fixed size with a seed each, so that an episode's draws do not depend on how many others there are.
@@ -178,10 +193,14 @@ class Random(Scheduler):
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         net, count = self.net, len(states.gain)
         configuration = np.zeros((count, net.relays), np.int64)
+        for relay in range(net.relays if net.links.listed else 0):
+            configuration[:, relay] = self._rng.choice(net.links.operations(relay), count)
         while (silent := configuration == 0).any():
             drawn = (
                 self._rng.integers(0, 2**64, configuration.shape, np.uint64).view(np.int64) & net.listen_masks
             )
             configuration[silent] = drawn[silent]
-        weights = self._rng.exponential(size=(count, net.transmitters))
-        return configuration, _divided(net, states, weights)
+        power = _divided(net, states, self._rng.exponential(size=(count, net.transmitters)))
+        if net.channels:
+            return best_channels(net, belief(self.scenario, states.gain), power), power
+        return configuration, power

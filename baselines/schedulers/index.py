@@ -1,11 +1,12 @@
-"""A Lagrangian index policy, which with one chance of success and one price is Whittle's index policy."""
+"""A Lagrangian index policy for scalar plants that send measurements. by_age.py has that for estimates."""
 
 import functools
 
 import numpy as np
 
-from baselines.bounds.priced import SEPARATE_PLANTS, PricedPlants, price_plants
+from baselines.bounds.priced import CAN_PRICE, PricedPlants, price_plants
 from baselines.bounds.terms import read_terms, timeless
+from baselines.mdp.features import unmet
 from baselines.mdp.refills import mean_refills
 from baselines.schedulers.planner import Planner
 from relay_gym.errors import UnsupportedError
@@ -19,7 +20,7 @@ _LEAST_SPARE = 1e-3  # of a capacity; added to a level, beside a mean refill, to
 def plant_values(scenario: Scenario) -> PricedPlants | None:
     """What a policy may know of the prices and values: of a split recording, only the training part."""
     training = timeless(scenario.for_training())
-    return price_plants(training, read_terms(training))
+    return None if unmet(CAN_PRICE, training) else price_plants(training, read_terms(training))
 
 
 class Index(Planner):
@@ -31,11 +32,11 @@ class Index(Planner):
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        if not SEPARATE_PLANTS.holds(scenario):
-            raise UnsupportedError(
-                f"index needs {SEPARATE_PLANTS.words}; "
-                f"use {'power-price' if network(scenario).limits.keeps else 'local-search'}"
-            )
+        if reason := unmet(CAN_PRICE, scenario):
+            instead = "power-price" if network(scenario).limits.keeps else "local-search"
+            if scenario.channels or not scenario.has_power:
+                instead = 'joint, or set link.sends = "estimate"'
+            raise UnsupportedError(f"index needs {reason}; use {instead}")
         super().__init__(scenario)
 
     @functools.cached_property

@@ -4,8 +4,9 @@ import difflib
 import inspect
 from typing import Any
 
-from baselines.schedulers import equal_power, power_control, turns
+from baselines.schedulers import by_age, equal_power, power_control, turns
 from baselines.schedulers.base import Scheduler
+from baselines.schedulers.best_route import BestRoute
 from baselines.schedulers.index import Index
 from baselines.schedulers.message_passing import MessagePassing
 from baselines.schedulers.optimal import Optimal
@@ -24,6 +25,7 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "fmincon": Fmincon,
     "local-search": power_control.LocalSearch,
     "message-passing": MessagePassing,
+    "best-route": BestRoute,
     "select-then-power": power_control.SelectThenPower,
     "always-xor-power": power_control.AlwaysXorPower,
     "no-relay-power": power_control.NoRelayPower,
@@ -35,8 +37,11 @@ SCHEDULERS: dict[str, type[Scheduler]] = {
     "no-relay": equal_power.NoRelay,
     "round-robin": turns.RoundRobin,
     "max-age": turns.MaxAge,
+    "max-error": turns.MaxError,
     "random": equal_power.Random,
 }
+# Where sensors send local estimates, these stand for the same names.
+FOR_ESTIMATES: dict[str, type[Scheduler]] = {"optimal": by_age.AgeOptimal, "index": by_age.AgeIndex}
 ALIASES = {"equal-power": "no-relay"}  # the name that fits where a network has no relays
 NAIVE = "-naive"
 
@@ -63,6 +68,8 @@ def make(name: str, scenario: Source, **options: Any) -> Any:
     scenario = Scenario.load(scenario)
     if name.endswith(NAIVE):
         scenario = Scenario.load(scenario, channel={"knowledge": "current", "delay": 1})
+    if scenario.sends_estimates:
+        kind = FOR_ESTIMATES.get(name.removesuffix(NAIVE), kind)
     return kind(scenario, **options)
 
 

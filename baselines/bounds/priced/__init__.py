@@ -20,11 +20,18 @@ from baselines.bounds.terms import Terms, read_terms
 from baselines.mdp import features
 from relay_gym.scenario import Scenario
 
-__all__ = ["SEPARATE_PLANTS", "PricedPlants", "bound", "price_plants"]
+__all__ = ["CAN_PRICE", "PricedPlants", "bound", "price_plants"]
 
-SEPARATE_PLANTS = features.Feature(
-    "independent scalar plants with Q > 0, each read by one sensor of its own",
-    lambda each: can_price(each, read_terms(each)),
+CAN_PRICE = (
+    features.MEASUREMENTS,
+    features.POWER,
+    features.NO_CHANNELS,
+    features.ONE_HOP,
+    features.FORWARD_OR_XOR,
+    features.Feature(
+        "independent scalar plants with Q > 0, each read by one sensor of its own",
+        lambda each: can_price(each, read_terms(each)),
+    ),
 )
 
 
@@ -36,6 +43,6 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
 
 bound = BoundMethod(
     _compute,
-    assumes=[features.MEASUREMENTS, SEPARATE_PLANTS, features.INDEPENDENT_FADING],
+    assumes=[*CAN_PRICE, features.INDEPENDENT_FADING, features.SEPARATE_LINKS],
     ignores=[features.FINITE_BANK, features.LIMITS_IN_EACH_STEP],
 )

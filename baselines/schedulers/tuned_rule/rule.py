@@ -86,7 +86,7 @@ class Rule:
         found, priced = Solution.unsolved(self._net.links, len(unit_price)), unit_price.any(axis=1)
 
         def solve_some(rows: np.ndarray, request: Request) -> Solution:
-            some = States._make([*(part[rows] for part in states[:-1]), True])
+            some = states.take(rows)
             request = request._replace(masks=lambda: PerRelay(self._scenario).schedule(some)[0])
             return solve(self._net, problem.take(rows), request)
 

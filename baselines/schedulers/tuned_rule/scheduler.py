@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from baselines.mdp import features
 from baselines.one_step.solve import choose_method
 from baselines.schedulers.base import Scheduler
 from baselines.schedulers.tuned_rule.rule import REQUEST, Numbers, Rule
@@ -27,6 +28,8 @@ class TunedRule(Scheduler):
             tuned on first use, on episodes that no evaluation plays. `rule.py` has the formula.
         effort: multiplies the amount of simulation in that tuning.
     """
+
+    assumes = features.PAPER_MODEL
 
     def __init__(
         self, scenario: Scenario, numbers: Numbers | Mapping[str, float] | None = None, effort: float = 1.0
