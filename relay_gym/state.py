@@ -76,8 +76,7 @@ class State:
 
     def __getitem__(self, index: Any) -> "State":
         """Part of a batch in which every field has the batch axis."""
-        values = (getattr(self, field.name) for field in fields(self))
-        return State(*(None if value is None else value[index] for value in values))
+        return State(**{name: value[index] for name, value in vars(self).items() if value is not None})
 
 
 def _masks(configuration: Any) -> np.ndarray:
@@ -229,6 +228,10 @@ def _batch(
     return result, size is not None
 
 
+def _in_range(amount: np.ndarray) -> bool:
+    return bool(((amount >= 0) & (amount <= MAX_MAGNITUDE)).all())
+
+
 def _check_given(net: Network, state: State) -> None:
     """Refuse a state that lacks what the scenario needs, or says what it would ignore."""
     if state.covariance is None and not net.estimator.by_age:
@@ -283,7 +286,7 @@ def unpack(scenario: Scenario, state: State) -> States:
     level = levels[0].reshape(len(budget), net.limits.stores) if levels else net.limits.income(budget)
     gain = _link_gains(net, direct, uplink, listen)
     for name, amount in zip(("power_budget", "sunlight", *stored), (budget, sunlight, level), strict=False):
-        if not ((amount >= 0) & (amount <= MAX_MAGNITUDE)).all():
+        if getattr(state, name) is not None and not _in_range(amount):
             raise InputError(f"the state's {name} must be finite and not negative")
     if by_age:
         covariance = net.estimator.covariance_at(age)
@@ -354,11 +357,12 @@ def unpack_decision(
         codes = _combine_codes(decision.combine)
         parts["combine"] = codes if codes.ndim else np.full(net.relays, codes), (net.relays,)
     (configuration, power, *combine), _ = _batch(parts, size)
-    # Optimisers return such powers as -3e-18 for a bound of 0.
-    round_off = _NEGATIVE_SLACK * np.maximum(power.max(axis=1, keepdims=True), scenario.power_budget)
-    if not ((power >= -round_off) & (power <= MAX_MAGNITUDE)).all():
-        raise InputError("the decision's power must be finite and not negative")
-    power[power < 0] = 0.0
+    if not _in_range(power):
+        # Optimisers return such powers as -3e-18 for a bound of 0.
+        round_off = _NEGATIVE_SLACK * np.maximum(power.max(axis=1, keepdims=True), scenario.power_budget)
+        if not ((power >= -round_off) & (power <= MAX_MAGNITUDE)).all():
+            raise InputError("the decision's power must be finite and not negative")
+        power[power < 0] = 0.0
     if net.channels:
         if decision.power is not None and (wasted := (power > 0) & (configuration < 0)).any():
             sensor = np.argwhere(wasted)[0, 1]
