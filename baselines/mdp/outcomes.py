@@ -30,7 +30,7 @@ def best_outcomes(
         peak: (transmitters,) the most that each may get.
     """
     count, place = len(spend), ordered_outcomes(net).argsort()
-    unused = np.zeros((count, net.states, net.states))
+    unused = np.zeros((count, *net.estimator.shape))
     allowance = Allowance(spend, np.tile(peak, (count, 1)), net.limits.slots)
     cost = np.broadcast_to(table / table.max(axis=-1, keepdims=True), (count, table.shape[-1]))
     problem = build_problem(known, unused, CostTable(cost[:, place]), allowance)

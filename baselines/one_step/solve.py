@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from baselines.one_step import assignment
 from baselines.one_step.descent import multi_start
 from baselines.one_step.general import search as general
 from baselines.one_step.problem import ANY, CostTable, Problem, Request, Solution
@@ -42,6 +43,17 @@ class Method(NamedTuple):
 
 
 METHODS = (
+    Method(
+        "linear assignment",
+        assignment.search,
+        search=("global", "local"),
+        power=("equal", "controlled"),
+        slots=_WHATEVER,
+        check_size=assignment.check_size,
+        serves=assignment.serves,
+        holds_relays=True,
+        tabulates=False,
+    ),
     Method(
         "branch and bound",
         exhaustive.search,
@@ -158,7 +170,7 @@ def choose_method(net: Network, request: Request) -> Method:
     if refusals:
         raise refusals[0]
     raise UnsupportedError(
-        f"{request.caller} has no search with {request.power} power on channels. Use joint or max-error"
+        f"{request.caller} has no search on channels that puts a price on each battery; use joint"
     )
 
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from baselines.mdp import features
 from baselines.one_step.message_passing.search import Iterate, MessageSearch, SearchTables
 from baselines.schedulers.base import Scheduler
 from relay_gym.runtime.threads import in_parallel
@@ -18,6 +19,9 @@ class MessagePassing(Scheduler):
 
     It does not plan ahead, and spends from each store at most its mean harvest.
     """
+
+    assumes = features.PAPER_MODEL
+    instead = "joint, or on a large network best-route, per-relay or max-age"
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

@@ -44,7 +44,8 @@ class Planner(Scheduler):
         net = self.net
         if net.channels and not net.estimator.by_age:
             raise UnsupportedError('planning on channels needs sends = "estimate" in [link]; use joint')
-        if not (net.has_power or count_slots(net) or has_few_packets(net)) and net.relays:
+        is_assignment = net.estimator.by_age and not net.relays
+        if not (net.has_power or count_slots(net) or has_few_packets(net) or is_assignment):
             raise UnsupportedError(
                 f"planning with success and no slots takes at most {ROUTINE_EXACT_PACKETS} transmitters; "
                 "use per-relay"

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from baselines.mdp import features
 from baselines.one_step.problem import MINIMUM_SHARE, SCHEDULED_INPUTS, WHOLE_MASK, Request, myopic_problem
 from baselines.one_step.solve import choose_method, solve
 from baselines.schedulers.base import Scheduler
-from baselines.schedulers.equal_power import PerRelay
+from baselines.schedulers.equal_power import AlwaysXor, PerRelay
 from relay_gym.scenario import Scenario
 from relay_gym.state import States
 
@@ -14,6 +15,7 @@ class _PowerControl(Scheduler):
     """Solves the paper's problem as its `request` says."""
 
     request: Request
+    assumes: tuple[features.Feature, ...] = features.POWER, features.NO_CHANNELS
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -35,6 +37,7 @@ class Joint(_PowerControl):
     """The best configuration, scheduled set and powers together, from a search with many starts."""
 
     request = Request("joint", "global")
+    assumes = ()
 
 
 class Fmincon(_PowerControl):
@@ -58,12 +61,14 @@ class LocalSearch(_Local):
     """
 
     request = Request("local-search", "local")
+    assumes = (features.NO_CHANNELS,)
 
 
 class SelectThenPower(_Local):
     """The per-relay choice at equal power, then power control."""
 
     request = Request("select-then-power", "local", rule=SCHEDULED_INPUTS)
+    assumes = (*_Local.assumes, features.ONE_HOP)
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario, seed)
@@ -84,6 +89,7 @@ class AlwaysXorPower(_Local):
     """Every relay XORs all that it hears, with power control."""
 
     request = Request("always-xor-power", "local", rule=SCHEDULED_INPUTS)
+    assumes = (features.POWER, *AlwaysXor.assumes)
 
 
 class NoRelayPower(_Local):

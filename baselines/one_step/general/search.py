@@ -34,12 +34,13 @@ def check_size(net: Network, request: Request) -> None:
         starts = (count if request.rule == ANY else 1) * (2**net.transmitters - 1)
         if starts <= MAX_STARTS and kind.exact_events(net) <= MAX_EVENTS:
             return
+    instead = "best-route" if net.several_hops else "max-age" if count_slots(net) else "per-relay"
     raise UnsupportedError(
         f"{request.caller} has only the general method for {kind.summary}, and this network has "
         f"{rounded_count(math.prod(net.operation_counts))} configurations of {net.transmitters} transmitters "
         f"on {kind.exact_events(net)} independent events; its limit is {MAX_TRANSMITTERS} transmitters, "
         f"{MAX_EVENTS} events and {MAX_STARTS:,} for configurations times (2^transmitters - 1). "
-        f"Use {'best-route' if net.several_hops else 'per-relay'}"
+        f"Use {instead}"
     )
 
 

@@ -94,6 +94,3 @@ def first_masks(net: Network, problem: Problem, request: Request) -> np.ndarray:
         return request.masks()
     power = shared(np.ones(problem.cap.shape), problem.spend, problem.cap)
     return choose_masks(net, problem.belief, problem.covariance, power)
-
-
-check_per_relay, choose_per_relay = check_heard, choose_masks  # TEMPORARY

@@ -17,6 +17,7 @@ import numpy as np
 
 from baselines.bounds.priced import PricedPlants
 from baselines.bounds.terms import timeless
+from baselines.mdp import features
 from baselines.mdp.refills import mean_refills
 from baselines.mdp.store import Store
 from baselines.schedulers.index import plant_values
@@ -85,6 +86,8 @@ class PowerPrice(Planner):
     charges are tuned on first use: a bank gets a tariff, and each battery a table by its level, the time
     of day and the clouds.
     """
+
+    assumes = features.MEASUREMENTS, features.NO_CHANNELS
 
     def __init__(
         self,
