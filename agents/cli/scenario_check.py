@@ -9,11 +9,12 @@ import numpy as np
 from agents.cli import scenario_summary, stability
 from agents.runs.storage import to_json
 from agents.terminal import print_table, print_text
-from relay_gym import Scenario
+from relay_gym import Scenario, UnsupportedError
 from relay_gym.errors import rounded_count
 from relay_gym.evaluation.playing import cost_name
 from relay_gym.fading.custom import gain_at, mean_of
 from relay_gym.model.network import network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import link_gains, load_with_findings, units
 from relay_gym.scenario.links import fading_hops
@@ -47,19 +48,26 @@ def run(args: argparse.Namespace) -> None:
         for kind, lines in (("note", notes), ("warning", warnings)):
             for line in lines:
                 say(f"{kind}: {line}")
-    found, condition = _analysis(scenario.for_testing())
+    tested = scenario.for_testing()
+    found, condition = _analysis(tested)
+    verdict = _finite_mean(tested, has_theorem=condition is not None)
     if args.json:
         read = {"links": [link._asdict() for link in findings.links], "notes": notes, "warnings": warnings}
         terms = {"size": size, "cost": cost_name(scenario), "slots": scenario.slots, "batteries": batteries}
         found |= parts | ({"law": law} if law else {})
-        print(to_json(terms | found | {"stability": stability.as_mapping(condition)} | read), end="")
+        found |= {"stability": condition and stability.as_mapping(condition)}
+        found |= {"finite_mean": verdict._asdict()} if verdict else {}
+        print(to_json(terms | found | read), end="")
         return
     part = " in the test part" if scenario.channel.split else ""
     say(f"lower bound on mean {cost_name(scenario)}{part}: {found['lower_bound']:.5g} ({found['bound']})")
     say(f"schedulers that can run: {', '.join(found['schedulers'])}")
     for why in found["refused"].values():
         say(f"  {why}")
-    say(stability.in_words(condition, scenario))
+    if condition:
+        say(stability.in_words(condition, scenario))
+    if verdict:
+        say(f"long run: {verdict.words}")
 
 
 def _law(scenario: Scenario) -> dict[str, float] | None:
@@ -187,7 +195,7 @@ def _size(scenario: Scenario) -> dict[str, int]:
 
 
 def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:
-    """The schedulers that can run and the lower bound; and the stability condition."""
+    """The schedulers that can run and the lower bound; and the paper's stability condition, or None."""
     import baselines
     from baselines.schedulers.registry import refusals
 
@@ -197,5 +205,19 @@ def _analysis(scenario: Scenario) -> tuple[dict[str, Any], Any]:
     refused = {name: reason for name, reason in reasons.items() if reason}
     bound = baselines.best_bound(scenario)
     found = {"schedulers": runnable, "refused": refused, "lower_bound": bound.value, "bound": bound.name}
-    policy = None if "per-relay" in runnable else baselines.make("always-xor", scenario)
-    return found, baselines.stability(scenario, policy)
+    is_default = "per-relay" in runnable or not relaying_of(network(scenario)).one_hop_xor
+    try:
+        return found, baselines.stability(
+            scenario, None if is_default else baselines.make("always-xor", scenario)
+        )
+    except UnsupportedError:
+        return found, None
+
+
+def _finite_mean(scenario: Scenario, *, has_theorem: bool) -> Any:
+    """Whether any policy keeps the mean finite. Beside the paper's condition, only a "no" adds anything."""
+    from baselines.ages.finite import finite_mean
+
+    with task("finding whether the mean can be finite"):
+        verdict = finite_mean(scenario)
+    return verdict if verdict.finite is False or not has_theorem else None

@@ -87,3 +87,19 @@ def test_a_sensor_near_the_gateway_needs_no_relay(run):
 def test_a_refusal_names_the_nodes_and_writes_nothing(run, flags, message):
     assert message in run(f"{AUTO} {flags}", LINE | {"x,y": (-60, 10)}, code=2)
     assert not Path("site.toml").exists()
+
+
+@pytest.mark.parametrize(("success", "finite"), [(0.6, True), (0.5, False)])
+def test_check_says_whether_the_mean_can_be_finite(run, monkeypatch, success, finite):
+    """One plant on one link needs A^2 (1 - success) < 1."""
+    monkeypatch.setattr("baselines.schedulers.registry.refusals", lambda _: {"index": None})
+    plant = {"A": 1.5, "Q": 1, "C": 1, "R": 1, "P0": 9, "success": success}
+    content = {"channels": 1, "link": {"sends": "estimate"}, "channel": {"fading": "markov"}}
+    Path("one.json").write_text(json.dumps(content | {"plants": [plant]}))
+    found = json.loads(run("scenario check one.json --json"))
+    assert found["finite_mean"]["finite"] is finite and found["stability"] is None
+    assert found["finite_mean"]["rate"] == pytest.approx(2.25 * (1 - success))
+    assert found["chains"]["mean_success"] == [success] and found["plants"]["radii"] == [1.5]
+    printed = run("scenario check one.json")
+    assert f"{'some' if finite else 'no'} policy keeps the mean finite" in printed
+    assert "power: none" in printed and "P0 has no effect" in printed
