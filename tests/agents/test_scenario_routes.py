@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from agents.cli import main
-from relay_gym import Scenario
+from relay_gym import InputError, Scenario
 from relay_gym.scenario import link_gains
 
 # A link's level in dBm, and in how many of every 10 steps it is heard.
@@ -42,6 +42,8 @@ def test_relays_are_chosen_ordered_and_replayed(run):
     assert_allclose(scenario.channel.file.gains[0] / scenario.radio.noise, snr)
     scenario.save("saved.toml")
     assert Scenario.load("saved.toml") == scenario
+    with pytest.raises(InputError, match="channels: a replay"):
+        Scenario.load(scenario, channels=2, relays=[])
 
 
 def test_a_fit_gives_each_link_of_a_route_its_mean(run, monkeypatch):

@@ -177,8 +177,6 @@ def _with_recording(content: dict[str, Any], power_unit: str | None, findings: F
         return channel | ({"unit": keys.unit} if keys.unit else {})
     if keys.measured_at is not None and keys.unit != "dbm":
         raise InputError('channel.measured_at: applies only with unit = "dBm"; set that, or remove it')
-    if content.get("channels") is not None:
-        raise InputError("channels: a replay has one gain for each link; use slots, or another fading law")
     hops = _hops(content, power_unit)
     nodes = tuple(node.name for hop in hops for node in (hop.sender, hop.receiver) if node.name)
     trace = Trace(source, keys, len(hops), nodes)
