@@ -6,7 +6,7 @@ A replay is judged on fresh logs of one law, and its truth is the mean under tha
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Case(NamedTuple):
     scheduler: str = "no-relay"
     against: str | None = None  # for a paired gap
     truth: float | None = None
+    blocks: int = _BLOCKS
 
 
 def _scalar(A: float, gain: float, R: float = 1.0, **keys: Any) -> Scenario:
@@ -69,7 +70,7 @@ def _truth(case: Case) -> float:
     def mean(scheduler: str) -> float:
         policy = baselines.make(scheduler, case.scenario)
         warmup = 4 * evaluate(policy, case.scenario, 2).warmup
-        return evaluate(policy, case.scenario, _BLOCK * _BLOCKS // 2, seed=_BLOCKS, warmup=warmup).mean
+        return evaluate(policy, case.scenario, _BLOCK * case.blocks // 2, seed=_BLOCKS, warmup=warmup).mean
 
     if case.against:
         return mean(case.scheduler) / mean(case.against) - 1
@@ -102,7 +103,7 @@ def _evaluations(case: Case) -> Iterator[tuple[int, Sequence[float] | None]]:
     """Each evaluation's size, and its interval if one would be printed."""
     names = [case.scheduler, case.against] if case.against else [case.scheduler]
     policies = [baselines.make(name, case.scenario) for name in names]
-    for seed in range(_BLOCKS):
+    for seed in range(case.blocks):
         results: list[Any] = [evaluate(each, case.scenario, _BLOCK, seed, record=True) for each in policies]
         blocks = [result.steps["trace"] for result in results]
         for size in _SIZES:
@@ -120,9 +121,9 @@ def _evaluations(case: Case) -> Iterator[tuple[int, Sequence[float] | None]]:
                 yield size, None if doubted else _interval([_result(each) for each in means])
 
 
-def coverage() -> Iterator[Row]:
+def _rows(cases: Iterable[Case]) -> Iterator[Row]:
     all_printed = []
-    for case in _cases():
+    for case in cases:
         truth, evaluations = _truth(case), list(_evaluations(case))
         for size in _SIZES:
             intervals = [interval for count, interval in evaluations if count == size]
@@ -131,6 +132,22 @@ def coverage() -> Iterator[Row]:
             yield row
     share = float(np.mean(all_printed))
     yield Row("all printed intervals", f"{share:.1%} cover", "90%", share >= 0.9)
+
+
+def coverage() -> Iterator[Row]:
+    yield from _rows(_cases())
+
+
+def shared_channels() -> Iterator[Row]:
+    pairs = (
+        ("channels", "max-error"),
+        ("channels", "random"),
+        ("bursty", "max-error"),
+        ("bursty", "round-robin"),
+    )
+    yield from _rows(
+        Case(f"`{name}`, `{preset}`", Scenario.load(preset), name, blocks=3) for preset, name in pairs
+    )
 
 
 def _log_of(law: Scenario, steps: int, rng: np.random.Generator) -> Scenario:
@@ -164,4 +181,4 @@ def replayed_logs() -> Iterator[Row]:
         yield from _on_fresh_logs(f"A = {A}", _scalar(A, 10), 0.9, 3000)
 
 
-BENCHMARKS = (coverage, replayed_logs)
+BENCHMARKS = (coverage, shared_channels, replayed_logs)

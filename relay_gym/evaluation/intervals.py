@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from relay_gym.evaluation.outages import highest_tail_index, spectral_radii
 from relay_gym.evaluation.stretches import Stretches
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -114,7 +115,7 @@ def doubt_about_interval(
     # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
     unstable = _spectral_radius(scenario) > 1 + 1e-4
     index = tail_index(costs) if unstable else math.inf
-    if index < _PLAINLY_HEAVY:
+    if index < _PLAINLY_HEAVY or (unstable and highest_tail_index(scenario) <= _LEAST_TAIL_INDEX):
         return HEAVY_TAIL
     # Where `costs` is a sample of the steps, counting only those errs towards a second opinion.
     if index >= _PLAINLY_LIGHT and skew_of_mean(costs, episodes, costs.shape[1]) <= _PLAINLY_EVEN:
@@ -141,8 +142,7 @@ def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
 
 
 def _spectral_radius(scenario: Scenario) -> float:
-    plants = scenario.plants or [scenario.process]
-    return max(float(np.abs(np.linalg.eigvals(np.array(plant.A))).max()) for plant in plants)
+    return float(spectral_radii(scenario.plants or [scenario.process]).max())
 
 
 def _all_alike(means: np.ndarray) -> bool:

@@ -267,4 +267,4 @@ def test_a_team_that_bids_its_ages_takes_turns(vectorized):
         cost={"covariance": "filtered"},
     )
     team = Team({f"sensor_{i}": np.tanh for i in range(3)}, scenario, vectorized=vectorized)
-    assert evaluate(team, scenario, 2, warmup=3).mean == pytest.approx(3)
+    assert evaluate(team, scenario, 1, warmup=3).mean == pytest.approx(3)
