@@ -3,12 +3,16 @@
 The value of a choice is a sum: a term for each relay's operation, and one for each node that holds a
 slot. Its maximum is then each relay's best operation, and the best nodes. A sum cannot say that a relay is
 worth a slot only together with the sensors that it hears, which is the price of not listing the choices.
+
+With channels there is a term for each link that is used, and the maximum is a linear assignment.
 """
 
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
+from scipy.optimize import linear_sum_assignment
 from stable_baselines3 import DQN
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
@@ -60,6 +64,29 @@ class AdditivePolicy(DQNPolicy):
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"relays": self.relays}
+
+
+class AssignmentPolicy(AdditivePolicy):
+    """For the MultiDiscrete action of channels, in which each channel chooses a sensor, or the reverse."""
+
+    def __init__(self, observation_space: Any, action_space: Any, *args: Any, **kwargs: Any) -> None:
+        kwargs["relays"] = len(action_space.nvec)  # as a relay does, each chooser has terms of its own
+        super().__init__(observation_space, action_space, *args, **kwargs)
+
+    def best(self, terms: Tensor) -> Tensor:
+        tables = terms.detach().cpu().numpy().reshape(len(terms), len(self.term_counts), -1)
+        chosen = np.array([linear_sum_assignment(table, maximize=True)[1] for table in tables])
+        return torch.as_tensor(chosen, device=terms.device)
+
+    def value(self, terms: Tensor, actions: Tensor) -> Tensor:
+        """(batch, 1). As in the environment, a choice that is taken gives way to the next that is free."""
+        options = self.term_counts[0]
+        steps = (torch.arange(options, device=terms.device) - actions.long()[..., None]) % options
+        taken, chosen = torch.zeros_like(steps[:, 0]), []
+        for ahead in steps.unbind(dim=1):
+            chosen.append((ahead + taken).argmin(dim=1, keepdim=True))
+            taken = taken.scatter(1, chosen[-1], options)
+        return terms.unflatten(1, (-1, options)).gather(2, torch.stack(chosen, dim=1)).sum(dim=1)
 
 
 class AdditiveDQN(DQN):

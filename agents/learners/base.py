@@ -88,18 +88,19 @@ class TorchLearner(Learner):
         self.learning_rate = Schedule(settings.hyperparams["learning_rate"])
         torch.manual_seed(settings.seed)
         self.network, self.steps = self.build_network(scenario, settings).to(device), 0
+        self.trained = self.network  # all that a checkpoint keeps; a subclass may add a critic
         self.optimizer = torch.optim.Adam(self.network.parameters())
 
     def set_learning_rate(self) -> None:
         self.optimizer.param_groups[0]["lr"] = self.learning_rate(1 - self.steps / self.settings.n_timesteps)
 
     def save(self, file: IO[bytes]) -> None:
-        parts = {"network": self.network.state_dict(), "optimizer": self.optimizer.state_dict()}
+        parts = {"network": self.trained.state_dict(), "optimizer": self.optimizer.state_dict()}
         torch.save(parts | {"steps": self.steps}, file)
 
     def restore(self, path: Path) -> None:
         saved = torch.load(path, map_location=CPU, weights_only=True)
-        self.network.load_state_dict(saved["network"])
+        self.trained.load_state_dict(saved["network"])
         self.optimizer.load_state_dict(saved["optimizer"])
         self.steps = saved["steps"]
 

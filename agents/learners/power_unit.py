@@ -13,12 +13,11 @@ from torch import Tensor
 
 from relay_gym import Scenario
 from relay_gym.model.network import network
-from relay_gym.spaces.observation import covariance_features
+from relay_gym.spaces.observation import observation_columns
 
 
 def budget_column(scenario: Scenario) -> int:
-    """Where the budget stands in the observation: after the covariance and the fades."""
-    return covariance_features(scenario) + int(np.isfinite(network(scenario).fading.mean).sum())
+    return observation_columns(scenario)["budget"].start
 
 
 class HiddenBudget(BaseFeaturesExtractor):
@@ -40,6 +39,8 @@ def power_ratio(scenario: Scenario, trained_on: Scenario) -> float:
     It is the median ratio of the links' mean gains, so a change to a few links is no change of unit.
     Where no link has a gain to compare, the budgets stand in.
     """
+    if not scenario.has_power:
+        return 1.0
     gain, trained_gain = network(scenario).fading.mean, network(trained_on).fading.mean
     usable = np.isfinite(gain) & (gain > 0) & (trained_gain > 0)
     if usable.any():

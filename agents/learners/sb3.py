@@ -18,7 +18,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from agents.actors import Actor, sb3_contrib
-from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy
+from agents.learners.additive_dqn import AdditiveDQN, AdditivePolicy, AssignmentPolicy
 from agents.learners.base import Learner, Schedule, check_fraction, check_keys
 from agents.learners.hybrid import HybridPolicy, RelativeBuffer
 from agents.learners.hybrid.layout import layout_of
@@ -46,7 +46,7 @@ _EXTRA_KEYS = {
     _RECURRENT: {"log_std_init", "activation", *_LSTM_KEYS},
     "a2c": {"log_std_init", "activation"},
     "td3": {"noise_std"},
-    "hybrid-ppo": {"share_weights", "separable", "max_concentration"},
+    "hybrid-ppo": {"branches", "share_weights", "separable", "max_concentration"},
 }
 _ACTION_MODES = {"dqn": ["configuration"]} | {
     algo: ["flat", "configuration"] for algo in ("ppo", _RECURRENT, "a2c")
@@ -122,12 +122,14 @@ def _policy(
         arguments["activation_fn"] = _ACTIVATIONS[given["activation"]]
     if settings.algo.endswith("ppo"):
         arguments["optimizer_kwargs"] = dict(_FUSED_ADAM)
-    if not settings.sees_budget:
+    if scenario.has_power and not settings.sees_budget:
         arguments["features_extractor_class"] = HiddenBudget
         arguments["features_extractor_kwargs"] = {"column": budget_column(scenario)}
     if settings.algo == "hybrid-ppo":
         return HybridPolicy, arguments | {"layout": layout_of(scenario)}
     if settings.algo == "dqn" and isinstance(actions, spaces.MultiDiscrete):
+        if scenario.channels:
+            return AssignmentPolicy, arguments
         return AdditivePolicy, arguments | {"relays": scenario.num_relays}
     inputs = "MultiInput" if isinstance(observations, spaces.Dict) else "Mlp"
     alias = f"{inputs}LstmPolicy" if settings.algo == _RECURRENT else f"{inputs}Policy"
@@ -171,7 +173,7 @@ class SB3Learner(Learner):
             arguments["rollout_buffer_class"] = RelativeBuffer
             arguments["rollout_buffer_kwargs"] = {"states": scenario.num_states}
         policy, policy_kwargs = _policy(scenario, settings, observations, actions)
-        algorithm = AdditiveDQN if policy is AdditivePolicy else _algorithm(algo)
+        algorithm = AdditiveDQN if issubclass(policy, AdditivePolicy) else _algorithm(algo)
         self._adopt(
             algorithm(
                 policy, self.env, policy_kwargs=policy_kwargs, seed=settings.seed, device=device, **arguments

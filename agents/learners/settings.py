@@ -29,6 +29,7 @@ ALGORITHMS = {
     "graph": "model-based",
 }
 ANY_NETWORK = ("graph",)  # the algorithms whose weights fit every scenario
+_SINGLE_PATH = "hybrid-ppo-single-path"  # the tables of hybrid-ppo with one branch
 _LSTM_UNITS = 64  # recurrent-ppo has ppo's settings, and this
 PRETRAINED = "pretrained"  # as `init`: the shipped weights
 SAMPLED = "-sampled"  # ends the name of a shipped agent that trained on the sampled reward
@@ -89,7 +90,10 @@ class Settings:
                 f"{algo} learns from the scenario's model, and would never see the rewards or observations "
                 f"of {env.name}; train it with --scenario, or use one of {others}"
             )
-        values, signature = _tuned(algo, "suite" if suites else closest_preset(scenario)), None
+        tables = (
+            _SINGLE_PATH if algo == "hybrid-ppo" and (env or _is_single_path(hyperparams or {})) else algo
+        )
+        values, signature = _tuned(tables, "suite" if suites else closest_preset(scenario)), None
         if env:
             values, signature = settings_for_env(algo, env, scenario, values, hyperparams or {})
         values |= dict(hyperparams or {})
@@ -123,6 +127,13 @@ class Settings:
         )
 
 
+def _is_single_path(chosen: Mapping[str, Any]) -> bool:
+    """Whether settings of hybrid-ppo ask for SB3's PPO: by one branch, or by what only that one takes."""
+    if "branches" in chosen:
+        return chosen["branches"] == 1
+    return bool(chosen.keys() - _tuned("hybrid-ppo", "default").keys()) or chosen.get("net_arch") == []
+
+
 def _tuned(algo: str, table: str) -> dict[str, Any]:
     if algo == "recurrent-ppo":
         return _tuned("ppo", table) | {"lstm_hidden_size": _LSTM_UNITS}
@@ -152,10 +163,14 @@ def closest_preset(scenario: Scenario) -> str:
     small = transmitters <= 7
     if scenario.battery:
         return "battery" if small and scenario.battery.refill != "solar" else "solar"
-    if scenario.slots and scenario.bank:
+    if (scenario.slots or scenario.channels) and scenario.bank:
         return "bank" if small else "solar"
+    if scenario.channels:
+        return "channels" if small else "bursty"
     if scenario.slots:
         return "fleet"
+    if not scenario.bank and (scenario.several_hops or scenario.sends_estimates or scenario.plants):
+        return "chain"
     if not small:
         return "large" if transmitters > 14 else "mesh"
     if scenario.bank:

@@ -19,7 +19,7 @@ class TrainingEnv(SB3VecEnv):
 
 
 class StandardRewards(VecEnvWrapper):
-    """Rewards centred and scaled by their quartiles under a neutral action.
+    """Rewards centred and scaled by their quartiles under a neutral action, or random assignments.
 
     Far below that they grow only logarithmically, or one runaway covariance would swamp the critic.
     """
@@ -28,8 +28,11 @@ class StandardRewards(VecEnvWrapper):
         super().__init__(venv)
         venv.seed(seed)
         venv.reset()
-        neutral = np.zeros((venv.num_envs, *(venv.action_space.shape or ())))
-        rewards = [venv.step(neutral)[1] for _ in range(max(8, 512 // venv.num_envs))]
+        actions, steps = venv.native.action_space, range(max(8, 512 // venv.num_envs))
+        actions.seed(seed)
+        # No action is neutral between the plants that share channels: zeros would serve the first few alone.
+        act = actions.sample if venv.native.scenario.channels else lambda: np.zeros(actions.shape or ())
+        rewards = [venv.step(act())[1] for _ in steps]
         low, self.centre, high = np.quantile(rewards[2:], [0.25, 0.5, 0.75]).tolist()
         self.scale = max(high - low, 0.01 * abs(self.centre), 1e-30)
 

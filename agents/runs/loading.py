@@ -21,9 +21,9 @@ def _rebuild(path: Path, scenario: Scenario, trained_on: Scenario) -> Policy:
     weights.check_fits(scenario)
     import torch  # only now, so that a refusal is quick
 
-    from agents.learners.registry import LEARNERS
+    from agents.learners.registry import learner_of
 
-    learner = LEARNERS[weights.settings.algo]
+    learner = learner_of(weights.settings)
     with torch.random.fork_rng(devices=[]):  # loading an agent must not disturb the user's own seeding
         network = learner.build_network(scenario, weights.settings)
     weights.fill(network)
@@ -69,7 +69,7 @@ def _preset_for(scenario: Scenario) -> str:
     if not fitting:
         raise InputError(
             f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
-            "Train one with `python train.py --scenario NAME_OR_FILE`, or use the scheduler message-passing"
+            "Train one with `python train.py --scenario NAME_OR_FILE`, or use a scheduler"
         )
     return scenario.name if scenario.name in fitting else fitting[0]
 

@@ -17,7 +17,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from agents.display import showing_progress
 from agents.learners.base import Learner
 from agents.learners.devices import find_device
-from agents.learners.registry import LEARNERS
+from agents.learners.registry import learner_of
 from agents.learners.settings import Settings, check_steps
 from agents.runs.curve import curve_point, curve_row
 from agents.runs.folder import AGENT, CHECKPOINT, PROGRESS, Run, make_run_folder
@@ -31,6 +31,7 @@ from relay_gym.evaluation.playing import cost_name
 from relay_gym.runtime.progress import is_shown, task
 from relay_gym.runtime.writing import atomic
 from relay_gym.scenario import Source
+from relay_gym.spaces.actions import ActionCodec
 
 CURVE_POINTS = 12
 
@@ -142,8 +143,13 @@ def _restored(run: Run, device: torch.device) -> Learner:
 
 
 def _build(scenario: Scenario, settings: Settings, device: torch.device) -> Learner:
+    if ActionCodec(scenario, "hybrid").discrete:
+        raise InputError(
+            f"{scenario.name!r} leaves an agent nothing to decide, as every sensor sends in every step; "
+            "give it channels, slots or relays"
+        )
     try:
-        return LEARNERS[settings.algo](scenario, settings, device)
+        return learner_of(settings)(scenario, settings, device)
     except InputError:
         raise
     except (TypeError, ValueError, AssertionError) as error:

@@ -11,6 +11,7 @@ from agents.learners.settings import ANY_NETWORK, Settings
 from agents.runs.archives import read_archive, write_archive
 from relay_gym import InputError, Scenario
 from relay_gym.model.network import network
+from relay_gym.spaces.observation import observation_layout
 
 if TYPE_CHECKING:
     import torch
@@ -19,13 +20,19 @@ if TYPE_CHECKING:
 def shape_of(scenario: Scenario) -> dict[str, Any]:
     """All that fixes the meaning of observations and actions.
 
-    Slots, batteries and a solar harvest are named only where they are, as older agents name none.
+    What the paper's model lacks is named only where it is, as older agents name none of it.
     """
-    net = network(scenario)
+    net, layout = network(scenario), observation_layout(scenario)
     optional = {
         "slots": net.limits.slots if net.limits.slotted else 0,
         "batteries": net.limits.per_node,
         "solar": net.harvest.has_weather,
+        "channels": net.channels,
+        "local_estimates": net.estimator.by_age,
+        "no_power": not net.has_power,
+        "operations": list(net.links.names) if net.links.listed else None,
+        "plants_begin_at": np.unique(layout.first).tolist() if layout.first.any() else None,
+        "hidden_links": np.setdiff1d(np.flatnonzero(np.isfinite(net.fading.mean)), layout.links).tolist(),
     }
     return {
         "states": net.states,

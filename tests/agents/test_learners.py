@@ -8,7 +8,7 @@ from stable_baselines3 import PPO
 import agents
 import baselines
 from agents.learners.devices import CPU
-from agents.learners.registry import LEARNERS
+from agents.learners.registry import learner_of
 from agents.learners.settings import ALGORITHMS, SAMPLED, Settings
 from agents.runs.folder import Run
 from agents.runs.loading import SHIPPED, shipped
@@ -52,7 +52,8 @@ def test_every_rollout_teaches(tmp_path, algo):
     scenario, on_policy = Scenario.load("paper-one-relay", horizon=5), algo not in ("sac", "td3", "dqn")
     hyperparams = {"n_envs": 8, "net_arch": [8]} | ({"n_steps": 2} if on_policy else {"buffer_size": 64})
     hyperparams |= {} if algo == "a2c" else {"batch_size": 16}
-    untrained = LEARNERS[algo](scenario, Settings.choose(algo, scenario, 0, 16, hyperparams), CPU).network
+    settings = Settings.choose(algo, scenario, 0, 16, hyperparams)
+    untrained = learner_of(settings)(scenario, settings, CPU).network
     agents.train(algo, scenario, n_timesteps=16, hyperparams=hyperparams, out=tmp_path)
     first = Weights.read(tmp_path / "agent.npz").arrays
     second = Weights.read(agents.resume(tmp_path, n_timesteps=17) / "agent.npz").arrays
@@ -93,7 +94,7 @@ def test_a_hybrid_policy_moves_whole_to_another_device(preset, slots, network):
     relays = [{"listens": [0, 1], "listen_gain": [2, np.inf]}, {"listens": [1]}]
     scenario = Scenario.load(preset, relays=relays, slots=slots)
     settings = Settings.choose("hybrid-ppo", scenario, hyperparams=network)
-    policy = LEARNERS["hybrid-ppo"].build_network(scenario, settings).to("meta")
+    policy = learner_of(settings).build_network(scenario, settings).to("meta")
     loose = [value for module in policy.modules() for value in vars(module).values()]
     assert all(tensor.is_meta for tensor in [*loose, *policy.buffers()] if torch.is_tensor(tensor))
     observation = torch.zeros(5, *policy.observation_space.shape, device="meta")

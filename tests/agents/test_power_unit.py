@@ -68,6 +68,7 @@ def test_a_shipped_agent_acts_alike_in_any_unit(preset, algo):
     ("algo", "hyperparams"),
     [
         ("ppo", TINY),
+        ("hybrid-ppo", TINY),
         ("hybrid-ppo", TINY | {"share_weights": True}),
         ("sac", {"n_envs": 16, "buffer_size": 128, "batch_size": 16, "net_arch": [8]}),
         ("lookahead", TINY),

@@ -196,7 +196,7 @@ def test_resuming_keeps_the_replay_buffer(tmp_path):
     assert SAC.load(tmp_path / "model.zip")._n_updates == 6
 
 
-@pytest.mark.parametrize(("algo", "update"), [("ppo", 256), ("hybrid-ppo", 256), ("lookahead", 192)])
+@pytest.mark.parametrize(("algo", "update"), [("ppo", 256), ("hybrid-ppo", 64), ("lookahead", 192)])
 def test_ctrl_c_saves_and_the_run_goes_on(cli, monkeypatch, algo, update):
     points, measure = [], training.curve_point
 

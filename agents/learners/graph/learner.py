@@ -59,6 +59,8 @@ class GraphLearner(TorchLearner):
         check_sizes(given, ROUNDS * len(FEATURES))
         check_memory("batch_size", batch_size, _BYTES_OF_A_STATE)
         super().__init__(scenario, settings, device)
+        for each in (scenario, *(next(iter(suite(name, "train"))) for name in settings.suites)):
+            self.as_policy(self.network, each, settings, each)  # refuses what message-passing cannot serve
 
     @classmethod
     def build_network(cls, scenario: Scenario, settings: Settings) -> GraphNetwork:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from baselines.one_step.message_passing.search import ROUNDS, Factors, Iterate, MessageSearch
 from baselines.schedulers.message_passing import MessagePassing
-from relay_gym import Scenario
+from relay_gym import Scenario, UnsupportedError
 from relay_gym.runtime.jit import entry, span
 
 # A node's features. None has a unit, or depends on a node's number. Stored weights rely on this order.
@@ -123,7 +123,13 @@ def run_corrected(search: MessageSearch, outputs: Callable[[int, np.ndarray], np
 
 class GraphPolicy(MessagePassing):
     def __init__(self, scenario: Scenario, network: GraphNetwork) -> None:
-        super().__init__(scenario)
+        try:
+            super().__init__(scenario)
+        except UnsupportedError as error:
+            raise UnsupportedError(
+                f"graph corrects a scheduler that cannot serve {scenario.name!r}, so train hybrid-ppo "
+                f"instead: {error}"
+            ) from None
         self.network = network
 
     @torch.no_grad()

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from agents.learners.power_unit import equal_power_snr
-from relay_gym import Scenario
+from relay_gym import Scenario, UnsupportedError
 from relay_gym.model.network import network
+from relay_gym.model.relaying import relaying_of
 from relay_gym.spaces.actions import ActionCodec
-from relay_gym.spaces.observation import covariance_features, observation_size
+from relay_gym.spaces.observation import covariance_features, observation_size, shows_every_link
 
 
 class PolicyLayout(NamedTuple):
@@ -69,6 +70,12 @@ class PolicyLayout(NamedTuple):
 
 def layout_of(scenario: Scenario) -> PolicyLayout:
     net = network(scenario)
+    if not (shows_every_link(scenario) and relaying_of(net).one_hop_xor):
+        raise UnsupportedError(
+            "hybrid-ppo with branches=1, with a setting that implies it, or on your own environment, serves "
+            "only one [process] whose measurements are sent with power, and forwarded or XORed over one hop; "
+            "use its default settings with --scenario, or use ppo"
+        )
     spend = ActionCodec(scenario, "flat").columns.get("spend", slice(0, 0))
     return PolicyLayout(
         net.states,
