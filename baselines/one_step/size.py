@@ -39,6 +39,12 @@ def has_few_packets(net: Network) -> bool:
     return net.transmitters <= ROUTINE_EXACT_PACKETS
 
 
+def for_larger_networks(net: Network) -> str:
+    """The schedulers that a refusal names, under one-hop XOR."""
+    is_paper_model = net.has_power and not net.estimator.by_age
+    return "local-search, message-passing or per-relay" if is_paper_model else "per-relay or max-age"
+
+
 def list_configurations(links: Links) -> np.ndarray:
     """(configurations, relays) masks."""
     return np.array(list(itertools.product(*map(links.operations, range(len(links.first) - 1)))), np.int64)

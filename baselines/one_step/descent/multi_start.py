@@ -40,7 +40,7 @@ from baselines.one_step.descent.on_off import next_on_off
 from baselines.one_step.descent.slsqp import from_equal_power
 from baselines.one_step.power.breakpoints import find_breakpoints
 from baselines.one_step.problem import Problem, Request, Solution, Starts
-from baselines.one_step.size import all_configurations, count_starts
+from baselines.one_step.size import all_configurations, count_starts, for_larger_networks
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.model.links import Links
 from relay_gym.model.network import Network
@@ -246,7 +246,7 @@ def check_size(net: Network, request: Request) -> None:
             f"{request.caller} would search {rounded_count(math.prod(net.operation_counts))} configurations "
             f"of {net.transmitters} transmitters; its limit is {MAX_TRANSMITTERS} transmitters and "
             f"{MAX_STARTS:,} for configurations times (2^transmitters - 1). "
-            "Use local-search or message-passing"
+            f"Use {for_larger_networks(net)}"
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from baselines.one_step.descent.multi_start import MAX_TRANSMITTERS
 from baselines.one_step.problem import Problem, Request, Solution
-from baselines.one_step.size import chunks
+from baselines.one_step.size import chunks, for_larger_networks
 from baselines.one_step.subsets.controlled import ControlledSets
 from baselines.one_step.subsets.priced import PricedSets
 from baselines.one_step.subsets.scheduled_set import EMPTY, KEEP
@@ -53,7 +53,7 @@ def check_size(net: Network, request: Request) -> None:
         raise UnsupportedError(
             f"{request.caller} would search {rounded_count(ways)} ways to fill {net.limits.slots} slots from "
             f"{net.transmitters} transmitters; its limit is {MAX_TRANSMITTERS} slots and {MAX_WAYS:,} ways. "
-            "Use local-search, message-passing or per-relay"
+            f"Use {for_larger_networks(net)}"
         )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines.one_step.problem import CostTable, Problem, Request, Solution, WeightedTrace
-from baselines.one_step.size import chunks
+from baselines.one_step.size import chunks, for_larger_networks
 from baselines.one_step.xor.branch_and_bound import best_operations, list_subspaces
 from relay_gym.errors import UnsupportedError, rounded_count
 from relay_gym.expectation import outcome_probabilities
@@ -81,7 +81,7 @@ def _groups(net: Network, coupled_states: bytes, caller: str) -> list[RelayGroup
             raise UnsupportedError(
                 f"{caller} would search {count} configurations over {len(sensors)} coupled sensors and "
                 f"{links} links from them; its limit is {MAX_SENSORS} sensors and {MAX_LINKS} links. "
-                "Use local-search, message-passing or per-relay"
+                f"Use {for_larger_networks(net)}"
             )
         groups.append(RelayGroup(net, relays, sensors))
     return groups
