@@ -1,7 +1,7 @@
 """What a policy sees and what it answers."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -70,9 +70,9 @@ class State:
             raise TypeError("State needs sensor_gain, the gain of each sensor's link to the gateway")
         gains = sensor_gain, relay_gain, listen_gain
         given = covariance, *gains, bank_level, power_budget, age, step, battery_level, sunlight
-        for field, value in zip(fields(self), given, strict=True):
-            read = step_counts if field.name in ("age", "step") else real_array
-            object.__setattr__(self, field.name, None if value is None else read(value, field.name))
+        for name, value in zip(self.__match_args__, given, strict=True):  # the fields, in order
+            read = step_counts if name in ("age", "step") else real_array
+            vars(self)[name] = None if value is None else read(value, name)
 
     def __getitem__(self, index: Any) -> "State":
         """Part of a batch in which every field has the batch axis."""
