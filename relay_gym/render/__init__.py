@@ -14,6 +14,8 @@ HISTORY = 200  # steps of the cost on show
 class Viewer:
     """Remembers the last step, with the true gains, and draws it on request."""
 
+    _age: Any = None  # for a viewer that an earlier release pickled, whose scenario shows no ages
+
     def __init__(self, scenario: Scenario, mode: str, fps: int) -> None:
         self.scenario, self.mode, self.fps = scenario, mode, fps
         self._history: deque[tuple[int, float, float]] = deque(maxlen=HISTORY)

@@ -52,6 +52,10 @@ class NodeActions:
         self._width = sum(widths.values())
         self._options = [0] * net.sensors + [count + 1 for count in net.operation_counts]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Built anew, so that a team pickled by an earlier release has all that is needed now."""
+        vars(self).update(vars(NodeActions(state["scenario"], state["mode"])))
+
     def spaces(self) -> dict[str, spaces.Space]:
         return {name: self._space(options) for name, options in zip(self.names, self._options, strict=True)}
 
