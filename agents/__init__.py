@@ -8,12 +8,26 @@ if TYPE_CHECKING:
     from agents.policies import ObservationPolicy
     from agents.runs.loading import load, pretrained
     from agents.runs.training import resume, train
+    from agents.studies.comparing import compare
+    from agents.studies.report.recorder import Recorder
     from agents.studies.sb3_models import load_sb3_model
 
-__all__ = ["ObservationPolicy", "SB3VecEnv", "load", "load_sb3_model", "pretrained", "resume", "train"]
+__all__ = [
+    "ObservationPolicy",
+    "Recorder",
+    "SB3VecEnv",
+    "compare",
+    "load",
+    "load_sb3_model",
+    "pretrained",
+    "resume",
+    "train",
+]
 _HOMES = {
     "ObservationPolicy": "policies",
+    "Recorder": "studies.report.recorder",
     "SB3VecEnv": "learners.vec_env",
+    "compare": "studies.comparing",
     "load": "runs.loading",
     "load_sb3_model": "studies.sb3_models",
     "pretrained": "runs.loading",

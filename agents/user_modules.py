@@ -8,12 +8,14 @@ import functools
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from relay_gym import InputError
 
@@ -32,22 +34,37 @@ def _is_library(module: str | None) -> bool:
 
 
 @contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Put a policy's or an environment's name on any error. A fault in the user's code gets its line."""
+def blaming(name: str, origin: str = "") -> Iterator[None]:
+    """Put a policy's or an environment's name on any error. A fault in the user's code gets its line.
+
+    `origin`, from `place_of`, is the code that made the policy. It is named where no other line is at fault.
+    """
     try:
         yield
-    except InputError as error:
-        raise type(error)(f"{name}: {error}") from error
-    except Exception as error:
-        places = [
-            f" ({frame.f_code.co_filename}, line {line})"
+    except (Exception, SystemExit) as error:  # a script may parse its own arguments as it is imported
+        places = [origin] * bool(origin) + [
+            f"{frame.f_code.co_filename}, line {line}"
             for frame, line in traceback.walk_tb(error.__traceback__)
             if not _is_library(frame.f_globals.get("__name__", "builtins"))
         ]
+        place = f" ({places[-1]})" if places else ""
+        if isinstance(error, InputError):
+            raise type(error)(f"{name}: {error}{place * bool(origin)}") from error
         if places or isinstance(error, SyntaxError):
-            raise InputError(f"{name}: {type(error).__name__}: {error}{''.join(places[-1:])}") from error
+            raise InputError(f"{name}: {type(error).__name__}: {error}{place}") from error
         error.add_note(f"while running {name}")
         raise
+
+
+def place_of(code: Any) -> str:
+    """The file and the line at which a function or a class begins, or for any other object, its class."""
+    code = inspect.unwrap(code if inspect.isroutine(code) or inspect.isclass(code) else type(code))
+    if function := getattr(code, "__code__", None):
+        return f"{function.co_filename}, line {function.co_firstlineno}"
+    try:
+        return f"{inspect.getfile(code)}, line {inspect.getsourcelines(code)[1]}"
+    except (OSError, TypeError):  # built in, or typed at a prompt
+        return code.__qualname__
 
 
 def import_user_module(name: str, home: Path | None = None) -> ModuleType:

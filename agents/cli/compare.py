@@ -2,23 +2,22 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from agents.cli import options
-from agents.runs.storage import to_json
+from agents.runs.storage import refuse_used, to_json
 from agents.terminal import print_text
-from agents.wrapped.user_env import UserEnv, own_env
+from agents.wrapped.user_env import own_env
 from relay_gym import InputError, Scenario, suite
 from relay_gym.runtime.progress import task
-from relay_gym.runtime.writing import write_text
-from relay_gym.scenario import presets
 
-_ANY_NETWORK = "message-passing"
+if TYPE_CHECKING:
+    from agents.studies.comparing import Request
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_scenario(parser)
-    options.add_suite(parser, "score on each network of a suite, against local-search")
+    options.add_scenario(parser, several_budgets=True)
+    options.add_suite(parser, "score on each network of a suite, against its best scheduler")
     parser.add_argument("--split", choices=["test", "validation"], help="of the suite (default: test)")
     parser.add_argument(
         "--policies",
@@ -34,30 +33,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
     options.add_details(parser)
     options.add_record(parser)
+    options.add_out(parser, "no files, or with several budgets a folder under results/")
+    parser.add_argument(
+        "--target", type=float, metavar="COST", help="with several budgets: the least that reaches this mean"
+    )
+    parser.add_argument(
+        "--against",
+        metavar="ROW",
+        help="with several budgets: on whose power the savings are (default: no-relay-power, or the weakest)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     options.check_suite_alone(args)
-    if args.suite and args.record:
-        raise InputError("--record is for one scenario; drop --suite, and give a network as --scenario FILE")
     if args.suite:
+        if args.record:
+            raise InputError(
+                "--record is for one scenario; drop --suite, and give a network as --scenario FILE"
+            )
+        options.refuse_flags(
+            args, ("target", "against", "out"), "a suite's table is printed, as text or JSON"
+        )
         show_suite(args, args.suite, args.split or "test", args.policies, args.seed, args.trained_on)
     elif args.split:
         raise InputError("--split applies only to a suite; add --suite NAME")
     else:
-        from agents.studies.pooling import policies_in
+        from agents.studies.comparing import Request, at_budgets
+        from agents.studies.pooling import policies_in, rows_in
 
-        scenario = options.chosen_scenario(args, policies_in(args.policies))
-        show(
-            args,
-            scenario,
-            args.policies,
+        scenario = options.named_scenario(args, policies_in(args.policies))
+        request = Request(
+            rows_in(args.policies),
+            at_budgets(scenario, args.power_budget or []),
+            args.episodes,
             args.seed,
             with_defaults=not args.policies,
             stated=args.trained_on,
-            record=args.record,
             env=own_env(args.env),
+            target=args.target,
+            against=args.against,
         )
+        show_request(args, request, args.record, args.out)
 
 
 def show_suite(
@@ -71,9 +87,10 @@ def show_suite(
     """Run and print a comparison across a suite, and return it as JSON."""
     from agents.studies import across_suite
 
-    words, episodes = words or [_ANY_NETWORK, "per-relay"], args.episodes or across_suite.DEFAULT_EPISODES
+    networks, episodes = suite(name, split), args.episodes or across_suite.DEFAULT_EPISODES
+    words = words or across_suite.usual_rows(networks)[1]
     result = {"suite": name, "split": split} | across_suite.compare_across(
-        suite(name, split), words, episodes, seed, stated=stated
+        networks, words, episodes, seed, stated=stated
     )
     if args.json:
         print(to_json(result), end="")
@@ -82,58 +99,45 @@ def show_suite(
     return to_json(result)
 
 
-def _is_preset(scenario: Scenario) -> bool:
-    """At any budget."""
-    if scenario.name not in presets():
-        return False
-    preset = Scenario.load(scenario.name)
-    return scenario.model_copy(update={"power_budget": preset.power_budget}) == preset
+def show(args: argparse.Namespace, scenario: Scenario, words: Sequence[str]) -> str:
+    """Run and print these policies beside the main schedulers, and return the comparison as JSON."""
+    from agents.studies.comparing import Request
+    from agents.studies.pooling import rows_in
+
+    return show_request(args, Request(rows_in(words), [scenario], args.episodes, with_defaults=True))
 
 
-def show(
-    args: argparse.Namespace,
-    scenario: Scenario,
-    words: Sequence[str],
-    seed: int = 0,
-    *,
-    with_defaults: bool = True,
-    stated: Sequence[str] = (),
-    record: Path | bool = False,
-    env: UserEnv | None = None,
+def show_request(
+    args: argparse.Namespace, request: "Request", record: Path | bool = False, out: Path | None = None
 ) -> str:
-    """Run and print a comparison as --episodes, --json and --details ask, and return it as JSON.
+    """Run and print a comparison as --json and --details ask, and return it as JSON.
 
-    Args:
-        with_defaults: adds the main schedulers and, on a user's own scenario, message-passing.
-        stated: what the outside rows trained on.
-        record: a folder for the per-step arrays, or True for a new one under results/.
-        env: the user's environment, in which the zips and functions among the policies act.
+    The failures of any rows are raised only after the other rows are printed and saved.
     """
-    from agents.studies import comparison, tables
+    from agents.studies.comparing import carry_out
     from agents.studies.conclusion import conclusion
-    from agents.studies.pooling import load_entries, rows_in
-    from agents.studies.records import RecordFolder
+    from agents.studies.pooling import raise_any
 
-    with task("loading policies"):
-        defaults = comparison.default_schedulers(scenario) if with_defaults else []
-        defaults += [_ANY_NETWORK] * (with_defaults and not _is_preset(scenario))
-        entries = load_entries(rows_in([*words, *defaults]), scenario, stated, env)
-    names, records = [entry.name for entry in entries], None
-    episodes = args.episodes or comparison.default_episodes(scenario, names)
-    with_fmincon = with_defaults and bool(scenario.relays) and "fmincon" not in names
-    if record:
-        records = RecordFolder(None if record is True else record, scenario, entries, episodes, seed)
-    keep = records.keep if records else None
-    result = comparison.compare(scenario, entries, episodes, seed, with_fmincon=with_fmincon, keep=keep)
+    if out:
+        refuse_used(out)
+        if isinstance(record, Path) and record.resolve().is_relative_to(out.resolve()):
+            raise InputError("--record and --out each need a folder of their own")
+    table, recorded = carry_out(request, record)
+    several_budgets = len(request.scenarios) > 1
     if args.json:
-        print(to_json(result), end="")
-        for alarm in tables.alarms(result):
+        print(to_json(table.content), end="")
+        for alarm in table.alarms():
             options.note(alarm)
     else:
-        tables.print_comparison(result, details=args.details or any(entry.pooled for entry in entries))
-        installed = Path(sys.argv[0]).stem == "relay-gym"
-        print_text("\n" + conclusion(result, "relay-gym" if installed else "python train.py"))
-    if records:
-        write_text(records.folder / "comparison.json", to_json(result))
-        options.note(f"recorded the steps in {records.folder}")
-    return to_json(result)
+        table.print(details=args.details)
+        if not several_budgets:
+            installed = Path(sys.argv[0]).stem == "relay-gym"
+            print_text("\n" + conclusion(table.content, "relay-gym" if installed else "python train.py"))
+    if recorded:
+        options.note(f"recorded the steps in {recorded}")
+    if out or several_budgets:
+        with task("drawing the figure"):
+            folder = table.save(out)
+        options.note(f"wrote the table and its figure to {folder}")
+    raise_any(table.failed)
+    return to_json(table.content)

@@ -1,7 +1,7 @@
 import argparse
 
 from agents.cli import options
-from agents.cli.compare import show
+from agents.cli.compare import show_request
 from agents.runs.folder import Run
 
 
@@ -15,8 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
     options.add_details(parser)
     options.add_record(parser)
+    options.add_out(parser, "no files")
 
 
 def run(args: argparse.Namespace) -> None:
+    from agents.studies.comparing import Request
+
     folder = str(Run.open(args.run).folder)
-    show(args, options.chosen_scenario(args, [folder]), [folder], args.seed, record=args.record)
+    scenario = options.chosen_scenario(args, [folder])
+    request = Request({folder: [folder]}, [scenario], args.episodes, args.seed, with_defaults=True)
+    show_request(args, request, args.record, args.out)

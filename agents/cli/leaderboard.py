@@ -86,7 +86,7 @@ def _measure_anew(args: argparse.Namespace, presets: Sequence[str]) -> None:
 def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
     from agents.studies import leaderboard
     from agents.studies.board import OFFICIAL
-    from agents.studies.pooling import load_entries, policies_in, rows_in
+    from agents.studies.pooling import Failures, load_entries, policies_in, raise_any, rows_in
 
     source = args.stored if isinstance(args.stored, Path) else OFFICIAL
     stored, rows = _read(source), rows_in(args.add)
@@ -94,6 +94,7 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
     if missing := [preset for preset in presets if preset not in stored]:
         raise InputError(f"{source} has no results for {missing[0]}; it has {', '.join(stored)}")
     boards, entries = [stored[preset] for preset in presets], {}
+    failed: Failures = {}
     with task("loading policies"):
         for board in boards if rows else ():
             _check_episodes(
@@ -101,17 +102,24 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
             )
             if taken := [name for name in rows if name in board.rows]:
                 raise InputError(f"{board.table['env']} has a row {taken[0]!r}; add yours as NAME=POLICY")
-            entries[board.preset] = load_entries(rows, Scenario.load(board.preset), args.trained_on)
+            entries[board.preset], unloaded = load_entries(rows, Scenario.load(board.preset), args.trained_on)
+            failed |= unloaded
     with new_folder(args.out, _RESULTS) as folder:
         for done, board in enumerate(boards, 1):
             board.refresh()
             for entry in entries.get(board.preset, ()):
-                board.put(entry, leaderboard.play(board, entry, args.episodes))
-                board.save(folder)
+                try:
+                    results = leaderboard.play(board, entry, args.episodes)
+                except InputError as error:
+                    failed[entry.name] = str(error)
+                else:
+                    board.put(entry, results)
+                    board.save(folder)
             _print(board)
             if rows or done == len(boards):
                 leaderboard.write([each.table for each in boards[:done]], folder)
     print(f"wrote the table and its figure to {folder}")
+    raise_any(failed)
 
 
 def _usual_preset(policies: Sequence[str]) -> str:

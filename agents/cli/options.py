@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.runs.folder import Run
+from agents.studies.words import Word
 from agents.wrapped import user_env
 from relay_gym import InputError, Scenario
 from relay_gym.errors import check_episodes
@@ -16,8 +17,9 @@ from relay_gym.suites import SUITES
 
 SCENARIO_FLAGS = ("env", "scenario", "power_budget")
 POLICY_HELP = (
-    "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, or module:ClassOrFunction"
-    "; a zip or function acts in --env, or as POLICY@ENV in another"
+    "a scheduler's name, a run folder, pretrained:ALGO[:SEED], an SB3 .zip, module:ClassOrFunction, or "
+    "'module:loader(CHECKPOINT)'; a zip or function acts in --env, or as POLICY@ENV in another; "
+    "POLICY@SCENARIO believes that preset or file"
 )
 POOL_HELP = "NAME=POLICY,POLICY,... or 'NAME=runs/seed*' pools training seeds into one row"
 
@@ -37,7 +39,7 @@ def whole_number(least: int) -> Callable[[str], int]:
     return parse
 
 
-def add_scenario(parser: argparse.ArgumentParser) -> None:
+def add_scenario(parser: argparse.ArgumentParser, *, several_budgets: bool = False) -> None:
     parser.add_argument(
         "--env",
         metavar="ID",
@@ -46,7 +48,8 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scenario", metavar="NAME_OR_FILE", help="a preset, or a TOML or JSON file; replaces that of --env"
     )
-    parser.add_argument("--power-budget", metavar="U", help="replace the scenario's budget")
+    about = "replace the scenario's budget" + "; several give error against power" * several_budgets
+    parser.add_argument("--power-budget", nargs="+" if several_budgets else None, metavar="U", help=about)
 
 
 def add_suite(parser: argparse.ArgumentParser, about: str, nargs: str | None = None) -> None:
@@ -145,16 +148,22 @@ def preset_of(env_id: str) -> str:
     return preset
 
 
-def chosen_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:
-    """What the flags name; failing that, the scenario of the first run folder, or POLICY@ENV."""
-    named = [env for _, env in map(user_env.split_env, policies) if env]
-    source: str | Scenario = user_env.scenario_of(args.env or next(iter(named), None))
-    runs = [word for word in policies if Path(word, "run.json").is_file()]
+def named_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:
+    """What --scenario or --env names; failing that, the scenario of the first run folder, or POLICY@ENV."""
+    words = list(map(Word.parse, policies))
+    source: str | Scenario = user_env.scenario_of(args.env or next((w.env for w in words if w.env), None))
+    runs = [word.policy for word in words if Path(word.policy, "run.json").is_file()]
     if args.scenario:
         source = args.scenario
     elif runs and not args.env:
         source = Run.open(runs[0]).scenario
-    return Scenario.load(source, **({} if args.power_budget is None else {"power_budget": args.power_budget}))
+    return Scenario.load(source)
+
+
+def chosen_scenario(args: argparse.Namespace, policies: Sequence[str] = ()) -> Scenario:
+    """The named scenario, at the one --power-budget."""
+    budget = {} if args.power_budget is None else {"power_budget": args.power_budget}
+    return Scenario.load(named_scenario(args, policies), **budget)
 
 
 def note(message: str) -> None:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from agents.studies import tables
+from agents.studies.default_rows import ANY_NETWORK
 from agents.studies.gaps import paired_gap, pool, widened
-from agents.studies.pooling import Entry, load_entries, rows_in
+from agents.studies.pooling import Entry, load_entries, policies_in, raise_any, rows_in
 from agents.studies.resolve import NamedPolicy
+from agents.studies.words import Word
 from agents.terminal import print_table, print_text
 from agents.user_modules import blaming
 from relay_gym import InputError, Result, Scenario
@@ -18,8 +20,14 @@ from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.evaluation.playing import WARMUP, Start
 from relay_gym.runtime.progress import task
 
-REFERENCE = "local-search"  # the best scheduler that runs on every network
 DEFAULT_EPISODES = 2  # the interval is over networks, which differ by more than episodes do
+
+
+def usual_rows(networks: Sequence[Scenario]) -> tuple[str, list[str]]:
+    """The reference, which is the best scheduler that runs on every network, and its usual rivals."""
+    if networks[0].channels:
+        return "index", ["joint", "max-error", "max-age", "round-robin"]
+    return "local-search", [ANY_NETWORK, "per-relay"]
 
 
 def _on_network(
@@ -28,13 +36,13 @@ def _on_network(
     """Each row's figures. The reference is the last row, so that a bad policy is refused at once."""
 
     def run(each: NamedPolicy) -> Result:
-        with blaming(each.name):
+        with blaming(each.name, each.origin):
             return run_episodes(
                 each.policy, scenario, episodes, seed, start, name=each.name, check_tail=False
             )
 
     def gap(result: Result) -> float:
-        return math.inf if result.diverged else paired_gap(result, results[REFERENCE][0])["mean"]
+        return math.inf if result.diverged else paired_gap(result, results[entries[-1].name][0])["mean"]
 
     results, figures = {entry.name: [run(each) for each in entry.policies] for entry in entries}, {}
     for entry in entries:
@@ -76,7 +84,7 @@ def compare_across(
     warmup: int = WARMUP,
     stated: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Run the policies and `REFERENCE` on the same episodes of each network.
+    """Run the policies and the reference on the same episodes of each network.
 
     Args:
         words: policies and pools as the command line names them. Each is built anew for each network.
@@ -85,11 +93,17 @@ def compare_across(
         warmup: uncounted steps, the same for all policies and networks.
         stated: what the outside rows trained on.
     """
-    policies, found = rows_in([*(word for word in words if word != REFERENCE), REFERENCE]), {}
+    if believers := [word for word in policies_in(words) if Word.parse(word).believes]:
+        raise InputError(
+            f"{believers[0]}: one scenario cannot stand for all the networks of a suite; drop the @"
+        )
+    reference, _ = usual_rows(networks)
+    policies, found = rows_in([*(word for word in words if word != reference), reference]), {}
     with task("comparing on each network", len(networks)) as advance:
         for number, scenario in enumerate(networks):
             try:
-                entries = load_entries(policies, scenario, stated)
+                entries, failed = load_entries(policies, scenario, stated)
+                raise_any(failed)
                 found[scenario.name] = _on_network(
                     scenario, entries, episodes, seed * len(networks) + number, Start(warmup)
                 )
@@ -103,13 +117,13 @@ def compare_across(
         "horizon": networks[0].horizon,
         "warmup": warmup,
         "seed": seed,
-        "reference": REFERENCE,
+        "reference": reference,
         "policies": sorted(rows, key=lambda row: row["gap"]["mean"]),
     }
 
 
-def _cells(row: Mapping[str, Any]) -> list[str]:
-    if row["name"] == REFERENCE:
+def _cells(row: Mapping[str, Any], reference: str) -> list[str]:
+    if row["name"] == reference:
         gaps = ["reference", "", ""]
     elif row["diverged"]:
         gaps = [f"diverged on {row['diverged']}", "", row["worst"]["network"]]
@@ -126,8 +140,7 @@ def print_across(comparison: Mapping[str, Any]) -> None:
         "± is a 95% interval over networks, and over a pool's training seeds too; "
         "the worst gap includes the luck of its episodes\n".format_map(comparison)
     )
-    print_table(
-        [["policy", "mean gap", "worst gap", "worst on", "time a step"], *map(_cells, comparison["policies"])]
-    )
+    rows = [_cells(row, comparison["reference"]) for row in comparison["policies"]]
+    print_table([["policy", "mean gap", "worst gap", "worst on", "time a step"], *rows])
     if notes := tables.kinds_in_words(comparison["policies"]):
         print_text("\n".join(["", *notes]))

@@ -32,7 +32,7 @@ _ALIKE = 1e-5  # relative; what round-off on another machine, and storing in sin
 
 def _fingerprint(scenario: Scenario, seed: int) -> list[float]:
     """A fixed rule's means in two episodes. They change with the warm-up, the draws or the simulation."""
-    policy = resolve("always-xor", scenario).policy
+    policy = resolve("round-robin" if scenario.channels else "always-xor", scenario).policy
     return run_episodes(policy, scenario, 2, seed, check_tail=False).episode_means.tolist()
 
 
@@ -87,13 +87,11 @@ class Board:
     def _tabulate(self, rows: dict[str, dict[str, Any]], replaced: str | None = None) -> None:
         best_before = self.table.get("best")
         old_mean = self.rows[replaced]["mean"] if replaced in self.rows else math.nan
-        schedulers = {
-            name: self.results[name] for name, each in self.entries.items() if each.kind == SCHEDULER
-        }
-        best = comparison.best_of({name: found[0] for name, found in schedulers.items()})
+        schedulers = {name: self.results[name] for name, each in self.entries.items() if each.is_baseline}
+        best = comparison.reference_row([self.entries[name] for name in schedulers], schedulers).name
         for name, each in self.entries.items():
             rows[name] |= comparison.summarise_entry(each, self.results[name], schedulers[best], self.limit)
-            if each.kind != SCHEDULER:
+            if not each.is_baseline:
                 rows[name]["gaps"] = {
                     other: gap_over_seeds(self.results[name], theirs)
                     for other, theirs in self.results.items()

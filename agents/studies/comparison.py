@@ -1,20 +1,19 @@
 """Several policies on the same episodes, with their gaps to the best scheduler and to the optimum."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import baselines
 from agents.studies.gaps import beats_limit, gap_over_seeds, gap_to_value, paired_gap, pool, widened
-from agents.studies.pooling import Entry
+from agents.studies.pooling import Entry, Failures, raise_any
 from agents.studies.resolve import SCHEDULER, NamedPolicy
 from agents.user_modules import blaming
-from baselines.schedulers.registry import NAIVE, lookup
-from relay_gym import Result, Scenario, UnsupportedError
+from baselines.schedulers.registry import NAIVE
+from relay_gym import InputError, Result, Scenario, UnsupportedError
 from relay_gym.evaluation import Watch, run_episodes, run_in_time, start_for
 from relay_gym.evaluation.playing import Start, cost_name, whole_days
-from relay_gym.model.network import network
 from relay_gym.registry import ENVIRONMENTS
 from relay_gym.runtime.progress import task
 
@@ -26,43 +25,15 @@ _FMINCON_SOLVES = 10_000  # the most for one episode: one a configuration and st
 Keep = Callable[[str, str, Result], None]  # takes a row's name, a policy's, and its result with `steps`
 
 
-def default_schedulers(scenario: Scenario) -> list[str]:
-    """The paper's schedulers that run here, and the strongest others where those differ."""
-    runnable = baselines.names(scenario)
-    best = "joint" if "joint" in runnable else "local-search"
-    stores = network(scenario).limits.keeps
-    wanted = ["optimal", "power-price"] * stores
-    # One state and no store leave nothing to tune, and without relays no policy is listed twice.
-    wanted += ["tuned-rule"] * bool(stores or scenario.num_states > 1 or scenario.relays)
-    wanted += ["index"] * (scenario.slots is not None)
-    wanted += _with_relays(scenario, best) if scenario.relays else _without_relays(scenario, best)
-    return [name for name in wanted if lookup(name) in map(lookup, runnable)]
-
-
-def _with_relays(scenario: Scenario, best: str) -> list[str]:
-    wanted = ["max-age", "round-robin"] * (scenario.slots is not None) + [best]
-    wanted += [best + NAIVE] * (scenario.channel.knowledge != "current")
-    # Where each node has its own store there is no power to share out, so these would repeat other rows.
-    if not network(scenario).limits.per_node:
-        wanted += ["select-then-power", "no-relay-power", "exhaustive"]
-    return [*wanted, "per-relay", "always-xor", "no-relay", "random"]
-
-
-def _without_relays(scenario: Scenario, best: str) -> list[str]:
-    """Each distinct policy once. With no relay, they differ only in who transmits, and at what power."""
-    senders = min(scenario.slots or scenario.num_sensors, scenario.num_sensors)
-    take_turns = senders < scenario.num_sensors
-    share_power = senders > 1 and not network(scenario).limits.per_node
-    wanted = ["max-age", "round-robin"] * take_turns + [best] + ["equal-power"] * share_power
-    if take_turns or share_power:
-        wanted += [best + NAIVE] * (scenario.channel.knowledge != "current") + ["random"]
-    return wanted
-
-
 def default_episodes(scenario: Scenario, names: Sequence[str] = ()) -> int:
     """200, or 10 where some decision takes milliseconds."""
-    slow = scenario.num_sensors + scenario.num_relays > 5 or any(name.startswith("fmincon") for name in names)
-    return 10 if slow else 200
+    searched = scenario.has_power or scenario.relays  # otherwise a decision is a sort or an assignment
+    large = searched and scenario.num_sensors + scenario.num_relays > 5
+    return 10 if large or any(name.startswith("fmincon") for name in names) else 200
+
+
+def suits_fmincon(scenario: Scenario) -> bool:
+    return bool(scenario.relays) and scenario.has_power
 
 
 def score(
@@ -76,7 +47,7 @@ def score(
     record: bool = False,
 ) -> Result:
     """A policy's result, on the part of a split replay that nothing was trained on. An error names it."""
-    with blaming(named.name):
+    with blaming(named.name, named.origin):
         testing = scenario.for_testing()
         return run_episodes(
             named.policy, testing, episodes, seed, start, record=record, watch=watch, name=named.name
@@ -107,16 +78,16 @@ def reference_value(scenario: Scenario) -> dict[str, Any]:
         return about | {"value": bound.value, "error": 0.0}
 
 
-def best_of(results: Mapping[str, Result]) -> str:
-    """The lowest mean, among those that settled and have the most episodes.
+def best_of(results: Mapping[str, Result], over_budget: Collection[str] = ("retransmit",)) -> str:
+    """The lowest mean, among those that settled, have the most episodes and keep to the budget.
 
-    retransmit does not keep to the budget. If none has settled, tables show no gaps to the one returned.
+    If none has settled, tables show no gaps to the one returned.
     """
     most = max(len(result.episode_means) for result in results.values())
 
     def order(name: str) -> tuple[bool, bool, bool, float]:
         result = results[name]
-        return len(result.episode_means) < most, not result.settled, name == "retransmit", result.mean
+        return len(result.episode_means) < most, not result.settled, name in over_budget, result.mean
 
     return min(results, key=order)
 
@@ -144,13 +115,17 @@ def summarise_entry(
         "warmup": result.warmup,
         "settled": result.settled,
         "note": result.note,
-        "beats_limit": entry.name.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
+        "beats_limit": entry.scheduler.removesuffix(NAIVE) not in OUTSIDE and beats_limit(result, limit),
     }
     if entry.pooled:
         row["seeds"] = [
             {"seed": seed, "mean": one.mean, "gap_to_best": paired_gap(one, reference), "policy": word}
             for seed, one, word in zip(entry.seeds, results, entry.words, strict=True)
         ]
+    if entry.scheduler not in ("", entry.name):
+        row["scheduler"] = entry.scheduler
+    if entry.believes:
+        row |= {"believes": entry.believes, "wrong_about": entry.wrong_about}
     return row | {"trained_on": entry.trained_on}
 
 
@@ -161,7 +136,7 @@ def pair_with_joint(rows: Iterable[dict[str, Any]], results: Mapping[str, Sequen
     """
     for row in rows:
         if row["name"] == "fmincon" and results.keys() >= {"fmincon", "joint"}:
-            (short,), (joint,) = results["fmincon"], results["joint"]
+            short, joint = results["fmincon"][0], results["joint"][0]
             row.pop("gap_to_joint", None)
             if len(short.episode_means) < len(joint.episode_means):
                 row["gap_to_joint"] = paired_gap(short, joint)
@@ -201,7 +176,7 @@ def tabulate(
 
     return {
         "scenario": scenario.name,
-        "power_budget": scenario.power_budget,
+        "power_budget": scenario.power_budget if scenario.has_power else None,
         "power_unit": scenario.power_unit,
         "cost": cost_name(scenario),
         "horizon": whole_days(scenario, scenario.horizon),
@@ -213,59 +188,97 @@ def tabulate(
     }
 
 
-def compare(
+def play(
     scenario: Scenario,
-    given: Sequence[Entry],
+    entries: Sequence[Entry],
     episodes: int,
     seed: int,
+    failed: Failures,
+    keep: Keep | None = None,
+) -> dict[str, list[Result]]:
+    """Each row's results, on the same episodes. A row in which a policy fails is added to `failed` instead.
+
+    `keep` is handed each policy's per-step arrays, which are then dropped.
+    """
+    results = {}
+    with task("comparing policies", sum(len(entry.policies) for entry in entries)) as advance:
+        for entry in entries:
+            found = []
+            try:
+                for each in entry.policies:
+                    result = score(each, scenario, episodes, seed, record=keep is not None)
+                    found.append(_kept(result, entry.name, each.name, keep))
+                    advance(1)
+            except InputError as error:
+                failed[entry.name] = str(error)
+            else:
+                results[entry.name] = found
+    return results
+
+
+def _kept(result: Result, row: str, policy: str, keep: Keep | None) -> Result:
+    if keep:
+        keep(row, policy, result)
+    return replace(result, steps=None)
+
+
+def reference_row(entries: Sequence[Entry], results: Mapping[str, Sequence[Result]]) -> Entry:
+    """The best scheduler that has the true model and has settled; with none, the best policy."""
+    played = {entry.name: entry for entry in entries if entry.name in results}
+    pooled = {name: pool(results[name]) for name in played}
+    schedulers = {name: each for name, each in pooled.items() if played[name].is_baseline and each.settled}
+    over_budget = [name for name, entry in played.items() if entry.scheduler == "retransmit"]
+    return played[best_of(schedulers or pooled, over_budget)]
+
+
+def summarise(
+    scenario: Scenario,
+    entries: Sequence[Entry],
+    results: Mapping[str, Sequence[Result]],
+    seed: int,
+    failed: Failures,
+) -> dict[str, Any]:
+    """The comparison of the entries that have results."""
+    best, limit = reference_row(entries, results).name, reference_value(scenario)
+    played = [entry for entry in entries if entry.name in results]
+    rows = [summarise_entry(entry, results[entry.name], results[best], limit) for entry in played]
+    pair_with_joint(rows, results)
+    return tabulate(scenario, seed, best, limit, rows) | {"failed": failed}
+
+
+def compare(
+    scenario: Scenario,
+    entries: Sequence[Entry],
+    episodes: int,
+    seed: int,
+    failed: Failures | None = None,
     *,
     with_fmincon: bool = False,
     keep: Keep | None = None,
 ) -> dict[str, Any]:
-    """Run the entries on the same episodes. With no settled scheduler, gaps are to the best policy.
+    """`play` and `summarise`. If no row finishes, the failures are raised.
 
     Args:
+        failed: the rows that were given up before.
         with_fmincon: adds that scheduler, on as many of the episodes as FMINCON_SECONDS allow.
-        keep: is handed each policy's per-step arrays, which are then dropped.
     """
-    entries = {each.name: each for each in given}
-    results: dict[str, list[Result]] = {name: [] for name in entries}
-    left_out, record = {}, keep is not None
-
-    def add(row: str, policy: str, result: Result) -> None:
-        if keep:
-            keep(row, policy, result)
-        results.setdefault(row, []).append(replace(result, steps=None))
-
-    total = sum(len(entry.words) for entry in entries.values()) + with_fmincon
-    with task("comparing policies", total) as advance:
-        for name, entry in entries.items():
-            for each in entry.policies:
-                add(name, each.name, score(each, scenario, episodes, seed, record=record))
-                advance(1)
-        pooled = {name: pool(results[name]) for name in entries}
-        schedulers = {
-            name: result
-            for name, result in pooled.items()
-            if entries[name].kind == SCHEDULER and result.settled
-        }
-        best = best_of(schedulers or pooled)
-        if with_fmincon:
-            # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
-            start = start_for(entries[best].policies[0].policy, scenario.for_testing(), episodes)
-            try:
-                fmincon = _fmincon_if_affordable(scenario, start)
-            except UnsupportedError as error:
-                left_out["fmincon"] = str(error)
-            else:
-                entries["fmincon"] = Entry.of(fmincon)
-                how: dict[str, Any] = {"seconds": FMINCON_SECONDS, "name": "fmincon", "record": record}
-                result = run_in_time(fmincon.policy, scenario.for_testing(), episodes, seed, start, **how)
-                add("fmincon", "fmincon", result)
-    limit = reference_value(scenario)
-    rows = [summarise_entry(entry, results[name], results[best], limit) for name, entry in entries.items()]
-    pair_with_joint(rows, results)
-    return tabulate(scenario, seed, best, limit, rows) | {"left_out": left_out}
+    failed, left_out = dict(failed or {}), {}
+    if not (results := play(scenario, entries, episodes, seed, failed, keep)):
+        raise_any(failed)
+    if with_fmincon:
+        # It would settle as the best scheduler does, and trial episodes of its own would use up its time.
+        testing = scenario.for_testing()
+        start = start_for(reference_row(entries, results).policies[0].policy, testing, episodes)
+        try:
+            fmincon = _fmincon_if_affordable(scenario, start)
+        except UnsupportedError as error:
+            left_out["fmincon"] = str(error)
+        else:
+            how: dict[str, Any] = {"seconds": FMINCON_SECONDS, "name": "fmincon", "record": keep is not None}
+            result = run_in_time(fmincon.policy, testing, episodes, seed, start, **how)
+            results["fmincon"] = [_kept(result, "fmincon", "fmincon", keep)]
+            entries = [*entries, Entry.of(fmincon)]
+    return summarise(scenario, entries, results, seed, failed) | {"left_out": left_out}
 
 
 def _fmincon_if_affordable(scenario: Scenario, start: Start) -> NamedPolicy:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from agents.studies.comparison import ENV_IDS, OUTSIDE
-from agents.studies.descriptions import is_own
+from agents.studies.descriptions import is_own, scheduler_of
 from agents.studies.resolve import USER
-from agents.studies.tables import Comparison, percent
+from agents.studies.tables import Comparison, percent, reference_is_optimal
 
 _PLANNING_PAYS = ("bank", "battery", "fleet", "solar")  # more than the best single step; from the simplest
 
@@ -16,7 +16,7 @@ def conclusion(comparison: Comparison, program: str) -> str:
     """About the user's best row, or else the best of all. Its last line is a command of `program`."""
     rows = comparison["policies"]
     own = [row for row in rows if is_own(row)]
-    row = (own or [row for row in rows if row["name"] not in OUTSIDE] or rows)[0]
+    row = (own or [row for row in rows if scheduler_of(row) not in OUTSIDE] or rows)[0]
     if len(own) == 1:
         subject = "Your policy" if row["kind"] == USER else "Your agent"
     elif own:
@@ -31,12 +31,12 @@ def conclusion(comparison: Comparison, program: str) -> str:
 
 def _distance(row: Mapping[str, Any], comparison: Comparison) -> str:
     exact = comparison["limit"]["kind"] == "optimum"
-    gap = row["gap_to_best" if exact and comparison["best"] == "optimal" else "gap_to_limit"]
+    gap = row["gap_to_best" if exact and reference_is_optimal(comparison) else "gap_to_limit"]
     if row["diverged"]:
         return "lets the error grow without limit"
     if not row["settled"]:
         return "has not settled, so its distance from the best possible is unknown"
-    if row["name"] in OUTSIDE or row["beats_limit"] or not math.isfinite(gap["mean"]):
+    if scheduler_of(row) in OUTSIDE or row["beats_limit"] or not math.isfinite(gap["mean"]):
         return "cannot be measured against the best possible"
     if gap["mean"] <= 0:
         return "is level with the best possible, to within sampling error"

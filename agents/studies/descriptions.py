@@ -16,6 +16,7 @@ _SCHEDULERS = {
     "fmincon": "joint, by paper's solver",
     "local-search": "fast one-step search",
     "message-passing": "fast on large networks",
+    "best-route": "likeliest free paths",
     "select-then-power": "relaying, then powers",
     "always-xor-power": "always XOR, best powers",
     "no-relay-power": "relays off, best powers",
@@ -27,9 +28,15 @@ _SCHEDULERS = {
     "no-relay": "relays off, equal power",
     "equal-power": "splits the power equally",
     "round-robin": "sensors take turns",
+    "max-error": "largest error first",
     "max-age": "longest unheard first",
     "random": "random choices",
 }
+
+
+def scheduler_of(row: Mapping[str, Any]) -> str:
+    """Its name in the registry, whatever the row is called; empty for any other policy."""
+    return row.get("scheduler", row["name"]) if row["kind"] == SCHEDULER else ""
 
 
 def is_own(row: Mapping[str, Any]) -> bool:
@@ -40,9 +47,10 @@ def is_own(row: Mapping[str, Any]) -> bool:
 
 
 def describe(row: Mapping[str, Any]) -> str:
-    if row["kind"] == SCHEDULER:
-        naive = row["name"].endswith(NAIVE)
-        return "trusts outdated gains" if naive else _SCHEDULERS.get(row["name"], SCHEDULER)
+    if row.get("wrong_about"):
+        return "believes a wrong model"
+    if name := scheduler_of(row):
+        return "trusts outdated gains" if name.endswith(NAIVE) else _SCHEDULERS.get(name, SCHEDULER)
     if row["kind"] == USER:
         return "your policy"
     if row["kind"] == "model-based":

@@ -1,7 +1,6 @@
 """The results table: every scheduler and every shipped agent on each preset."""
 
 import hashlib
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,8 @@ from agents.runs.storage import to_json, write_csv
 from agents.runs.weights import Weights
 from agents.studies import comparison, tables
 from agents.studies.board import TABLE, Board
-from agents.studies.plotting import COLOURS, figure
+from agents.studies.gap_plot import draw_gaps
+from agents.studies.plotting import figure, legend
 from agents.studies.pooling import Entry, load_entry
 from agents.studies.provenance import MEANINGS
 from agents.studies.resolve import SCHEDULER, USER
@@ -33,6 +33,9 @@ EPISODES = {
     "battery": 500,
     "fleet": 60,
     "solar": 200,
+    "channels": 1000,
+    "bursty": 500,
+    "chain": 200,
 }
 FMINCON_EPISODES = 4
 _RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index", "tuned-rule")
@@ -42,7 +45,6 @@ Written by `python train.py leaderboard`. Lower is better. Gaps between policies
 interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
 `python train.py leaderboard --add` sets a policy of your own beside these.
 """
-_COLOURS = {SCHEDULER: COLOURS[7], "model-free": COLOURS[0], "model-based": COLOURS[1], USER: COLOURS[2]}
 
 
 def begin(preset: str, seed: int, most_episodes: int | None) -> Board:
@@ -179,6 +181,7 @@ def _agent_cells(board: Mapping[str, Any]) -> tables.Cells:
 def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
     write_text(folder / TABLE, to_json({"environments": boards}))
     write_text(folder / "leaderboard.md", as_markdown(boards))
+    write_text(folder / "leaderboard.tex", "\n\\bigskip\n".join(map(tables.as_latex, boards)))
     write_csv(folder / "leaderboard.csv", (row for board in boards for row in tables.flat_rows(board)))
     _write_figure(boards, folder)
 
@@ -186,31 +189,16 @@ def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
 def _write_figure(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
     columns = min(3, len(boards))
     rows = -(-len(boards) // columns)
-    with figure(folder / "leaderboard", 3.4 * columns, 2.7 * rows + 0.3) as drawn:
+    with figure(folder / "leaderboard", max(3.4 * columns, 4.6), 2.7 * rows + 0.5) as drawn:
         for index, board in enumerate(boards):
-            _draw(drawn.add_subplot(rows, columns, index + 1), board)
-        kinds = {row["kind"] for board in boards for row in board["policies"]}
-        keys = [
-            drawn.axes[0].errorbar([], [], fmt="o", color=colour, label=kind)
-            for kind, colour in _COLOURS.items()
-            if kind in kinds
-        ]
-        drawn.legend(handles=keys, loc="outside upper center", ncols=min(len(keys), 2 * columns))
+            axes = drawn.add_subplot(rows, columns, index + 1, title=board["env"])
+            draw_gaps(axes, board, _rows_drawn(board))
+        legend(drawn, columns=2 * columns)
 
 
-def _draw(axes: Any, board: Mapping[str, Any]) -> None:
-    """The agents and the leading schedulers."""
+def _rows_drawn(board: Mapping[str, Any]) -> list[tables.Row]:
+    """The agents, the rows that the user added, and the leading schedulers."""
     ranked = tables.ranked_rows(board)
     schedulers = [row["name"] for row in ranked if row["kind"] == SCHEDULER and row["name"] != "fmincon"]
-    wanted = {*schedulers[:3], *_RIVALS[:3], "tuned-rule"}
-    shown = [row for row in ranked if row["kind"] != SCHEDULER or row["name"] in wanted]
-    for place, row in enumerate(shown):
-        gap = row["gap_to_best"]
-        half = 100 * (gap["interval"][1] - gap["mean"])
-        # A point without an interval is hollow, so that it does not pass for a precise one.
-        look = {"xerr": half} if math.isfinite(half) else {"markerfacecolor": "none"}
-        axes.errorbar(100 * gap["mean"], place, fmt="o", markersize=4.5, color=_COLOURS[row["kind"]], **look)
-    axes.axvline(0, color="black", linewidth=0.6, zorder=1)
-    axes.set_yticks(range(len(shown)), [row["name"] for row in shown])
-    axes.invert_yaxis()
-    axes.set(title=board["env"], xlabel=f"{tables.mean_label(board)} above {board['best']} (%)")
+    wanted = {*schedulers[:3], *_RIVALS[:3], "tuned-rule", "max-error", "best-route"}
+    return [row for row in ranked if row["kind"] != SCHEDULER or "scheduler" in row or row["name"] in wanted]

@@ -1,6 +1,7 @@
 """The look of every figure. Made without pyplot, they need no screen and touch no global state."""
 
 import contextlib
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from relay_gym.runtime.writing import atomic
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
 MARKERS = "osD^vPX*"
+_LONGEST_LABEL = 30  # characters in a line
 _STYLE: Any = {
     "font.size": 8.5,
     "axes.titlesize": 9,
@@ -47,11 +49,31 @@ def distinct_colours(count: int) -> list[Any]:
     return [*COLOURS[:count], *map(tuple, mpl.colormaps["turbo"](more))]
 
 
+def short_label(name: str) -> str:
+    """On lines short enough to leave the axes their room."""
+    return textwrap.fill(name, _LONGEST_LABEL)
+
+
+def legend(drawn: Figure, columns: int, title: str | None = None) -> None:
+    """One for all the panels, below them, with each label once."""
+    keys = {}
+    for axes in drawn.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        keys |= dict(zip(labels, handles, strict=True))
+    if keys:
+        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=columns, title=title)
+
+
+@contextlib.contextmanager
+def styled_figure(width: float, height: float) -> Iterator[Figure]:
+    with mpl.rc_context(_STYLE):
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
 @contextlib.contextmanager
 def figure(stem: Path, width: float, height: float, title: str = "") -> Iterator[Figure]:
     """A figure of this size in inches, saved as STEM.png and STEM.pdf."""
-    with mpl.rc_context(_STYLE):
-        drawn = Figure(figsize=(width, height), layout="constrained")
+    with styled_figure(width, height) as drawn:
         if title:
             drawn.suptitle(title, fontsize=9.5)
         yield drawn

@@ -32,7 +32,7 @@ class Training(NamedTuple):
 
 def training_of(path: str | os.PathLike[str]) -> Training | None:
     """None for any other policy, and for a zip that cannot be read: loading it will say why."""
-    if os.path.isdir(path):
+    if Path(path, RUN).is_file():
         agent, planned = Path(path, AGENT), Run.open(path).settings.n_timesteps
         if not agent.exists():
             return Training(0, planned, None)
@@ -62,6 +62,18 @@ def uncounted(paths: Sequence[str]) -> dict[str, str]:
         if not training.finished and (any_finished or training.steps < furthest):
             reasons[path] = f"{path} {training.shortfall}"
         elif training.checksum and (original := originals.setdefault(training.checksum, path)) != path:
+            reasons[path] = f"{path} is a copy of {original}"
+    return reasons
+
+
+def copied_checkpoints(paths: Sequence[str]) -> dict[str, str]:
+    """Those of one row's checkpoints that have the bytes of another, each with the reason."""
+    reasons: dict[str, str] = {}
+    originals: dict[bytes, str] = {}
+    for path in sorted(filter(os.path.isfile, paths), key=originals_first) if len(paths) > 1 else ():
+        with open(path, "rb") as file:
+            original = originals.setdefault(hashlib.file_digest(file, "sha256").digest(), path)
+        if original != path:
             reasons[path] = f"{path} is a copy of {original}"
     return reasons
 

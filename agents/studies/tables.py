@@ -1,4 +1,4 @@
-"""Results as text: one set of cells, for the terminal, Markdown and LaTeX."""
+"""Results as text: one set of cells, for the terminal, Markdown, LaTeX and CSV."""
 
 import html
 import math
@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from agents.studies.comparison import OUTSIDE
-from agents.studies.descriptions import describe, is_own
+from agents.studies.descriptions import describe, is_own, scheduler_of
+from agents.studies.latex import latex
 from agents.studies.provenance import UNKNOWN
 from agents.studies.resolve import SCHEDULER
 from agents.terminal import print_described, print_table, print_text, spell_controls
@@ -64,6 +65,8 @@ def mean_label(comparison: Comparison) -> str:
 
 
 def title(comparison: Comparison) -> str:
+    if comparison["power_budget"] is None:
+        return comparison["scenario"]
     budget = format_power(comparison["power_budget"], comparison["power_unit"])
     return f"{comparison['scenario']}, budget {budget}"
 
@@ -105,7 +108,7 @@ def _mark(row: Row) -> str:
     return _IN_BRIEF.get(row["note"], "no interval") if row["note"] else ""
 
 
-def _mean_cell(row: Row, comparison: Comparison) -> str:
+def mean_cell(row: Row, comparison: Comparison) -> str:
     if row["diverged"]:
         return f"diverged in {row['diverged']}"
     if _on_fewer_episodes(row, comparison):
@@ -124,9 +127,20 @@ def _gap_cell(row: Row, comparison: Comparison) -> str:
     return "reference" if row["name"] == comparison["best"] else percent(row["gap_to_best"])
 
 
-def _name_cell(row: Row, comparison: Comparison) -> str:
+def name_cell(row: Row, comparison: Comparison) -> str:
     fewer = f" ({row['episodes']} ep.)" * _on_fewer_episodes(row, comparison)
-    return row["name"] + "*" * (row["name"] in OUTSIDE) + fewer
+    return row["name"] + "*" * (scheduler_of(row) in OUTSIDE) + fewer
+
+
+def name_with_belief(row: Row) -> str:
+    """For a figure, which has no notes."""
+    believes = row.get("believes", "")
+    return row["name"] + f" (believes {believes})" * bool(believes and f"@{believes}" not in row["name"])
+
+
+def reference_is_optimal(comparison: Comparison) -> bool:
+    (best,) = (row for row in comparison["policies"] if row["name"] == comparison["best"])
+    return scheduler_of(best) == "optimal" and "believes" not in best
 
 
 def _seeds_cell(row: Row) -> str:
@@ -140,7 +154,7 @@ def _main_columns(comparison: Comparison) -> dict[str, list[str]]:
     rows, best = comparison["policies"], comparison["best"]
     short = len(best) <= _LONGEST_NAME_IN_HEADER and ranked_rows(comparison)
     return {
-        mean_label(comparison): [_mean_cell(row, comparison) for row in rows],
+        mean_label(comparison): [mean_cell(row, comparison) for row in rows],
         f"gap to {best if short else 'reference'}": [_gap_cell(row, comparison) for row in rows],
     }
 
@@ -155,11 +169,12 @@ def _further_columns(comparison: Comparison) -> dict[str, list[str]]:
         return ["-" if _on_fewer_episodes(row, comparison) else cell(row) for row in rows]
 
     columns = {}
-    if comparison["best"] != "optimal":  # or the paired gap is the same thing, measured better
+    if not reference_is_optimal(comparison):  # or the paired gap is the same thing, measured better
         columns[f"gap to {comparison['limit']['kind']}"] = on_all_episodes(
             lambda row: percent(row["gap_to_limit"]) if row["settled"] else "-"
         )
-    columns[f"power ({unit})" if unit else "power"] = on_all_episodes(power)
+    if comparison["power_budget"] is not None:
+        columns[f"power ({unit})" if unit else "power"] = on_all_episodes(power)
     columns["time a step"] = [duration(row["seconds_per_decision"]) for row in rows]
     if any("seeds" in row for row in rows):
         columns["each training seed"] = on_all_episodes(_seeds_cell)
@@ -167,7 +182,7 @@ def _further_columns(comparison: Comparison) -> dict[str, list[str]]:
 
 
 def _cells(comparison: Comparison, columns: Mapping[str, Sequence[str]]) -> Cells:
-    names = [_name_cell(row, comparison) for row in comparison["policies"]]
+    names = [name_cell(row, comparison) for row in comparison["policies"]]
     return [["policy", *columns], *map(list, zip(names, *columns.values(), strict=True))]
 
 
@@ -181,35 +196,48 @@ def comparison_cells(comparison: Comparison) -> Cells:
 def alarms(comparison: Comparison) -> list[str]:
     return [
         f"Something is wrong: {row['name']} beats the {comparison['limit']['kind']} by more than its "
-        "interval, which no policy that forwards or XORs within the budget can. Trust neither figure."
+        "interval, which no policy within the scenario's limits can. Trust neither figure."
         for row in comparison["policies"]
         if row["beats_limit"]
     ]
 
 
 def _below_limit_by_chance(row: Row, comparison: Comparison) -> bool:
-    if not row["settled"] or row["beats_limit"] or row["name"] in OUTSIDE:
+    if not row["settled"] or row["beats_limit"] or scheduler_of(row) in OUTSIDE:
         return False
-    below_optimal = comparison["best"] == "optimal" and row["gap_to_best"]["mean"] < 0
+    below_optimal = reference_is_optimal(comparison) and row["gap_to_best"]["mean"] < 0
     shown = not _on_fewer_episodes(row, comparison)
     return below_optimal or (shown and row["mean"] < comparison["limit"]["value"])
+
+
+def _beliefs_in_words(rows: Sequence[Row]) -> list[str]:
+    believers: dict[str, list[str]] = {}
+    for row in rows:
+        if "believes" in row:
+            how = f"where {row['wrong_about']}" if row["wrong_about"] else "which is the true model"
+            believers.setdefault(f"{row['believes']}, {how}", []).append(row["name"])
+    return [
+        f"{' and '.join(names)} believe{'s' * (len(names) == 1)} {what}." for what, names in believers.items()
+    ]
 
 
 def footnotes(comparison: Comparison) -> list[str]:
     """What must be read with the table, wherever it is shown."""
     rows, notes = comparison["policies"], alarms(comparison)
+    notes += _beliefs_in_words(rows)
     if caveat := comparison["limit"].get("caveat"):
         notes.append(f"The lower bound may be out of reach: {caveat}.")
     if any(_below_limit_by_chance(row, comparison) for row in rows):
         notes.append("A simulated mean can fall a little below the best possible by sampling error.")
-    marked = [row for row in rows if row["note"] and _mark(row) in _mean_cell(row, comparison)]
+    marked = [row for row in rows if row["note"] and _mark(row) in mean_cell(row, comparison)]
     notes += dict.fromkeys(f"{_mark(row).capitalize()}: {row['note']}." for row in marked)
     for count in sorted({row["episodes"] for row in rows} - {_most_episodes(comparison)}):
         names = [row["name"] for row in rows if row["episodes"] == count]
         first = f"{count} episodes" if count > 1 else "episode"
         notes.append(f"{', '.join(names)} ran only the first {first}, so only a paired gap is shown.")
     notes += [f"{name} is left out: {why}." for name, why in comparison.get("left_out", {}).items()]
-    if any(row["name"] in OUTSIDE for row in rows):
+    notes += [f"{name} failed, and is left out." for name in comparison.get("failed", {})]
+    if any(scheduler_of(row) in OUTSIDE for row in rows):
         notes.append("* Not among an agent's actions, and not bound by the optimum or the lower bound.")
     return notes
 
@@ -260,37 +288,28 @@ def markdown(cells: Cells) -> str:
     return "".join("| " + " | ".join(map(markdown_text, row)) + " |\n" for row in rows)
 
 
-def latex(cells: Cells, left: int = 1, notes: Sequence[str] = ()) -> str:
-    """A booktabs table, with `notes` in rows below it."""
-    names = {
-        "\\": "backslash",
-        "~": "asciitilde",
-        "^": "asciicircum",
-        "<": "less",
-        ">": "greater",
-        "|": "bar",
-    }
-    special = {mark: rf"\text{name}{{}}" for mark, name in names.items()}
-    special |= {"±": r"$\pm$", "µ": r"$\mu$", "[": "{[}", "*": "{*}"}
-    escapes = str.maketrans(special | {mark: f"\\{mark}" for mark in "&%$#_{}"})
+def markdown_with_notes(cells: Cells, notes: Sequence[str]) -> str:
+    return markdown(cells) + "".join(f"\n{markdown_text(note)}\n" for note in notes)
 
-    def text(cell: str) -> str:
-        return spell_controls(cell).translate(escapes)
 
-    head, *body = (" & ".join(map(text, row)) + r" \\" for row in cells)
-    columns = "l" * left + "r" * (len(cells[0]) - left)
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            head,
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            *(rf"\multicolumn{{{len(cells[0])}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in notes),
-            "\\end{tabular}\n",
-        ]
+def caption(comparison: Comparison) -> str:
+    """What a table needs beside it in a file of its own."""
+    gaps = f" Gaps are paired, to {comparison['best']}." * bool(ranked_rows(comparison))
+    return (
+        f"{title(comparison)}: {method_in_words(comparison)}; {limit_in_words(comparison['limit'])}. "
+        f"± is a 95% interval.{gaps}"
     )
+
+
+def as_latex(comparison: Comparison) -> str:
+    """Each row's mean and its gap, which is what fits one column of a two-column paper."""
+    rows = comparison["policies"]
+    pools = [f"{len(row['seeds'])} for {row['name']}" for row in rows if len(row.get("seeds", [])) > 1]
+    seeds = [f"The intervals also cover the training seeds: {', '.join(pools)}."] * bool(pools)
+    kinds = [f"{kind[0].upper()}{kind[1:]}." for kind in kinds_in_words(rows)]
+    notes = [" ".join([caption(comparison), *seeds, *kinds]), *footnotes(comparison)]
+    own = [index for index, row in enumerate(rows) if is_own(row)]
+    return latex(_cells(comparison, _main_columns(comparison)), notes, bold=own)
 
 
 def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
@@ -316,6 +335,7 @@ def flat_rows(comparison: Comparison) -> list[dict[str, Any]]:
         instead = "gap_to_joint" in row and comparison["best"] != "joint"
         withheld = ["gap_to_best"] * (instead or row not in ranked_rows(comparison))
         withheld += ["gap_to_limit"] * (not row["settled"])
+        withheld += ["mean_power"] * (comparison["power_budget"] is None)
         if _on_fewer_episodes(row, comparison):
             withheld += ["mean", "gap_to_limit", "squared_error", "each_seed"]
         rows.append(flat | {key: None for key in flat if key.startswith(tuple(withheld))})

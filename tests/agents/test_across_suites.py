@@ -77,7 +77,7 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli, few):
 
 def test_the_default_comparison_includes_message_passing_on_a_scenario_of_ones_own(cli, monkeypatch):
     monkeypatch.setattr("agents.studies.comparison.FMINCON_SECONDS", 0.01)
-    monkeypatch.setattr("agents.studies.comparison.default_schedulers", lambda _: ["no-relay"])
+    monkeypatch.setattr("agents.studies.default_rows.default_schedulers", lambda _: ["no-relay"])
     both_needed(0.9, horizon=5).save("mine.toml")
     assert "message-passing" in cli("compare", "--scenario", "mine.toml", "--episodes", 2)
     assert "message-passing" not in cli("compare", "--env", "RelayKF-Mesh-v0", "--episodes", 2)

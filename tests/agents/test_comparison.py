@@ -16,6 +16,8 @@ import baselines
 from agents.runs.curve import curve_point
 from agents.runs.storage import write_csv
 from agents.studies import comparison, tables
+from agents.studies.default_rows import default_schedulers
+from agents.studies.latex import latex
 from agents.studies.pooling import load_entry
 from agents.studies.resolve import resolve
 from baselines.bounds.best import Bound
@@ -67,7 +69,7 @@ def test_a_heavy_tail_is_said_in_every_format(tmp_path):
     bank = Scenario.load("bank", channel={"correlation": 0.1})
     result = comparison.compare(bank, entries(bank, "always-xor", "no-relay"), 20, 0)
     cells = tables.comparison_cells(result)
-    for text in (tables.markdown(cells), tables.latex(cells, notes=tables.footnotes(result))):
+    for text in (tables.markdown(cells), latex(cells, tables.footnotes(result))):
         assert text.count("heavy tail") == 2 and "±" not in text and r"\pm" not in text
     write_csv(tmp_path / "rows.csv", tables.flat_rows(result))
     for row in csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()):
@@ -135,10 +137,10 @@ def test_vecnormalize_statistics_are_found_or_refused(kind, options, tmp_path):
 
 
 def test_the_default_rivals_fit_the_limits():
-    assert {"index", "max-age", "round-robin"} <= set(comparison.default_schedulers(Scenario.load("fleet")))
-    battery = comparison.default_schedulers(Scenario.load("battery"))
+    assert {"index", "max-age", "round-robin"} <= set(default_schedulers(Scenario.load("fleet")))
+    battery = default_schedulers(Scenario.load("battery"))
     assert battery[:3] == ["power-price", "tuned-rule", "joint"]
-    assert "round-robin" not in comparison.default_schedulers(Scenario.load("bank"))
+    assert "round-robin" not in default_schedulers(Scenario.load("bank"))
 
 
 @pytest.mark.usefixtures("no_tail_check")
@@ -154,7 +156,7 @@ def test_the_default_rivals_fit_the_limits():
 def test_without_relays_each_distinct_policy_is_listed_once(gains, keys, expected):
     sensors = [{"C": 1, "R": 1, "gain": gain} for gain in gains]
     scenario = scalar(sensors=sensors, power_budget=6, horizon=20, **keys)
-    names = comparison.default_schedulers(scenario)
+    names = default_schedulers(scenario)
 
     def mean(name):
         return evaluate(baselines.make(name, scenario), scenario, 2, warmup=5).mean

@@ -54,7 +54,7 @@ def short_evaluations(monkeypatch):
     monkeypatch.setattr("agents.wrapped.training_env._SAMPLES", 16)
     monkeypatch.setattr("agents.wrapped.trial._STEPS", 6)
     monkeypatch.setattr("agents.runs.training.CURVE_POINTS", 1)
-    monkeypatch.setattr("agents.studies.comparison.default_schedulers", lambda _: ["per-relay"])
+    monkeypatch.setattr("agents.studies.default_rows.default_schedulers", lambda _: ["per-relay"])
     monkeypatch.setattr("agents.studies.comparison.reference_value", lambda _: LIMIT)
     monkeypatch.setattr("relay_gym.evaluation.doubt_about_interval", lambda *_: "")
 

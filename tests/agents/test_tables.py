@@ -10,6 +10,7 @@ import baselines
 from agents.studies import comparison, plotting, tables
 from agents.studies.conclusion import conclusion
 from agents.studies.descriptions import describe
+from agents.studies.latex import latex
 from agents.studies.pooling import Entry
 from agents.studies.resolve import SCHEDULER
 from baselines.bounds.best import Bound
@@ -50,7 +51,7 @@ def formats(capsys):
     def render(found):
         tables.print_comparison(found)
         cells, notes = tables.comparison_cells(found), tables.footnotes(found)
-        written = tables.markdown(cells) + "\n".join(notes), tables.latex(cells, notes=notes)
+        written = tables.markdown(cells) + "\n".join(notes), latex(cells, notes), tables.as_latex(found)
         return [capsys.readouterr().out, *written]
 
     return render
@@ -156,9 +157,9 @@ def test_a_name_is_text_in_markdown(name):
 
 
 def test_a_name_is_text_on_the_screen_in_latex_and_in_a_figure(formats, tmp_path):
-    screen, _, latex = formats(table({"joint": around(3)} | dict.fromkeys([*MARKUP, "\x1b[2J"], around(4))))
-    assert all(f"> {name} " in screen for name in MARKUP) and "\x1b" not in screen + latex
-    assert r"\textless{}b\textgreater{}x" in latex and r"\$x\textasciicircum{}\$" in latex
+    screen, _, _, tex = formats(table({"joint": around(3)} | dict.fromkeys([*MARKUP, "\x1b[2J"], around(4))))
+    assert all(f"> {name} " in screen for name in MARKUP) and "\x1b" not in screen + tex
+    assert r"\textless{}b\textgreater{}x" in tex and r"\$x\textasciicircum{}\$" in tex
     with plotting.figure(tmp_path / "names", 3, 3) as drawn:
         axes = drawn.subplots()
         for name in MARKUP:

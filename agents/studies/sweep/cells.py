@@ -33,7 +33,7 @@ class Cell:
         scenario, settings = self.scenario, self.settings
         unit = scenario.power_unit or ""
         budget = decibels(scenario.power_budget) if unit == "dBm" else scenario.power_budget
-        problem = f"{file_name(scenario.name)}-budget{budget:.12g}{unit}"
+        problem = file_name(scenario.name) + f"-budget{budget:.12g}{unit}" * scenario.has_power
         if settings.env:
             source, _, env_id = settings.env.rpartition(":")
             problem = f"{file_name(Path(source).name.removesuffix('.py'))}-{file_name(env_id)}-{problem}"
