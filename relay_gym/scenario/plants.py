@@ -60,8 +60,8 @@ class Plant(Sensor, Process):
     def sensor(self, before: int = 0, after: int = 0) -> Sensor:
         """Its sensor, blind to so many states of other plants before and after its own."""
         keys = {key: getattr(self, key) for key in Sensor.model_fields}
-        padded = values.row_or_rows(np.pad(self.rows, ((0, 0), (before, after))))
-        return Sensor.model_construct(**keys | {"C": padded})
+        keys["C"] = values.row_or_rows(np.pad(self.rows, ((0, 0), (before, after))))
+        return Sensor.model_construct(**keys)
 
 
 def _block_diagonal(blocks: Sequence[np.ndarray]) -> values.Matrix:
