@@ -16,7 +16,7 @@ from baselines.one_step.descent.objective import (
     EventTables,
     Losses,
     Patterns,
-    cost_at,
+    cost_and_slopes_at,
     load_candidate,
     objective_space,
     weigh_links,
@@ -199,7 +199,7 @@ def descend(case: Case, to_beat: float, tolerance: float, d: Descent) -> float:
     by its own prediction, or as it is bound for the minimum in `d.visited`.
     """
     a, q, losses, links, spend, cap = d.amplitude, d.newton, d.losses, case.links, case.spend, case.cap
-    value = cost_at(case, a, losses, d.patterns)
+    value = cost_and_slopes_at(case, a, losses, d.patterns)
     for iteration in range(_ITERATIONS if spend > 0 else 0):
         if value > to_beat and _has_merged(losses.link, d.visited):
             break
@@ -226,7 +226,7 @@ def descend(case: Case, to_beat: float, tolerance: float, d: Descent) -> float:
             found = value
             _set_trial(a, length, spend, cap, q, d.trial)
             if _is_above(d.trial, d.floor):
-                found = cost_at(case, d.trial, losses, d.patterns)
+                found = cost_and_slopes_at(case, d.trial, losses, d.patterns)
             length, enough = length * _SHRINK, found < value + _SUFFICIENT * length * slope
             if enough or not -slope * length > tolerance * abs(value):
                 break

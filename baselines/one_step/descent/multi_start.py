@@ -161,6 +161,7 @@ def _driver(next_start: Callable[..., int]) -> Callable[..., None]:
                 candidate = candidates[s % len(candidates), c]
                 events = load_candidate(links, tables, candidate, problem.cost.table[s], d.losses, d.patterns)
                 case = Case(links, problem.belief, s, events, problem.spend[s], problem.cap[s])
+                # Over one hop with XOR, this test would rule out too few candidates to pay.
                 if len(tables.events) and _is_out_of_reach(case, best, d):
                     continue
                 for k in range(len(d.visited)):

@@ -157,18 +157,33 @@ def event_losses(events: int, loss: np.ndarray, losses: Losses) -> None:
 
 
 @inlined
-def _set_losses(case: Case, amplitude: np.ndarray, losses: Losses) -> None:
+def cost_and_slopes_at(case: Case, amplitude: np.ndarray, losses: Losses, patterns: Patterns) -> float:
+    """The objective at amplitudes sqrt(power). It fills in every link's loss and its derivatives."""
     links, belief, s = case.links, case.belief, case.s
     for k in span(0, len(links.sender)):
         found = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude[links.sender[k]])
         losses.link[k], losses.slope[k], losses.bend[k] = found
     event_losses(case.events, losses.link, losses)
+    return mean_over_patterns(losses.event[: case.events], patterns.partial)
+
+
+@inlined
+def _event_losses_at(case: Case, amplitude: np.ndarray, losses: Losses) -> None:
+    """Fill in q alone, which takes only the links that are used and no derivatives."""
+    sender, belief, s, q = case.links.sender, case.belief, case.s, losses.event
+    for e in span(0, case.events):
+        q[e] = losses.down[e]
+    for k in span(0, len(sender)):
+        event = losses.of_link[k]
+        if event >= 0:
+            loss = link_loss(belief.curves, belief.curve[s, k], belief.scale[s, k], amplitude[sender[k]])[0]
+            q[event] += (1 - q[event]) * loss
 
 
 @inlined
 def cost_at(case: Case, amplitude: np.ndarray, losses: Losses, patterns: Patterns) -> float:
-    """The objective at amplitudes sqrt(power). It fills in the losses."""
-    _set_losses(case, amplitude, losses)
+    """The objective at amplitudes sqrt(power)."""
+    _event_losses_at(case, amplitude, losses)
     return mean_over_patterns(losses.event[: case.events], patterns.partial)
 
 
@@ -179,7 +194,7 @@ def bound_at(case: Case, amplitude: np.ndarray, losses: Losses, patterns: Patter
     That is `cost_at` if no success ever hurts. But a relay that hears one more input may send a blend that
     is worth less, so an event counts as failed wherever that would be better.
     """
-    _set_losses(case, amplitude, losses)
+    _event_losses_at(case, amplitude, losses)
     q, partial = losses.event, patterns.partial
     for event in range(case.events - 1, -1, -1):
         size, fails = np.uint64(1 << event), q[event]
