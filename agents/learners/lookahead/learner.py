@@ -5,6 +5,7 @@ rollout of that policy, the network V is fitted to TD(lambda) targets.
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +15,19 @@ from stable_baselines3.common.logger import Logger
 
 from agents.learners.base import TorchLearner, check_fraction, check_keys
 from agents.learners.lookahead.marginal import MarginalValue
+from agents.learners.lookahead.plants import PlantValue
 from agents.learners.lookahead.targets import RolloutStep, Targets, slope_targets, value_targets
 from agents.learners.lookahead.values import Afterstate, CostToCome, DenseValue, SeparableValue, Value
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from baselines.one_step.problem import Solution
 from baselines.schedulers.planner import Planner
-from relay_gym import Decision, InputError, Policy, Scenario
+from relay_gym import InputError, Policy, Scenario
 from relay_gym.errors import check_count
 from relay_gym.expectation import decision_losses, next_covariances
 from relay_gym.model.knowledge import belief
 from relay_gym.model.network import network
-from relay_gym.model.relaying.xor import sampled_recovery
+from relay_gym.model.relaying import relaying_of
 from relay_gym.runtime.draws import streams
 from relay_gym.simulator import Simulator
 from relay_gym.state import States, unpack
@@ -63,7 +65,7 @@ class LookaheadLearner(TorchLearner):
         )
         self.td_lambda = check_fraction(given["td_lambda"], "td_lambda")
         net = network(scenario)
-        afterstate_size = net.states**2 + len(net.fading.mean) + net.limits.stores
+        afterstate_size = math.prod(net.estimator.shape) + len(net.fading.mean) + net.limits.stores
         check_sizes(given, _COPIES_OF_A_ROLLOUT * afterstate_size)
         super().__init__(scenario, settings, device)
         self.planner = Lookahead(scenario, self.network)
@@ -74,6 +76,8 @@ class LookaheadLearner(TorchLearner):
         for key in _SWITCHES:
             if not isinstance(given.get(key, False), bool):
                 raise InputError(f"{key} must be true or false, not {given[key]!r}")
+        if network(scenario).estimator.by_age:
+            return PlantValue(scenario, given["net_arch"])
         if not given.get("separable"):
             return DenseValue(scenario, given["net_arch"])
         return (MarginalValue if given.get("marginal") else SeparableValue)(scenario, given["net_arch"])
@@ -103,10 +107,7 @@ class LookaheadLearner(TorchLearner):
         scenario, net, count = self.scenario, self.planner.net, self.n_envs
         simulator = Simulator(scenario, count)
         simulator.seed(streams(int(rng.integers(2**62)), count))
-        spread = np.exp(rng.uniform(0, 2, (count, 1)) * rng.uniform(0, 1.5, (count, net.states)))
-        simulator.configure(
-            {"covariance": scenario.process.covariance("P0") * spread[:, None] * spread[:, :, None]}
-        )
+        simulator.configure(self._scattered_start(rng))
         simulator.restart()
         if net.limits.keeps:
             simulator.place(level=net.limits.capacity * rng.random((count, net.limits.stores)) ** 2)
@@ -116,17 +117,36 @@ class LookaheadLearner(TorchLearner):
         for _ in range(self.n_steps + 1):
             states = unpack(scenario, simulator.state())
             configuration, power, _ = plan = self.planner.plan(states)
-            simulator.step(Decision(configuration, power), ())
-            # Under late knowledge a loss also betrays a bad channel, which no decision can mend. Redrawing
-            # the packets apart from the true gains keeps that out of the value of a recovered measurement.
-            loss = decision_losses(net, belief(scenario, states.gain), configuration, power)
-            recovered = sampled_recovery(loss, configuration, rng.random((*loss.shape, 1)))
-            covariance = next_covariances(net, states.covariance, recovered)[:, 0]
-            simulator.place(covariance=covariance)
+            simulator.step(states.decision(configuration, power), ())
+            if net.estimator.by_age:
+                recovered, covariance = np.empty((count, 0), np.int64), simulator.covariance.copy()
+            else:
+                recovered = self._redrawn_outcome(states, plan, rng)
+                covariance = next_covariances(net, states.covariance, recovered)[:, 0]
+                simulator.place(covariance=covariance)
             leftover = states.level - net.limits.drawn(power)
             after = Afterstate(covariance, leftover, net.fade(states.gain), states.step, states.sunlight)
             steps.append(RolloutStep(states, plan, recovered, after))
         return steps
+
+    def _scattered_start(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        net, count = self.planner.net, self.n_envs
+        if net.estimator.by_age:
+            share_of_steps = min(net.limits.slots / net.transmitters, 0.5)
+            return {"age": rng.geometric(share_of_steps, (count, net.sensors)) - 1}
+        spread = np.exp(rng.uniform(0, 2, (count, 1)) * rng.uniform(0, 1.5, (count, net.states)))
+        return {"covariance": self.scenario.process.covariance("P0") * spread[:, None] * spread[:, :, None]}
+
+    def _redrawn_outcome(self, states: States, plan: Solution, rng: np.random.Generator) -> np.ndarray:
+        """Under late knowledge a loss also betrays a bad channel, which no decision can mend.
+
+        Redrawing the packets apart from the true gains keeps that out of the value of a measurement.
+        """
+        net = self.planner.net
+        loss = decision_losses(net, belief(self.scenario, states.gain), plan.configuration, plan.power)
+        return relaying_of(net).outcomes(
+            net, plan.configuration, rng.random((*loss.shape, 1)) > loss[..., None]
+        )
 
     def _fit(self, targets: Targets, rng: np.random.Generator) -> float:
         data = [torch.as_tensor(part, device=self.device).flatten(0, 1) for part in targets.data]

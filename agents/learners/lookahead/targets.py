@@ -14,7 +14,7 @@ from relay_gym.expectation import decision_losses, next_covariances, stratified_
 from relay_gym.model.knowledge import belief
 from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
-from relay_gym.model.relaying.xor import sampled_recovery
+from relay_gym.model.relaying import relaying_of
 from relay_gym.state import States
 
 _DIFFERENCE = 1e-4  # of a standard deviation, for a derivative
@@ -28,7 +28,7 @@ class RolloutStep(NamedTuple):
 
     states: States
     plan: Solution
-    recovered: np.ndarray  # (states, 1) masks
+    recovered: np.ndarray  # (states, 1) outcomes; (states, 0) with local estimates, which need none
     after: Afterstate
 
 
@@ -125,15 +125,15 @@ def shadow_price(
     flipped = next_covariances(net, states.covariance, np.hstack([step.recovered, step.recovered ^ bits]))
     cost = net.cost.of(flipped) + curves.of_variances(flipped)
     information = np.abs(cost[:, 1:] - cost[:, :1])[rows]  # each sensor's value, given the others' fates
-    known, fates = belief(scenario, states.gain[rows]), stratified_uniforms(net.transmitters, _SAMPLES, 0)
+    known, relaying = belief(scenario, states.gain[rows]), relaying_of(net)
+    fates = stratified_uniforms(relaying.event_count(net), _SAMPLES, 0)
 
     def benefit(spend: np.ndarray) -> np.ndarray:
         """Of the step, had the short store spent this. Its nodes keep their slots."""
         factor = np.maximum(spend[short] / spent[short], MINIMUM_SHARE)
         power = plan.power * np.where(net.limits.store == stores[:, None], factor[:, None], 1)
-        sets = sampled_recovery(
-            decision_losses(net, known, plan.configuration, power), plan.configuration, fates
-        )
+        loss = decision_losses(net, known, plan.configuration, power)
+        sets = relaying.outcomes(net, plan.configuration, fates > loss[..., None])
         return (information * (sets[:, :, None] & bits != 0).mean(axis=1)).sum(axis=1)
 
     softer, silent = benefit(lower), benefit(0 * lower) + curves.of_levels(lower[:, None])[rows, 0, stores]

@@ -32,7 +32,7 @@ _IDENTITY_SIZE = 4  # learnt numbers that tell the stores apart
 class Afterstate(NamedTuple):
     """What a step leaves. The leading axes broadcast."""
 
-    covariance: np.ndarray  # (..., n, n)
+    covariance: np.ndarray  # (..., n, n), or (..., plants, n, n) with local estimates
     leftover: np.ndarray  # (..., stores) before the refill
     fade: np.ndarray  # (..., links) as known before the step
     step: np.ndarray  # (...) of the episode, which gives the time of day
@@ -65,11 +65,13 @@ def state_costs(net: Network, variances: np.ndarray) -> np.ndarray:
 
 def served_states(scenario: Scenario) -> np.ndarray:
     """(transmitters, n) whether a node measures or relays a state."""
-    measured = np.array([sensor.rows.any(axis=0) for sensor in scenario.sensors])
-    return np.vstack([measured, *(measured[heard].any(axis=0) for heard in network(scenario).heard)])
+    served = [sensor.rows.any(axis=0) for sensor in scenario.sensors]
+    for heard in network(scenario).heard:  # a relay hears only nodes that stand before it
+        served.append(np.any([served[node] for node in heard], axis=0))
+    return np.array(served)
 
 
-def _side_by_side(parts: list[np.ndarray]) -> Tensor:
+def side_by_side(parts: list[np.ndarray]) -> Tensor:
     """(..., features) from parts whose leading axes broadcast."""
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     whole = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
@@ -159,7 +161,7 @@ class DenseValue(SumOfTerms):
             parts += [np.where(diagonal, log_variance, correlation), self._fades(after)]
         constant = np.full((*P.shape[:-2], 1), _CONSTANT_TERM)
         terms = np.concatenate([entries - _TYPICAL_VARIANCE * diagonal, constant], axis=-1)
-        return _side_by_side(parts), torch.from_numpy(terms)
+        return side_by_side(parts), torch.from_numpy(terms)
 
     def forward(self, features: Tensor, terms: Tensor) -> Tensor:
         return self.unit * self.mean_weight * (self.layers(features) * terms).sum(dim=-1)
@@ -194,7 +196,7 @@ class SeparableValue(SumOfTerms):
         """Features are (..., stores, features). Terms are the shapes, the covariances and a constant."""
         fades = self._fades(after)[..., : len(self.to_stores)] @ self.to_stores
         each_store = [part[..., None] for part in (*self._levels(after), fades)]
-        features = _side_by_side(each_store + [part[..., None, :] for part in self._weather(after)])
+        features = side_by_side(each_store + [part[..., None, :] for part in self._weather(after)])
 
         typical, (a, b) = self.typical.cpu().numpy(), self.pairs
         costs = state_costs(self.net, typical)
