@@ -20,11 +20,13 @@ COMMANDS = {
     "scenario": "write a scenario file, import one from a radio log, or check one",
     "stability": "check the paper's stability condition",
     "watch": "save an episode as a GIF",
+    "map": "draw what policies do, over two parts of the state",
     "paper": "redraw the paper's figures and check its claims",
     "leaderboard": "add a policy of your own to the results table, or measure it anew",
     "sweep": "train algorithms x scenarios x budgets x seeds",
     "report": "write an HTML report, tables and figures for a folder of runs",
 }
+_LEARNING_LIBRARIES = ("torch", "stable_baselines3", "tensorboard")
 
 
 def _dispatch(words: list[str]) -> int | None:
@@ -68,6 +70,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except ModuleNotFoundError as error:
+        if error.name not in _LEARNING_LIBRARIES:
+            raise
+        fix = "pip install torch stable-baselines3 tensorboard"
+        print(
+            f"error: our agents need {error.name}, which a light install lacks; run `{fix}`", file=sys.stderr
+        )
+        return 2
     except KeyboardInterrupt as stop:
         folder = getattr(stop, "folder", None)
         print(f"stopped and saved; go on with --resume {folder}" if folder else "stopped", file=sys.stderr)

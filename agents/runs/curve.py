@@ -12,6 +12,19 @@ _WARMUP, _STEPS = 20, 100  # each is rounded up to whole days
 _EPISODES, _EPISODES_OF_MANY_NODES = 20, 4
 
 
+def curve_row(steps: int, seconds: float, result: Result) -> dict[str, float]:
+    """A point as progress.csv has it. The columns keep their names whatever the scenario's cost is."""
+    low, high = result.interval
+    return {
+        "steps": steps,
+        "seconds": round(seconds, 2),
+        "mean_trace": result.mean,
+        "mean_power": result.mean_power,
+        "mean_trace_low": low,
+        "mean_trace_high": high,
+    }
+
+
 def curve_point(policy: Policy, scenario: Scenario) -> Result:
     """A short evaluation for learning curves: always the same episodes, never those of a comparison.
 

@@ -1,5 +1,6 @@
 """Run folders. docs/training.md describes their files."""
 
+import contextlib
 import csv
 import dataclasses
 import importlib.metadata
@@ -22,6 +23,7 @@ SCENARIO = "scenario.toml"
 AGENT = "agent.npz"
 CHECKPOINT = "model.zip"
 PROGRESS = "progress.csv"
+RESULT = "result.npz"  # of a recorded run, in place of its agent
 _NO_INTERVAL = {"mean_trace_low": -math.inf, "mean_trace_high": math.inf}  # as older releases stored none
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
@@ -49,24 +51,27 @@ class Run:
     folder: Path
     scenario: Scenario
     settings: Settings
+    recorded: str | None = None  # of a run from an outside training loop, what that trained on
 
     @classmethod
-    def create(cls, folder: Path, scenario: Scenario, settings: Settings) -> "Run":
+    def create(
+        cls, folder: Path, scenario: Scenario, settings: Settings, recorded: str | None = None
+    ) -> "Run":
         """Begin a run. After a kill it can be begun again until run.json is there, and then resumed."""
         files = saved_files(scenario, folder / SCENARIO)
         if not _is_false_start(folder, files):
             refuse_used(folder)
         for path, content in files.items():
             write_bytes(path, content)
-        run = cls(folder, scenario, settings)
+        run = cls(folder, scenario, settings, recorded)
         run.describe()
         return run
 
     def describe(self) -> None:
         versions = {"relay-gym": relay_gym.__version__, "python": platform.python_version()}
-        versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        if self.settings.algo == "recurrent-ppo":
-            versions["sb3-contrib"] = importlib.metadata.version("sb3-contrib")
+        for name in (*_LIBRARIES, *["sb3-contrib"] * (self.settings.algo == "recurrent-ppo")):
+            with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # a light install
+                versions[name] = importlib.metadata.version(name)
         # A scenario file that has lost its last lines can still be valid, so its length is kept.
         lines = len((self.folder / SCENARIO).read_bytes().splitlines())
         content = {
@@ -74,10 +79,12 @@ class Run:
             "versions": versions,
             "scenario_lines": lines,
         }
-        write_text(self.folder / RUN, to_json(content))
+        write_text(
+            self.folder / RUN, to_json(content | ({"recorded": self.recorded} if self.recorded else {}))
+        )
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str]) -> "Run":
+    def open(cls, folder: str | os.PathLike[str], *, needs_agent: bool = True) -> "Run":
         folder = Path(folder).expanduser()
         if not folder.is_dir():
             raise InputError(f"{folder}: no such run folder")
@@ -86,9 +93,14 @@ class Run:
             settings, lines = Settings(**content["settings"]), int(content["scenario_lines"])
         except (KeyError, TypeError):
             raise InputError(f"{folder / RUN} is damaged") from None
+        if (recorded := content.get("recorded")) and needs_agent:
+            raise InputError(
+                f"{folder} was written by a Recorder, and holds scores but no agent. Give it to report, "
+                "or give your checkpoints to compare as 'NAME=algo.py:load(PATH)'"
+            )
         if not path.is_file() or len(path.read_bytes().splitlines()) < lines:
             raise InputError(f"{path} is missing or cut short")
-        return cls(folder, Scenario.load(path), settings)
+        return cls(folder, Scenario.load(path), settings, recorded)
 
     def progress(self) -> list[dict[str, float]]:
         """The learning curve so far."""

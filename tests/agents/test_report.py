@@ -14,8 +14,8 @@ from agents.runs.folder import Run
 from agents.runs.weights import Weights
 from agents.studies import pooling
 from agents.studies.report import figures
-from agents.studies.report.behaviour import Behaviour
 from agents.studies.report.study import Study, find_runs, interquartile_mean
+from agents.studies.report.tail import Tail
 from relay_gym import InputError, Scenario, evaluate
 from relay_gym.evaluation import run_episodes
 from tests.cases import Always
@@ -97,7 +97,7 @@ def test_a_report_leaves_out_and_names_killed_seeds_and_copies(study):
 
 def test_a_pool_leaves_out_and_names_killed_seeds_and_copies(study, run_folder):
     with pytest.warns(UserWarning) as caught:
-        (entry,) = pooling.load_entries(pooling.rows_in(["mine=study/backup/*,study/*seed*"]), study)
+        (entry,), _ = pooling.load_entries(pooling.rows_in(["mine=study/backup/*,study/*seed*"]), study)
     assert (entry.words, entry.seeds) == (["study/seed0", "study/seed1"], [0, 1])
     assert all(f"study/{part}" in "".join(str(each.message) for each in caught) for part in LEFT_OUT)
     with pytest.warns(UserWarning, match="study/seed2 is unfinished"):
@@ -107,14 +107,12 @@ def test_a_pool_leaves_out_and_names_killed_seeds_and_copies(study, run_folder):
         assert pooling.load_entry("mine", zips, study).words == ["a.zip"]
 
 
-def test_the_tally_of_behaviour_against_the_steps_themselves():
+def test_the_histogram_of_costs_against_the_steps_themselves():
     scenario, traces = Scenario.load("paper-one-relay"), []
-    behaviour = Behaviour(scenario)
-    for watch in (behaviour, lambda info: traces.extend(info["trace"])):
+    tail = Tail()
+    for watch in (tail, lambda info: traces.extend(info["trace"])):
         run_episodes(Always([3], [1, 1, 2]), scenario, 20, 0, watch=watch)
-    assert behaviour.quantile(0.99) == pytest.approx(np.quantile(traces, 0.99), rel=0.015)
-    assert behaviour.operations.tolist() == [0, 0, 4000]
-    assert behaviour.power.tolist() == [4000, 4000, 8000]
+    assert tail.quantile(0.99) == pytest.approx(np.quantile(traces, 0.99), rel=0.015)
 
 
 @pytest.mark.usefixtures("no_tail_check")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agents.runs.storage import new_folder, to_json, write_csv
 from agents.studies import tables
+from agents.studies.latex import latex
 from agents.studies.report import figures, page
 from agents.studies.report.study import Study, find_runs, measure
 from relay_gym.runtime.progress import task
@@ -15,7 +16,7 @@ def write_report(
     folder: Path, out: Path | None, episodes: int | None, seed: int, note: Callable[[str], None]
 ) -> Path:
     """Returns the page's path."""
-    by_scenario, skipped = find_runs(folder)
+    by_scenario, skipped = find_runs(folder, episodes, seed)
     with new_folder(out, folder / "report") as out:
         for problem in skipped:
             note(f"left out: {problem}")
@@ -36,9 +37,8 @@ def _write(
         for number, study in enumerate(studies, 1):
             stem = out / f"{number}-{figures.file_stem([study])}"
             results, tails = tables.comparison_cells(study.comparison), study.tail_cells()
-            notes = tables.footnotes(study.comparison)
-            write_text(Path(f"{stem}-results.tex"), tables.latex(results, notes=notes))
-            write_text(Path(f"{stem}-tails.tex"), tables.latex(tails))
+            write_text(Path(f"{stem}-results.tex"), tables.as_latex(study.comparison))
+            write_text(Path(f"{stem}-tails.tex"), latex(tails))
             sections.append(page.section(study, results, tails, figures.draw_study(study, looks, stem)))
             for alarm in tables.alarms(study.comparison):
                 note(alarm)

@@ -10,7 +10,7 @@ import numpy as np
 from agents.runs.folder import file_name
 from agents.studies import tables
 from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
-from agents.studies.report.behaviour import OPERATIONS
+from agents.studies.policy_map.drawing import draw_maps
 from agents.studies.report.study import Study
 from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.scenario.units import decibels
@@ -19,7 +19,6 @@ Looks = Mapping[str, Mapping[str, Any]]  # each policy's colour, marker and line
 
 _DASHES = ("dashed", "dotted", "dashdot")
 _SEEDS_FOR_A_BAND = 5  # with fewer, a t interval over them is several times as wide as the seeds are apart
-_SHADES = ("#D9D9D9", "#9E9AC8", "#54278F", "#969696", "#252525")  # for bars; no policy has these
 
 
 def choose_looks(studies: Sequence[Study]) -> Looks:
@@ -56,7 +55,6 @@ def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
         "learning": "Learning curves, all on the same short episodes: each seed and their mean. The band is "
         f"a rough 95% interval over the episodes and, from {_SEEDS_FOR_A_BAND} seeds up, over the seeds too.",
         "tail": f"The tail of {study.comparison['cost']} over all steps.",
-        "behaviour": "What each policy does: its relay operations and its split of power.",
     }
 
     def titled(name: str, height: float) -> Any:
@@ -66,8 +64,12 @@ def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
         _learning(drawn, study, looks)
     with titled("tail", 3.4) as drawn:
         _tail(drawn, study, looks)
-    with titled("behaviour", 1.3 + 0.22 * len(study.behaviour)) as drawn:
-        _behaviour(drawn, study)
+    if study.maps:
+        draw_maps(study.maps, study.scenario, Path(f"{stem}-map"), f"{_title([study])}: decisions")
+        captions["map"] = (
+            "What each policy does, over two parts of the state: its most frequent operation and its mean "
+            "powers. An agent is shown by its first seed. The command map takes other parts."
+        )
     return {caption: Path(f"{stem}-{name}.png") for name, caption in captions.items()}
 
 
@@ -119,41 +121,21 @@ def _legend(axes: Any) -> None:
 def _tail(drawn: Any, study: Study, looks: Looks) -> None:
     axes = drawn.subplots()
     for name in (*study.runs, *study.lines):
-        behaviour, look = study.behaviour[name], {**looks[name], "marker": ""}
-        filled = behaviour.histogram > 0
-        axes.loglog(behaviour.edges[:-1][filled], behaviour.tail()[filled], label=name, **look)
+        tail, look = study.tails[name], {**looks[name], "marker": ""}
+        filled = tail.histogram > 0
+        axes.loglog(tail.edges[:-1][filled], tail.share_above()[filled], label=name, **look)
     axes.set(xlabel=study.comparison["cost"], ylabel="share of steps above")
     plain_log(axes.xaxis)
     plain_log(axes.yaxis)
     _legend(axes)
 
 
-def _behaviour(drawn: Any, study: Study) -> None:
-    names, sensors = [row["name"] for row in study.comparison["policies"]], study.scenario.num_sensors
-    operations = np.array([study.behaviour[name].operations for name in names])
-    power = np.array([study.behaviour[name].power for name in names])
-    nodes = [f"sensor {i}" for i in range(sensors)] + [f"relay {r}" for r in range(power.shape[1] - sensors)]
-    if len(nodes) > 5:
-        nodes = ["sensors", "relays"]
-        power = np.column_stack([power[:, :sensors].sum(axis=1), power[:, sensors:].sum(axis=1)])
-    panels = ("share of relay operations", OPERATIONS, operations), ("share of power", nodes, power)
-    both = drawn.subplots(1, 2, sharey=True)
-    for axes, (title, labels, amounts) in zip(both, panels, strict=True):
-        shares = amounts / np.maximum(amounts.sum(axis=1, keepdims=True), 1e-300)
-        for label, share, end, colour in zip(
-            labels, shares.T, shares.cumsum(axis=1).T, _SHADES, strict=False
-        ):
-            axes.barh(names, share, left=end - share, label=label, color=colour)
-        axes.set(xlabel=title, xlim=(0, 1))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1, handlelength=1)
-    both[0].invert_yaxis()
-
-
 def draw_trade_offs(studies: Sequence[Study], looks: Looks, folder: Path) -> dict[str, Path]:
     """A figure for each scenario name, with a curve for each policy across the budgets."""
     by_name, drawn_to = defaultdict(list), {}
     for study in studies:
-        by_name[study.scenario.name].append(study)
+        if study.scenario.has_power:
+            by_name[study.scenario.name].append(study)
     for number, group in enumerate(by_name.values(), 1):
         stem = folder / f"power-against-error-{number}-{file_stem(group)}"
         with figure(stem, 7.2, 3.2, title=f"{_title(group)}: power against error") as drawn:

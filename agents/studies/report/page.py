@@ -58,6 +58,7 @@ def section(study: Study, results: Cells, tails: Cells, figures: Mapping[str, Pa
 
 def whole(name: str, sections: Sequence[str], trade_off: Mapping[str, Path], skipped: Sequence[str]) -> str:
     left_out = "".join(f"<p><b>Left out:</b> {escape(problem)}</p>" for problem in skipped)
+    heading = "<h2>Power against error</h2>\n" * bool(trade_off)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -65,5 +66,5 @@ def whole(name: str, sections: Sequence[str], trade_off: Mapping[str, Path], ski
         f"<h1>{escape(name)}</h1>\n"
         "<p>Lower is better. All policies meet the same episodes, so gaps between them are paired. ± is a "
         "95% interval over episodes and, for an agent with several training seeds, over those too.</p>\n"
-        f"{left_out}{''.join(sections)}<h2>Power against error</h2>\n{_figures(trade_off)}</body></html>\n"
+        f"{left_out}{''.join(sections)}{heading}{_figures(trade_off)}</body></html>\n"
     )

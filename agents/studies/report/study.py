@@ -1,6 +1,6 @@
 """The numbers behind a report: the runs on one scenario, beside its schedulers."""
 
-import itertools
+import contextlib
 import math
 import os
 from collections import defaultdict
@@ -11,31 +11,36 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.settings import Settings, kind_of
+from agents.learners.settings import kind_of
 from agents.runs.curve import curve_point
-from agents.runs.folder import AGENT, RUN, Run
+from agents.runs.folder import AGENT, RESULT, RUN, Run
 from agents.runs.loading import check_env, load
 from agents.runs.weights import Weights
 from agents.studies import comparison
+from agents.studies.default_rows import default_schedulers
+from agents.studies.policy_map import MapOptions, PolicyMap, has_map, map_policies
 from agents.studies.pooling import Entry
 from agents.studies.provenance import trained_on
-from agents.studies.report.behaviour import Behaviour
-from agents.studies.resolve import NamedPolicy, resolve
+from agents.studies.report import scores
+from agents.studies.report.tail import Tail
+from agents.studies.resolve import USER, NamedPolicy, resolve
 from agents.studies.seeds import originals_first, uncounted
 from agents.studies.tables import Cells, with_interval
 from agents.user_modules import blaming
-from relay_gym import InputError, Result, Scenario
+from relay_gym import InputError, Result, Scenario, UnsupportedError
 from relay_gym.evaluation.intervals import mean_interval
 
 _QUANTILES = {"median": 0.5, "p99": 0.99, "p99.9": 0.999}
 _LINES = 3  # schedulers drawn across the learning curves
+_MAPPED_SCHEDULERS = 2
 
 
 @dataclass
 class Study:
     scenario: Scenario
     comparison: dict[str, Any] = field(default_factory=dict)
-    behaviour: dict[str, Behaviour] = field(default_factory=dict)
+    tails: dict[str, Tail] = field(default_factory=dict)
+    maps: dict[str, PolicyMap] = field(default_factory=dict)
     runs: dict[str, list[Run]] = field(default_factory=dict)  # by agent
     lines: dict[str, float] = field(default_factory=dict)  # schedulers on the learning curves' episodes
     run_rows: list[dict[str, Any]] = field(default_factory=list)
@@ -49,7 +54,7 @@ class Study:
         return cells
 
     def curve_rows(self) -> list[dict[str, Any]]:
-        about = {"scenario": self.scenario.name, "power_budget": self.scenario.power_budget}
+        about = {key: self.comparison[key] for key in ("scenario", "power_budget")}
         return [
             about | {"agent": agent, "training_seed": run.settings.seed} | point
             for agent, runs in self.runs.items()
@@ -58,15 +63,19 @@ class Study:
         ]
 
 
-def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
+def find_runs(
+    folder: Path, episodes: int | None = None, seed: int = 0
+) -> tuple[dict[Scenario, list[Run]], list[str]]:
     """The runs that count, by scenario, and what is wrong with the others."""
     found, skipped = defaultdict(list), []
     for path in sorted(folder.rglob(RUN)):
         if any(part.startswith(".") for part in path.relative_to(folder).parts):
             continue
         try:
-            run = Run.open(path.parent)
-            if not _steps(run):
+            run = Run.open(path.parent, needs_agent=False)
+            if run.recorded:
+                _check_scores(run, episodes or _recorded_episodes(found.get(run.scenario, ())), seed)
+            elif not _steps(run):
                 raise InputError(f"{run.folder} has taken 0 steps (go on with --resume)")
             run.progress()
             with blaming(str(run.folder)):
@@ -86,12 +95,32 @@ def find_runs(folder: Path) -> tuple[dict[Scenario, list[Run]], list[str]]:
 
 
 def _steps(run: Run) -> int:
-    return Weights.read(run.folder / AGENT).steps
+    return run.settings.n_timesteps if run.recorded else Weights.read(run.folder / AGENT).steps
+
+
+def _scores(run: Run) -> scores.Scores:
+    if not (run.folder / RESULT).exists():
+        raise InputError(f"{run.folder} is unfinished: its Recorder was never given finish()")
+    return scores.Scores.read(run.folder / RESULT)
+
+
+def _recorded_episodes(runs: Sequence[Run]) -> int | None:
+    """A recorded run cannot be played again, so the first one sets the number of episodes."""
+    return next((len(_scores(run).result.episode_means) for run in runs if run.recorded), None)
+
+
+def _check_scores(run: Run, episodes: int | None, seed: int) -> None:
+    own = _recorded_episodes([run])
+    if (episodes or own, seed) != (own, scores.SEED):
+        raise InputError(
+            f"{run.folder} was scored on {own} episodes of the seed {scores.SEED}, and holds no agent "
+            f"to play others; report with --episodes {own} --seed {scores.SEED}"
+        )
 
 
 def _uncounted(seeds: Sequence[Run]) -> dict[str, str]:
     """As in a pool; and two runs of one recipe and one seed are one sample, whatever their files hold."""
-    reasons = uncounted([str(run.folder) for run in seeds])
+    reasons = uncounted([str(run.folder) for run in seeds if not run.recorded])
     counted: dict[int, Path] = {}
     for run in sorted(seeds, key=lambda run: originals_first(run.folder)):
         if str(run.folder) in reasons:
@@ -128,8 +157,11 @@ def _label(run: Run) -> str:
     return f"{run.settings.algo} on {run.settings.env}" if run.settings.env else run.settings.algo
 
 
-def _recipe(settings: Settings) -> dict[str, Any]:
+def _recipe(run: Run) -> dict[str, Any]:
     """All that shapes an agent of one algorithm and environment, other than its seed."""
+    if run.recorded:  # its loop may stop by the clock, so the steps may differ between seeds
+        return {"trained on": run.recorded}
+    settings = run.settings
     return settings.hyperparams | {
         "n": settings.n_timesteps,
         "version": settings.env_version,
@@ -142,7 +174,7 @@ def _by_agent(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Runs that differ only in their seed, named by algorithm, environment and what sets them apart."""
     groups = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.settings.algo, run.settings.seed)):
-        mine, *peers = (_recipe(other.settings) for other in (run, *runs) if _label(other) == _label(run))
+        mine, *peers = (_recipe(other) for other in (run, *runs) if _label(other) == _label(run))
         apart = [
             f"{key}={value}" for key, value in mine.items() if any(peer.get(key) != value for peer in peers)
         ]
@@ -158,26 +190,35 @@ def _if_unfinished(seeds: Sequence[Run]) -> str:
 def _entry(agent: str, runs: Sequence[Run]) -> Entry:
     """Always a pool, even of one run. The separator at a word's end tells it from the agent's name."""
     words, settings = [f"{run.folder}{os.sep}" for run in runs], runs[0].settings
-    policies = [NamedPolicy(agent, kind_of(settings.algo), load(run.folder)) for run in runs]
     seeds = [run.settings.seed for run in runs]
+    if source := runs[0].recorded:
+        return Entry(agent, USER, source, words, seeds)
+    policies = [NamedPolicy(agent, kind_of(settings.algo), load(run.folder)) for run in runs]
     return Entry(agent, policies[0].kind, trained_on(settings), words, seeds, policies)
 
 
 def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int | None, seed: int) -> Study:
-    study, episodes = Study(scenario, runs=_by_agent(runs)), episodes or comparison.default_episodes(scenario)
-    schedulers = {name: resolve(name, scenario) for name in comparison.default_schedulers(scenario)}
-    entries = [*map(Entry.of, schedulers.values()), *itertools.starmap(_entry, study.runs.items())]
-    study.behaviour = {entry.name: Behaviour(scenario) for entry in entries}
-    results = {
-        entry.name: comparison.score_entry(entry, scenario, episodes, seed, study.behaviour[entry.name])
-        for entry in entries
-    }
+    study = Study(scenario, runs=_by_agent(runs))
+    episodes = episodes or _recorded_episodes(runs) or comparison.default_episodes(scenario)
+    schedulers = {name: resolve(name, scenario) for name in default_schedulers(scenario)}
+    agents = [_entry(agent, seeds) for agent, seeds in study.runs.items()]
+    entries, results = [*map(Entry.of, schedulers.values()), *agents], {}
+    for entry in entries:
+        study.tails[entry.name] = tail = Tail()
+        if entry.policies:
+            results[entry.name] = comparison.score_entry(entry, scenario, episodes, seed, tail)
+            continue
+        recorded = [_scores(run) for run in study.runs[entry.name]]
+        results[entry.name] = [each.result for each in recorded]
+        tail.histogram += sum(each.tail.histogram for each in recorded)
+        if recorded[0].map:
+            study.maps[entry.name] = recorded[0].map
     best = comparison.best_of({name: results[name][0] for name in schedulers})
     limit = comparison.reference_value(scenario)
     rows = [
         comparison.summarise_entry(entry, results[entry.name], results[best], limit)
         | interquartile_mean(results[entry.name])
-        | {key: study.behaviour[entry.name].quantile(level) for key, level in _QUANTILES.items()}
+        | {key: study.tails[entry.name].quantile(level) for key, level in _QUANTILES.items()}
         for entry in entries
     ]
     study.run_rows = [
@@ -186,9 +227,14 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
         for run, result in zip(group, results[agent], strict=True)
     ]
     study.comparison = comparison.tabulate(scenario, seed, best, limit, rows)
-    usual = dict.fromkeys([best, "joint", "per-relay", "no-relay", "equal-power"])
+    usual = dict.fromkeys([best, "joint", "per-relay", "max-error", "no-relay", "equal-power"])
     marks = [name for name in usual if name in schedulers]
     study.lines = {name: curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]}
+    mapped = {entry.name: entry.policies[0].policy for entry in agents if entry.policies}
+    mapped |= {name: schedulers[name].policy for name in marks[:_MAPPED_SCHEDULERS]}
+    with contextlib.suppress(UnsupportedError):  # nothing in the state varies
+        mapped = {name: policy for name, policy in mapped.items() if has_map(policy)}
+        study.maps |= map_policies(mapped, scenario.for_testing(), MapOptions(seed=seed))
     return study
 
 
@@ -196,7 +242,7 @@ def _run_row(run: Run, root: Path, agent: str, result: Result) -> dict[str, Any]
     return {
         "run": run.folder.relative_to(root).as_posix() if run.folder != root else root.resolve().name,
         "scenario": run.scenario.name,
-        "power_budget": run.scenario.power_budget,
+        "power_budget": run.scenario.power_budget if run.scenario.has_power else None,
         "agent": agent,
         "training_seed": run.settings.seed,
         "steps": _steps(run),
