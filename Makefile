@@ -1,15 +1,22 @@
-# Each target first creates .venv, with the versions in constraints.txt.
+# A target that needs .venv first creates it, with the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint bench leaderboard
+.PHONY: run test test-light lint bench leaderboard
 
 run: $(READY)
 	$(BIN)/python train.py
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# The light install, in a clean virtual environment outside the clone.
+test-light:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
+	&& "$$folder/bin/pip" install --quiet -c constraints.txt -r requirements-light.txt \
+	&& "$$folder/bin/pip" install --quiet --no-deps . \
+	&& cd "$$folder" && bin/python "$(CURDIR)/tests/light_install.py"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -6,8 +6,10 @@ import runpy
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import agents
@@ -45,6 +47,16 @@ print("torch" in sys.modules)
     assert python(code).endswith("False")
 
 
+def test_the_light_install_lacks_just_the_learning_libraries():
+    whole = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    light = (ROOT / "requirements-light.txt").read_text(encoding="utf-8").splitlines()[1:]
+    assert [each.split(">")[0] for each in sorted({*whole} ^ {*light})] == [
+        "stable-baselines3",
+        "tensorboard",
+        "torch",
+    ]
+
+
 def test_it_runs_uncached_with_nowhere_to_write(tmp_path):
     # A file in the place of each cache folder stops even a user whom permissions would not.
     package = shutil.copytree(
@@ -69,8 +81,22 @@ def test_the_readmes_code_runs():
 def test_the_light_examples(example, low, high, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [example, "4000"])
-    runpy.run_path(ROOT / "examples" / f"{example}.py")
+    runpy.run_path(str(ROOT / "examples" / f"{example}.py"))
     assert low < float(re.search(r"Tr P (\S+)", capsys.readouterr().out)[1]) < high
+
+
+@pytest.mark.filterwarnings("ignore:.*is set to None")  # Minari asks for an author and a link
+def test_a_minari_dataset_replays_in_the_environment_that_it_recovers(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.setattr(sys, "argv", ["offline_dataset", "2"])
+    names = runpy.run_path(ROOT / "examples" / "offline_dataset.py")
+    env, episode = names["recovered"], names["dataset"][1]
+    assert (env.reset(seed=1)[0] == episode.observations[0]).all()
+    for step, action in enumerate(episode.actions, 1):
+        observation, reward, _, truncated, info = env.step(action)
+        assert (observation == episode.observations[step]).all() and reward == episode.rewards[step - 1]
+        assert all(np.array_equal(value, episode.infos[key][step]) for key, value in info.items())
+    assert truncated and step == 200 and 1.45 < names["cost"] < 1.65
 
 
 def test_the_docs_name_every_export_key_and_scheduler():
