@@ -50,7 +50,8 @@ def best_route() -> Iterator[Row]:
         own, joint = (
             evaluate(baselines.make(name, scenario), scenario, 20).mean for name in ("best-route", "joint")
         )
-        measured = f"{own:.2f} against {joint:.2f}, {own / joint - 1:+.1%}; bound {baselines.lower_bound(scenario):.2f}"
+        bound = baselines.lower_bound(scenario)
+        measured = f"{own:.2f} against {joint:.2f}, {own / joint - 1:+.1%}; bound {bound:.2f}"
         yield Row(
             f"`best-route` against `joint` on `chain`, budget {budget}", measured, "10%", own < 1.1 * joint
         )

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from agents.studies.paper import claims, experiments, figures
+    from agents.studies.paper import claims, experiments, figures, operations
 
     overlays = experiments.place_agents(args.agents)
     curves = {}
@@ -28,9 +28,12 @@ def run(args: argparse.Namespace) -> None:
                 experiment, overlays[experiment.name], args.episodes, args.seed
             )
             write_csv(folder / f"{experiment.name}.csv", (point.row() for point in points))
+        further = operations.measure(curves[experiments.POWER.name], args.episodes, args.seed)
+        write_csv(folder / f"{operations.NAME}.csv", operations.rows(further))
         with task("drawing the figures"):
             for experiment in experiments.EXPERIMENTS:
                 figures.draw_experiment(experiment, curves[experiment.name], folder)
+            operations.draw(further, folder)
             write_csv(folder / "xor-map.csv", figures.draw_xor_map(folder))
         checked = claims.check(curves)
         write_text(
@@ -39,4 +42,5 @@ def run(args: argparse.Namespace) -> None:
     print_table(
         [["the paper's claim", "measured", "verdict"], *(list(claim.values()) for claim in checked)], left=3
     )
-    print_text(f"\n{claims.READING}\n\nwrote the figures and their data to {folder}")
+    print_text(f"\n{claims.READING}\n\n{operations.in_words(further)}")
+    print_text(f"\nwrote the figures and their data to {folder}")

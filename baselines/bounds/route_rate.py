@@ -14,6 +14,8 @@
    For separate plants these amounts add up. Otherwise the largest counts.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from baselines.bounds.method import BoundMethod
@@ -29,7 +31,7 @@ from relay_gym.scenario import Scenario, separate_plants
 _AGES = 96
 _TANGENTS = 40
 _STEEPEST = 1e6  # slope over the lossless cost; leaving out steeper lines keeps the programme well scaled
-_SETTLED = 1e-4  # relative gap between the tangents and their function
+_SETTLED = 1e-4  # a constraint that would gain less than this share is left out
 _TOLERANCE = 1e-6  # relative; it covers the solver's own
 
 
@@ -70,7 +72,8 @@ def _limit_the_flow(programme: _Programme, scenario: Scenario, terms: Terms) -> 
     programme.require(power.sum(axis=0), 1)
     multipliers, packets = priced_packets(scenario, terms, len(sender))
     for multiplier, surplus in zip(multipliers[::2] * terms.supply, packets[::2], strict=True):
-        programme.require(flow - multiplier * power[sender], surplus)
+        binds = surplus < 1 - _SETTLED  # no flow is above 1 anyway
+        programme.require((flow - multiplier * power[sender])[binds], surplus[binds])
     return sent[: net.sensors]
 
 
@@ -97,6 +100,31 @@ def _are_separate(scenario: Scenario) -> bool:
     return True
 
 
+def _add_tangents(
+    programme: _Programme,
+    x: np.ndarray,
+    share: np.ndarray,
+    cost_and_slope: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    unit: float,
+) -> np.ndarray:
+    """Step 2, from the programme's solution x, until no tangent cuts the solution off."""
+    last = np.ones(len(share))
+    for _ in range(_TANGENTS):
+        # Halfway there the tangent is less steep. The function may have no value at a share of 0.
+        for point in ((last + share @ x) / 2, np.maximum(share @ x, last / 100)):
+            cost, slope = (part / unit for part in cost_and_slope(point))
+            cuts = cost + slope @ (share @ x - point) > programme.cost @ x * (1 + _SETTLED)
+            if cuts and np.abs(slope).max() + cost < _STEEPEST:
+                break
+        else:
+            return x
+        programme.require(slope @ share - programme.cost, slope @ point - cost)
+        if (better := programme.solve()) is None:
+            return x
+        x, last = better, point
+    return x
+
+
 def _compute(scenario: Scenario, terms: Terms) -> float | None:
     net = network(scenario)
     lossless, by_age = _costs_by_age(scenario, terms)
@@ -114,21 +142,12 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
     added = programme.added.sum(axis=0) if _are_separate(scenario) else programme.added
     programme.require(added - programme.cost, -1)
 
-    best, point = 1.0, np.ones(net.sensors)
-    cost_and_slope = None if net.estimator.by_age else steady_cost(scenario, terms)
-    for _ in range(_TANGENTS):
-        if (x := programme.solve()) is None:
-            break
-        best = max(best, programme.cost @ x)
-        if cost_and_slope is None:
-            break
-        point = (point + share @ x) / 2  # halfway, as the function may have no value where a share is 0
-        cost, slope = (part / lossless for part in cost_and_slope(point))
-        is_reached = np.abs(point - share @ x).max() < _SETTLED and cost < best * (1 + _SETTLED)
-        if is_reached or not np.abs(slope).max() + cost < _STEEPEST:
-            break
-        programme.require(slope @ share - programme.cost, slope @ point - cost)
-    return float(lossless * best * (1 - _TOLERANCE))
+    x = programme.solve()
+    if x is None:
+        return None
+    if not net.estimator.by_age:
+        x = _add_tangents(programme, x, share, steady_cost(scenario, terms), lossless)
+    return float(lossless * (programme.cost @ x) * (1 - _TOLERANCE))
 
 
 bound = BoundMethod(

@@ -16,7 +16,6 @@ from relay_gym import (
 )
 from relay_gym.expectation import lossless_covariance
 from relay_gym.model.network import network
-from relay_gym.model.relaying import relaying_of
 from tests import reference
 from tests.cases import masks_of, random_scenario, started
 
@@ -70,7 +69,7 @@ def test_reference_values(direct, heard, expected):
 @pytest.mark.parametrize("case", range(len(DECISIONS)))
 def test_the_expectation_and_the_simulation_follow_every_link(case):
     scenario, (masks, combine) = mixed(case, ["stationary", "innovation", "none"][case % 3]), DECISIONS[case]
-    envs, decision = started(scenario, 20_000, reward="expected"), Decision(masks, [1] * 5, combine=combine)
+    envs, decision = started(scenario, 20_000), Decision(masks, [1] * 5, combine=combine)
     state, chances = envs.state[0], {}
     for chance, delivered in reference.link_fates(scenario, state, masks, decision.power):
         whole, halves, blends = reference.received(3, masks, combine, delivered)
@@ -83,17 +82,10 @@ def test_the_expectation_and_the_simulation_follow_every_link(case):
 
     assert_allclose(expected_covariance(scenario, state, decision), mean, atol=1e-8)
     assert_allclose(recovery_probabilities(scenario, state, decision), recovery, atol=1e-9)
-    _, reward, _, _, info = envs.step(decision)
-    assert_allclose(-reward, np.trace(mean), rtol=1e-8)
+    assert_allclose(-started(scenario, 2, reward="expected").step(decision)[1], np.trace(mean), rtol=1e-8)
+    info = envs.step(decision)[4]
     assert info["trace"].mean() == pytest.approx(np.trace(mean), rel=0.005)
     assert_allclose(np.bincount(masks_of(info["recovered"]), minlength=8) / 20_000, recovery, atol=0.012)
-
-    net = network(scenario)
-    kind, words = (
-        relaying_of(net),
-        net.links.join(np.array(masks), np.array([ALL.index(c) - 1 for c in combine])),
-    )
-    assert set(kind.outcome_table(net, words)) <= set(kind.outcome_list(net))
 
 
 @pytest.mark.parametrize(("quantizer", "case"), [("stationary", 0), ("innovation", 1), ("none", 2)])

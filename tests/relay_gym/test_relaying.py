@@ -19,7 +19,7 @@ from relay_gym import (
 )
 from relay_gym.expectation import next_costs
 from relay_gym.model.network import network
-from relay_gym.model.relaying import SCHEMES
+from relay_gym.model.relaying import KINDS, SCHEMES, relaying_of
 from relay_gym.model.relaying.patterns import all_pattern_probabilities
 from tests import reference
 from tests.cases import Always, masks_of, mixed_sensors, random_decision, random_scenario, scalar, started
@@ -30,6 +30,18 @@ every_kind = pytest.mark.parametrize("kind", SCHEMES.values(), ids=SCHEMES)
 def options(kind, net):
     """Each relay's operations, or silence if it has none."""
     return [kind.operations(net, relay).tolist() or [0] for relay in range(net.relays)]
+
+
+def test_each_scenario_has_one_coded_kind_which_lists_all_its_outcomes():
+    operations = (["forward", "xor"], ["forward"], ["xor", "halves", "blend"])
+    scenarios = [Scenario.load("paper-two-relay", operations=each) for each in operations]
+    coded, met = [kind for kind in KINDS if kind.name == "coded"], set()
+    for net in map(network, [*scenarios, Scenario.load("chain"), Scenario.load("channels")]):
+        (kind,) = (each for each in coded if each.serves(net))
+        met.add(relaying_of(net))
+        for words in itertools.product(*options(kind, net)) if net.relays else ():
+            assert set(kind.outcome_table(net, np.array(words))) <= set(kind.outcome_list(net))
+    assert met == set(coded)
 
 
 @every_kind

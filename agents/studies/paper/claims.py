@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from agents.studies.paper.experiments import BUDGETS, POWER, SELECTION, Point
+from agents.studies.power_needed import power_needed
 from relay_gym.evaluation.intervals import mean_interval
 
 CLOSE = 0.02  # our reading of "close"
@@ -17,10 +18,10 @@ READING = (
 )
 
 
-def _interpolated(x: np.ndarray, y: np.ndarray, at: np.ndarray, *, extrapolate: bool = True) -> np.ndarray:
+def _interpolated(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
     from scipy.interpolate import PchipInterpolator
 
-    return PchipInterpolator(x, y, extrapolate=extrapolate)(at)
+    return PchipInterpolator(x, y)(at)
 
 
 def _curve(points: Sequence[Point], scheme: str) -> tuple[np.ndarray, np.ndarray]:
@@ -62,22 +63,20 @@ def _ahead(points: Sequence[Point], leaders: Sequence[str], rival: str) -> dict[
     )
 
 
-def power_savings(points: Sequence[Point]) -> dict[float, float]:
-    """For each budget of `joint`, its saving on the power that `no-relay-power` needs for the same mean."""
-    log_power, means = _curve(points, "no-relay-power")
-    falling = np.minimum.accumulate(means.mean(axis=1)) - 1e-12 * np.arange(len(means))
-    reached = _curve(points, "joint")[1].mean(axis=1)
-    needed = np.exp(_interpolated(falling[::-1], log_power[::-1], reached, extrapolate=False))
+def power_savings(points: Sequence[Point], scheme: str, against: str) -> dict[float, float]:
+    """For each budget of a scheme, its saving on the power that the other needs for the same mean."""
+    log_power, means = _curve(points, against)
+    needed = power_needed(np.exp(log_power), means.mean(axis=1), _curve(points, scheme)[1].mean(axis=1))
     return {
         budget: float(1 - budget / power)
         for budget, power in zip(BUDGETS, needed, strict=True)
-        if np.isfinite(power)
+        if 0 < power < np.inf
     }
 
 
 def check(curves: Mapping[str, Sequence[Point]]) -> list[dict[str, str]]:
     selection, power = curves[SELECTION.name], curves[POWER.name]
-    savings = power_savings(power)
+    savings = power_savings(power, "joint", against="no-relay-power")
     measured = ", ".join(f"{saving:.0%} at {budget:g}" for budget, saving in savings.items())
     claims = [
         _claim(

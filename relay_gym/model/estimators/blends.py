@@ -130,21 +130,30 @@ class BlendFilter(MeasurementFilter):
         return mark
 
     def step(self, estimate: Estimate, seen: Measurements, work: Workspace) -> Stage:
-        return stage(_step, *self._constants(), estimate, seen, work)
-
-    def _constants(self) -> tuple:
-        return self.plant.A, self.plant.Q, self.plant.Q_root, self.plant.row_noise, self.rows
+        plant = self.plant
+        return stage(_step, plant.A, plant.Q, plant.Q_root, plant.row_noise, self.rows, estimate, seen, work)
 
     def look_ahead(self, prior: np.ndarray, outcomes: np.ndarray, as_cost: bool) -> np.ndarray:
         n, shape = len(self.plant.A), (len(prior), outcomes.shape[1])
         flat = np.broadcast_to(outcomes, shape).ravel()
         out = np.empty(len(flat) if as_cost else (len(flat), n, n))
-        estimate, seen, work = self.allocate(min(_LANES, len(flat)))
+        plant, (estimate, seen, work) = self.plant, self.allocate(min(_LANES, len(flat)))
         for first in range(0, len(flat), _LANES):
             cases = np.arange(first, min(first + _LANES, len(flat)))
             P = estimate.covariance[:n, :n, : len(cases)].transpose(2, 0, 1)
             P[...], seen.recovered[: len(cases)] = prior[cases // shape[1]], flat[cases]
-            _step(*self._constants(), estimate, seen, work, 0, len(cases))
+            _step(
+                plant.A,
+                plant.Q,
+                plant.Q_root,
+                plant.row_noise,
+                self.rows,
+                estimate,
+                seen,
+                work,
+                0,
+                len(cases),
+            )
             out[cases] = self.cost.of(P) if as_cost else P
         return out.reshape(*shape, *out.shape[1:])
 

@@ -59,7 +59,7 @@ class MixedRelaying(Relaying):
                     partial |= packet
                 elif combine == BLEND and packet & (packet - 1):
                     for b in range(len(blends)):
-                        partial |= np.int64(blends[b] == packet) << (sensors + b)
+                        partial |= 1 << (sensors + b) if blends[b] == packet else 0
                 elif combine == BLEND or packet == operation:
                     whole = packet
                 air.packets[relay, j] = whole

@@ -77,11 +77,6 @@ def exact_recovery(net: Network, packet_loss: np.ndarray, configuration: np.ndar
     return _recovery(net.sensors, check_event_count(distinct_packets(net)), packet_loss, configuration)
 
 
-def sampled_recovery(packet_loss: np.ndarray, configuration: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """(states, samples) recovered sets, from uniforms that broadcast to (states, packets, samples)."""
-    return _decoded(configuration, uniforms > packet_loss[..., None])
-
-
 def _decoded(configuration: np.ndarray, arrived: np.ndarray) -> np.ndarray:
     sensors = arrived.shape[1] - configuration.shape[1]
     direct = np.bitwise_or.reduce(arrived[:, :sensors] << np.arange(sensors)[:, None], axis=1)
