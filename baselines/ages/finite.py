@@ -21,7 +21,7 @@ import numpy as np
 from baselines.ages.chains import ProductChain, count_states
 from baselines.ages.model import AgeModel, read_model, with_estimates
 from relay_gym.model.network import network
-from relay_gym.scenario import Scenario
+from relay_gym.scenario import Scenario, is_stable
 
 _MOST_STATES, _ITERATIONS = 4096, 200
 _ROUND_OFF = 1e-9  # a rate this close to 1 is 1
@@ -97,7 +97,9 @@ class Verdict(NamedTuple):
 
 
 def finite_mean(scenario: Scenario) -> Verdict:
-    """For any scenario. Only separate plants have an answer, and with measurements only a negative one."""
+    """For any scenario. Unstable plants have an answer if they are separate; with measurements only "no"."""
+    if is_stable(scenario):
+        return Verdict(True, "every policy keeps the mean finite, since all the plants are stable")
     unknown = "whether any policy keeps the mean finite is not known"
     if (local := with_estimates(scenario)) is None:
         return Verdict(None, f"{unknown}, as the sensors have no separate plants")

@@ -12,7 +12,7 @@ import numpy as np
 from relay_gym.model.plant import square_root
 from relay_gym.model.riccati import total_weight
 
-_LARGEST = 1e150  # a rise stays here instead of overflowing
+LARGEST = 1e250  # a rise stays here instead of overflowing
 _RANK = 1e-7  # relative size of a direction that is round-off; a square root leaves about 1e-8
 
 
@@ -39,7 +39,7 @@ class Rise(NamedTuple):
             while len(spread) < count:
                 spread, power = np.concatenate([spread, power @ spread]), power @ power
             steps = (weight @ spread[:count] * spread[:count]).sum(axis=(1, 2))
-        return np.where(np.abs(steps) < _LARGEST, np.maximum(steps, 0), _LARGEST)
+        return np.where(np.abs(steps) < LARGEST, np.maximum(steps, 0), LARGEST)
 
     def whittle_indices(self, success: float, count: int) -> np.ndarray:
         """For the ages 0 to count - 1, the price of a packet at which the plant would as soon wait as send:

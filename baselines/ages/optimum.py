@@ -20,22 +20,31 @@ import numpy as np
 
 from baselines.ages.chains import ProductChain, count_states
 from baselines.ages.finite import rates
+from baselines.ages.growth import LARGEST
 from baselines.ages.model import AgeModel
 from relay_gym.runtime.progress import task
 
 MAX_MOVES = 6_000_000  # states times assignments times patterns of lost packets
-_WORK, _CALL_WORK = 2e9, 20_000  # moves over all iterations, and an iteration's overhead
+_WORK, _CALL_WORK = 1e9, 10_000  # moves over all iterations, and an iteration's overhead
 _TOLERANCE = 1e-6  # of the mean
 _DAMPING = 0.8  # below 1, so that a periodic schedule converges too
 _FIRST_TAIL = 1e-2  # the share of a plant's cost that the first caps may leave out
-_TAIL_STEPS = 64
+_TAIL_STEPS, _BONUS = 64, 10.0
 
 
 def first_caps(model: AgeModel) -> list[int]:
     """The ages that a plant reaches by waiting for its turn, and then by bad luck."""
     turn = math.ceil(model.plants / model.senders)
     rate = np.clip(rates(model).high, 1e-3, 0.999)
-    return [turn + 1 + math.ceil(math.log(_FIRST_TAIL) / math.log(each)) for each in rate]
+    return _within_range(
+        model, [turn + 1 + math.ceil(math.log(_FIRST_TAIL) / math.log(each)) for each in rate]
+    )
+
+
+def _within_range(model: AgeModel, caps: list[int]) -> list[int]:
+    """Lowered to where the costs, and those of some ages more, are still below their limit."""
+    pairs = zip(model.rises, caps, strict=True)
+    return [max(int(np.count_nonzero(rise.steps(cap) < 1e-40 * LARGEST)), 1) for rise, cap in pairs]
 
 
 def _chains(model: AgeModel) -> tuple[np.ndarray, np.ndarray]:
@@ -146,22 +155,20 @@ class _CappedMDP:
                 return mean, residual, values
             values = values + _DAMPING * (change - mean)
 
-    def policy(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def policy(self, values: np.ndarray, mean: float) -> tuple[np.ndarray, np.ndarray]:
         """Each state's assignment, and what it loses against the best.
 
-        The capped problem may leave a plant at its cap, where the true cost goes on rising. So of the plants
-        there whose cost has no limit, the fastest gets its best channel.
+        The capped problem may leave a plant at its cap, where the true cost goes on rising. So a recovery
+        from there earns a bonus if that cost has no limit, and the faster it grows the higher the bonus.
         """
-        growth, each = self.model.growth, self.backup(values)
-        urgency = np.where(
-            (self.ages == self.caps[:, None]) & (growth[:, None] > 1 - 1e-6), growth[:, None], 0
-        )
-        chance = self.chain.expect(self.chance.T.copy()).T if self.model.late else self.chance
-        neglects = (chance < chance.max(axis=0))[:, urgency.argmax(axis=0)].swapaxes(1, 2) & urgency.any(
-            axis=0
-        )
-        allowed = np.where(neglects, np.inf, each)
-        return allowed.argmin(axis=0), allowed.min(axis=0) - each.min(axis=0)
+        model, bonus = self.model, np.zeros(self.model.plants)
+        for plant in np.argsort(model.growth):
+            if model.growth[plant] > 1 - 1e-6:
+                bonus[plant] = _BONUS * (bonus.max() + model.costs(plant, self.caps[plant])[-1] + mean)
+        chance = self.chain.expect(self.chance.T.copy()).T if model.late else self.chance
+        each = self.backup(values)
+        policy = (each - (chance.mT * bonus) @ (self.ages == self.caps[:, None])).argmin(axis=0)
+        return policy, np.take_along_axis(each, policy[None], axis=0)[0] - each.min(axis=0)
 
     def law(self, chosen: np.ndarray, work: float) -> np.ndarray | None:
         """The long-run law from ages of 0, until even the caps' probabilities have settled; else None."""
@@ -171,7 +178,7 @@ class _CappedMDP:
             for _ in range(round_ * (int(self.caps.max()) + 8)):
                 mass += _DAMPING * (self.advance(mass, chosen) - mass)
             at_caps = (self.ages == self.caps[:, None]) @ mass.sum(axis=0)
-            if np.allclose(at_caps, before, rtol=0.01, atol=1e-200):
+            if np.allclose(at_caps, before, rtol=0.01, atol=1e-300):
                 return mass
             if self.work > work:
                 break
@@ -181,18 +188,21 @@ class _CappedMDP:
     def excess(self, plant: int, mass: np.ndarray, chosen: np.ndarray) -> float:
         """What a plant's ages beyond its cap add to the mean."""
         cap, rise = self.caps[plant], self.model.rises[plant]
-        stays, beyond = self.ages[plant] == cap, []
-        for _ in range(_TAIL_STEPS + 1):
+        steps = rise.steps(cap + _TAIL_STEPS + 1)[cap:]
+        steps, stays, beyond = steps[steps < 1e-10 * LARGEST], self.ages[plant] == cap, []
+        if len(steps) < 2:
+            return math.inf
+        for _ in steps:
             mass = self.advance(mass * stays, chosen) * stays
             beyond.append(mass.sum())
-        total = float(rise.steps(cap + _TAIL_STEPS)[cap:] @ beyond[:-1])
-        if beyond[-1] <= 1e-280:
+        total, half = float(steps[:-1] @ beyond[:-1]), len(steps) // 2
+        if not beyond[-1]:
             return total
-        half = _TAIL_STEPS // 2  # from here on, the probabilities are taken to fall geometrically
-        decay = min((beyond[-1] / beyond[half]) ** (1 / half), 1.0)
+        # From here on, the probabilities are taken to fall geometrically.
+        decay = min((beyond[-1] / beyond[-1 - half]) ** (1 / half), 1.0)
         if decay * rise.growth >= 1 - 1e-9:
             return math.inf
-        return total + beyond[-1] * rise.steps(cap + _TAIL_STEPS + 1, decay)[-1]
+        return total + beyond[-1] * rise.steps(cap + len(steps), decay)[-1]
 
 
 @functools.lru_cache(maxsize=4)
@@ -208,7 +218,7 @@ def solve_ages(model: AgeModel) -> AgeOptimum | None:
                 values, [(0, new - old) for new, old in zip(shape, values.shape, strict=True)], "edge"
             )
             mean, residual, values = mdp.iterate(values.reshape(mdp.shape), work / 2)
-            policy, regret = mdp.policy(values)
+            policy, regret = mdp.policy(values, mean)
             chosen = policy == np.arange(len(mdp.assignments))[:, None, None]
             if residual >= 1 or (mass := mdp.law(chosen, work)) is None:
                 break
@@ -235,6 +245,7 @@ def solve_ages(model: AgeModel) -> AgeOptimum | None:
                 math.ceil(1.6 * cap) if each >= 0.01 * blame.max() else cap
                 for cap, each in zip(caps, blame, strict=True)
             ]
+            wider = _within_range(model, wider)
             while count_moves(model, wider) > MAX_MOVES:
                 wider = [(old + new) // 2 for old, new in zip(caps, wider, strict=True)]
             if wider == caps:
