@@ -114,7 +114,7 @@ def doubt_about_interval(
         return RARE_EVENTS if lossy and other_costs and not _all_alike(other_costs().mean(axis=1)) else ""
     # Only an unstable plant lets P grow geometrically in an outage, which is what makes a power law.
     unstable = _spectral_radius(scenario) > 1 + 1e-4
-    index = tail_index(costs) if unstable else math.inf
+    index = tail_index(_less_other_plants(scenario, costs)) if unstable else math.inf
     if index < _PLAINLY_HEAVY or (unstable and highest_tail_index(scenario) <= _LEAST_TAIL_INDEX):
         return HEAVY_TAIL
     # Where `costs` is a sample of the steps, counting only those errs towards a second opinion.
@@ -123,7 +123,8 @@ def doubt_about_interval(
     if other_costs is None:
         return UNCHECKED
     others = other_costs()
-    if unstable and (index := tail_index(others)) < _PLAINLY_LIGHT:  # it has no skewness to estimate
+    if unstable and (index := tail_index(_less_other_plants(scenario, others))) < _PLAINLY_LIGHT:
+        # Such a tail has no skewness to estimate.
         return "" if index > _LEAST_TAIL_INDEX else HEAVY_TAIL
     skew = skew_of_mean(others, episodes, horizon)
     return "" if 0 < skew <= _MOST_SKEW else RARE_EVENTS  # 0 if the others met no such event at all
@@ -139,6 +140,12 @@ def doubt_about_log(scenario: Scenario, stretches: Stretches) -> str:
     growth_a_step = 2 * math.log(max(_spectral_radius(scenario), 1))
     growth = growth_a_step * (network(scenario).fading.law.coherence_time - 1)
     return LONG_FADES if growth > _MOST_GROWTH else ""
+
+
+def _less_other_plants(scenario: Scenario, costs: np.ndarray) -> np.ndarray:
+    """An outage strikes one plant. What the others cost at the least would make its tail look lighter."""
+    plants = scenario.num_sensors if scenario.plants or scenario.sends_estimates else 1
+    return costs - costs.min() * (1 - 1 / plants)
 
 
 def _spectral_radius(scenario: Scenario) -> float:

@@ -24,7 +24,7 @@ from relay_gym.scenario import Scenario, presets
 from relay_gym.state import Decision
 
 LONGEST_WARMUP = WARMUP * 2**7
-_PRESET_WARMUPS = {"fleet": 200, "chain": 200}  # where the usual one is too short
+_PRESET_WARMUPS = {"fleet": 200, "bursty": 100, "chain": 200}  # where the usual one is too short
 _PILOTS, _PILOTS_WITH_STORE = 16, 32  # episodes; a drift in a store's level is harder to see
 _QUICK_STORE = 10.5  # mean harvests; a store that holds no more finds its level within the usual warm-up
 _FALSE_DRIFT = 0.02  # the chance of seeing a drift in some level where there is none

@@ -12,7 +12,7 @@ from agents.wrapped.user_env import UserEnv
 from relay_gym import Decision, Scenario, evaluate
 from relay_gym.evaluation import run_episodes, start_for
 from relay_gym.evaluation.deciding import FEW_STATES
-from relay_gym.evaluation.intervals import HEAVY_TAIL
+from relay_gym.evaluation.intervals import HEAVY_TAIL, doubt_about_interval
 from relay_gym.evaluation.outages import highest_tail_index
 from relay_gym.evaluation.playing import Start
 from tests.relay_gym.test_assignment_actions import BURSTS, KINDS, plants
@@ -103,6 +103,14 @@ def test_outages_too_rare_to_be_seen_still_withhold_the_interval():
     assert (result.note, result.interval) == (HEAVY_TAIL, (-np.inf, np.inf))
     assert highest_tail_index(Scenario.load("bursty")) > 2.1
     assert highest_tail_index(filtered([WALK], BURSTS)) == np.inf
+
+
+@pytest.mark.parametrize(("alpha", "note"), [(1.3, HEAVY_TAIL), (6, "")])
+def test_the_other_plants_do_not_hide_the_tail_of_one(alpha, note):
+    costs = 19 + np.random.default_rng(0).random((250, 200)) ** (-1 / alpha)
+    assert (
+        doubt_about_interval(Scenario.load("bursty"), costs[:50], costs[:50].mean(1), costs[50:].copy) == note
+    )
 
 
 @pytest.mark.parametrize("kind", ["channels", "blends"])
