@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from agents.cli import options
-from agents.runs.storage import refuse_used, to_json
+from agents.runs.storage import new_folder, refuse_used, to_json
 from agents.terminal import print_text
 from agents.wrapped.user_env import own_env
 from relay_gym import InputError, Scenario, suite
 from relay_gym.runtime.progress import task
+from relay_gym.runtime.writing import write_text
 
 if TYPE_CHECKING:
     from agents.studies.comparing import Request
@@ -51,10 +52,10 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(
                 "--record is for one scenario; drop --suite, and give a network as --scenario FILE"
             )
-        options.refuse_flags(
-            args, ("target", "against", "out"), "a suite's table is printed, as text or JSON"
+        options.refuse_flags(args, ("target", "against"), "a suite has its own networks and budgets")
+        show_suite(
+            args, args.suite, args.split or "test", args.policies, args.seed, args.trained_on, args.out
         )
-        show_suite(args, args.suite, args.split or "test", args.policies, args.seed, args.trained_on)
     elif args.split:
         raise InputError("--split applies only to a suite; add --suite NAME")
     else:
@@ -83,10 +84,13 @@ def show_suite(
     words: Sequence[str],
     seed: int = 0,
     stated: Sequence[str] = (),
+    out: Path | None = None,
 ) -> str:
-    """Run and print a comparison across a suite, and return it as JSON."""
+    """Run and print a comparison across a suite, and return it as JSON. `out` gets that, and LaTeX."""
     from agents.studies import across_suite
 
+    if out:
+        refuse_used(out)
     networks, episodes = suite(name, split), args.episodes or across_suite.DEFAULT_EPISODES
     words = words or across_suite.usual_rows(networks)[1]
     result = {"suite": name, "split": split} | across_suite.compare_across(
@@ -96,6 +100,11 @@ def show_suite(
         print(to_json(result), end="")
     else:
         across_suite.print_across(result)
+    if out:
+        with new_folder(out, out):
+            write_text(out / "comparison.json", to_json(result))
+            write_text(out / "comparison.tex", across_suite.as_latex(result))
+        options.note(f"wrote the table to {out}")
     return to_json(result)
 
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+import baselines
 from agents.studies import tables
 from agents.studies.default_rows import ANY_NETWORK
 from agents.studies.gaps import paired_gap, pool, widened
+from agents.studies.latex import latex
 from agents.studies.pooling import Entry, load_entries, policies_in, raise_any, rows_in
-from agents.studies.resolve import NamedPolicy
+from agents.studies.resolve import SCHEDULER, NamedPolicy
 from agents.studies.words import Word
 from agents.terminal import print_table, print_text
 from agents.user_modules import blaming
@@ -44,6 +46,7 @@ def _on_network(
     def gap(result: Result) -> float:
         return math.inf if result.diverged else paired_gap(result, results[entries[-1].name][0])["mean"]
 
+    bound = baselines.lower_bound(scenario) if scenario.sends_estimates else None  # tight, and quick
     results, figures = {entry.name: [run(each) for each in entry.policies] for entry in entries}, {}
     for entry in entries:
         pooled = pool(results[entry.name])
@@ -54,7 +57,7 @@ def _on_network(
             "gap": gap(pooled),
             "each_seed": [gap(result) for result in results[entry.name]],
             "seconds_per_decision": pooled.seconds_per_decision,
-        }
+        } | ({"gap_to_bound": pooled.mean / bound - 1} if bound else {})
     return figures
 
 
@@ -63,7 +66,7 @@ def summarise_networks(name: str, networks: Mapping[str, Mapping[str, Any]]) -> 
     gaps = np.array([figures["gap"] for figures in networks.values()])
     worst = list(networks)[gaps.argmax()]
     each_seed = np.mean([figures["each_seed"] for figures in networks.values()], axis=0).tolist()
-    return {
+    row = {
         "name": name,
         "kind": networks[worst]["kind"],
         "trained_on": networks[worst]["trained_on"],
@@ -74,6 +77,10 @@ def summarise_networks(name: str, networks: Mapping[str, Mapping[str, Any]]) -> 
         "seconds_per_decision": float(np.mean([each["seconds_per_decision"] for each in networks.values()])),
         "networks": {key: {"mean": each["mean"], "gap": each["gap"]} for key, each in networks.items()},
     }
+    if "gap_to_bound" in networks[worst]:
+        above = np.array([figures["gap_to_bound"] for figures in networks.values()])
+        row["gap_to_bound"] = {"mean": float(above.mean()), "interval": mean_interval(above)}
+    return row
 
 
 def compare_across(
@@ -122,25 +129,50 @@ def compare_across(
     }
 
 
-def _cells(row: Mapping[str, Any], reference: str) -> list[str]:
-    if row["name"] == reference:
-        gaps = ["reference", "", ""]
-    elif row["diverged"]:
-        gaps = [f"diverged on {row['diverged']}", "", row["worst"]["network"]]
-    else:
-        worst = tables.percent({"mean": row["worst"]["gap"], "interval": [None]})
-        gaps = [tables.percent(row["gap"]), worst, row["worst"]["network"]]
-    return [row["name"], *gaps, tables.duration(row["seconds_per_decision"])]
+def _cells(comparison: Mapping[str, Any]) -> tables.Cells:
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        if row["name"] == comparison["reference"]:
+            gaps = ["reference", "", ""]
+        elif row["diverged"]:
+            gaps = [f"diverged on {row['diverged']}", "", row["worst"]["network"]]
+        else:
+            worst = tables.percent({"mean": row["worst"]["gap"], "interval": [None]})
+            gaps = [tables.percent(row["gap"]), worst, row["worst"]["network"]]
+        return [row["name"], *gaps, tables.duration(row["seconds_per_decision"])]
+
+    return [
+        ["policy", "mean gap", "worst gap", "worst on", "time a step"],
+        *map(cells, comparison["policies"]),
+    ]
+
+
+def _method(comparison: Mapping[str, Any]) -> list[str]:
+    lines = [
+        "{suite} suite, {networks} {split} networks: paired gaps to {reference}",
+        "{episodes} episodes of {horizon} steps after {warmup} of warm-up on each, seed {seed}",
+        "± is a 95% interval over networks, and over a pool's training seeds too; "
+        "the worst gap includes the luck of its episodes",
+    ]
+    return [line.format_map(comparison) for line in lines]
+
+
+def _notes(comparison: Mapping[str, Any]) -> list[str]:
+    (reference,) = (row for row in comparison["policies"] if row["name"] == comparison["reference"])
+    notes = tables.kinds_in_words(comparison["policies"])
+    if gap := reference.get("gap_to_bound"):
+        notes.append(f"The mean gap of {reference['name']} to the lower bound is {tables.percent(gap)}.")
+    return notes
 
 
 def print_across(comparison: Mapping[str, Any]) -> None:
-    print_text(
-        "{suite} suite, {networks} {split} networks: paired gaps to {reference}\n"
-        "{episodes} episodes of {horizon} steps after {warmup} of warm-up on each, seed {seed}\n"
-        "± is a 95% interval over networks, and over a pool's training seeds too; "
-        "the worst gap includes the luck of its episodes\n".format_map(comparison)
-    )
-    rows = [_cells(row, comparison["reference"]) for row in comparison["policies"]]
-    print_table([["policy", "mean gap", "worst gap", "worst on", "time a step"], *rows])
-    if notes := tables.kinds_in_words(comparison["policies"]):
+    print_text("\n".join([*_method(comparison), ""]))
+    print_table(_cells(comparison))
+    if notes := _notes(comparison):
         print_text("\n".join(["", *notes]))
+
+
+def as_latex(comparison: Mapping[str, Any]) -> str:
+    """The mean gap and the worst, which is what fits one column of a two-column paper."""
+    notes = [". ".join(_method(comparison)) + ".", *_notes(comparison)]
+    agents = [index for index, row in enumerate(comparison["policies"]) if row["kind"] != SCHEDULER]
+    return latex([row[:3] for row in _cells(comparison)], notes, bold=agents)

@@ -121,19 +121,20 @@ def believed_scenario(source: str, true: Scenario) -> Scenario:
     return Scenario.load(believed, power_budget=true.power_budget)
 
 
-def _differences(own: Any, real: Any, key: str = "") -> Iterator[str]:
+def differences(own: Any, real: Any, key: str = "") -> Iterator[str]:
     """Each key at which two scenarios, or parts of them, differ; with its values where they are short."""
+    as_long = isinstance(own, tuple) and isinstance(real, tuple) and len(own) == len(real)
     if isinstance(own, BaseModel) and type(own) is type(real):
         for name in type(own).model_fields:
             if name not in _NOT_OF_THE_MODEL:
-                yield from _differences(getattr(own, name), getattr(real, name), f"{key}.{name}".lstrip("."))
+                yield from differences(getattr(own, name), getattr(real, name), f"{key}.{name}".lstrip("."))
     elif own == real:
         return
-    elif isinstance(own, tuple) and isinstance(real, tuple) and len(own) == len(real) == 1:
-        yield from _differences(own[0], real[0], key + "[0]" * isinstance(own[0], BaseModel))
-    elif isinstance(own, tuple) and own and isinstance(own[0], BaseModel) and len(own) == len(real):
-        for index, pair in enumerate(zip(own, real, strict=True)):
-            yield from _differences(*pair, f"{key}[{index}]")
+    elif as_long and isinstance(own[0], BaseModel):
+        for index, (mine, theirs) in enumerate(zip(own, real, strict=True)):
+            yield from differences(mine, theirs, f"{key}[{index}]")
+    elif as_long and len(own) == 1:  # a number, stored as a matrix
+        yield from differences(own[0], real[0], key)
     elif all(isinstance(value, str | int | float | None) for value in (own, real)):
         yield f"{key} is {_shown(own)} (truly {_shown(real)})"
     else:
@@ -141,8 +142,8 @@ def _differences(own: Any, real: Any, key: str = "") -> Iterator[str]:
 
 
 def wrong_about(believed: Scenario, true: Scenario) -> str:
-    """Empty if the two are the same model."""
-    found = list(_differences(believed, true))
+    """For two scenarios that fit. It is empty if they are the same model."""
+    found = list(differences(believed, true))
     if len(found) > _MOST_DIFFERENCES_NAMED + 1:
         found[_MOST_DIFFERENCES_NAMED:] = [f"{len(found) - _MOST_DIFFERENCES_NAMED} more keys differ"]
     words = ", ".join(found)

@@ -37,8 +37,9 @@ EPISODES = {
     "bursty": 500,
     "chain": 200,
 }
-FMINCON_EPISODES = 4
-_RIVALS = ("joint", "joint" + NAIVE, "select-then-power", "per-relay", "local-search", "index", "tuned-rule")
+FMINCON_EPISODES = dict.fromkeys(EPISODES, 4) | {"chain": 1}  # where each takes over a minute
+_ALWAYS_DRAWN = ("joint", "joint" + NAIVE, "select-then-power", "tuned-rule", "max-error", "best-route")
+_RIVALS = (*_ALWAYS_DRAWN[:3], "per-relay", "local-search", "index", *_ALWAYS_DRAWN[3:])
 _PREFACE = """# Leaderboard
 
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
@@ -97,8 +98,9 @@ def playable_rows(preset: str) -> dict[str, list[str]]:
 
 
 def official_rows(preset: str) -> list[str]:
-    """`graph` would repeat `message-passing`, so only boards of earlier releases have it unasked."""
-    return [name for name in playable_rows(preset) if name not in shipped(ANY)]
+    """`graph` would repeat `message-passing`, and without power `exhaustive` would repeat `joint`."""
+    repeats = [*shipped(ANY)] + ["exhaustive"] * (not Scenario.load(preset).has_power)
+    return [name for name in playable_rows(preset) if name not in repeats]
 
 
 def _agents(preset: str) -> dict[str, dict[int, Path]]:
@@ -140,7 +142,7 @@ def measure(board: Board, names: Collection[str], folder: Path) -> None:
     with task(f"leaderboard of {board.preset}", len(wanted)) as advance:
         for name, words in wanted.items():
             entry = load_entry(name, words, scenario)
-            most = FMINCON_EPISODES if name == "fmincon" else None
+            most = FMINCON_EPISODES[board.preset] if name == "fmincon" else None
             board.put(entry, play(board, entry, most), training_facts(board.preset, name))
             board.save(folder)
             advance(1)
@@ -200,5 +202,5 @@ def _rows_drawn(board: Mapping[str, Any]) -> list[tables.Row]:
     """The agents, the rows that the user added, and the leading schedulers."""
     ranked = tables.ranked_rows(board)
     schedulers = [row["name"] for row in ranked if row["kind"] == SCHEDULER and row["name"] != "fmincon"]
-    wanted = {*schedulers[:3], *_RIVALS[:3], "tuned-rule", "max-error", "best-route"}
+    wanted = {*schedulers[:3], *_ALWAYS_DRAWN}
     return [row for row in ranked if row["kind"] != SCHEDULER or "scheduler" in row or row["name"] in wanted]

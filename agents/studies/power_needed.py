@@ -59,18 +59,15 @@ def least_power(curve: Sequence[Point], target: float) -> dict[str, Any]:
     """
     if not curve:
         return {"mean": math.nan, "interval": [math.nan, math.nan], "reached": False}
-    powers = [point.power for point in curve]
-    found = float(power_needed(powers, [point.mean for point in curve], target))
+    found = float(power_needed([point.power for point in curve], [point.mean for point in curve], target))
     # A point with no interval, as is usual at a low power, makes nothing sure and rules nothing out.
-    sure = [point for point in curve if np.isfinite(point.interval).all()]
     low = high = math.nan
-    if sure:
-        powers = [point.power for point in sure]
-        low, high = (
-            float(power_needed(powers, [point.interval[end] for point in sure], target)) for end in (0, 1)
-        )
-        low, high = min(low, found), max(high, found)
-    estimate = _estimate(sure or curve, found, low, high)
+    if sure := [point for point in curve if np.isfinite(point.interval).all()]:
+        ends = np.transpose([point.interval for point in sure])
+        low, high = (float(power_needed([point.power for point in sure], end, target)) for end in ends)
+    estimate = _estimate(sure, found, low, high)
+    if sure and math.isfinite(estimate["mean"]):
+        estimate["interval"] = [min(estimate["interval"][0], found), max(estimate["interval"][1], found)]
     return estimate | {"reached": found < math.inf}
 
 

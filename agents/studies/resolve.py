@@ -10,7 +10,7 @@ from agents.learners.settings import kind_of
 from agents.policies import ObservationPolicy
 from agents.runs.folder import RUN, Run
 from agents.runs.loading import load, pretrained
-from agents.studies.beliefs import Belief, Believing, believed_scenario, wrong_about
+from agents.studies.beliefs import Belief, Believing, believed_scenario, differences, wrong_about
 from agents.studies.own_policies import as_policy, find, load_checkpoint
 from agents.studies.sb3_models import sb3_policy
 from agents.studies.words import Word
@@ -71,8 +71,7 @@ def _own_scenario(policy: Policy, scenario: Scenario) -> Scenario | None:
     own = getattr(policy, "scenario", None)
     if not isinstance(own, Scenario) or isinstance(policy, WrappedPolicy):
         return None
-    with blaming(type(policy).__name__):
-        return own if wrong_about(own, scenario) else None
+    return own if any(differences(own, scenario)) else None
 
 
 def _believing(found: NamedPolicy, believed: Scenario, called: str, scenario: Scenario) -> NamedPolicy:
@@ -99,7 +98,8 @@ def _resolve(word: Word, scenario: Scenario, env: UserEnv | None) -> NamedPolicy
         return NamedPolicy(name, USER, sb3_policy(Path(name.removesuffix(".zip") + ".zip"), scenario, env))
     if re.fullmatch(r".+:\w+", name):
         with blaming(name):
-            return NamedPolicy(name, USER, as_policy(find(name)[1], scenario, env))
+            _, given = find(name)
+            return NamedPolicy(name, USER, as_policy(given, scenario, env), origin=place_of(given))
     if os.sep in name or "/" in name or "." in name or os.path.exists(name):
         raise InputError(_not_a_policy(name))
     return NamedPolicy(name, SCHEDULER, baselines.make(name, scenario))  # refuses, naming the closest

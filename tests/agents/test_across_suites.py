@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from agents.runs.folder import Run
 from agents.runs.loading import shipped
 from agents.runs.weights import Weights
 from agents.studies.across_suite import compare_across, print_across
-from relay_gym import Scenario, evaluate, suite
+from relay_gym import Scenario, evaluate, generate_plants, suite
 from tests.cases import both_needed, scalar
 
 TINY = "-n", 64, "--hyperparams", "n_envs=8", "batch_size=32"
@@ -98,3 +99,13 @@ def test_the_default_comparison_includes_message_passing_on_a_scenario_of_ones_o
 def test_bad_input_is_refused(cli, tmp_path, words, message):
     assert message in cli(*words.split(), code=2)
     assert not (tmp_path / "runs").exists()
+
+
+def test_the_channels_suite_has_index_as_its_reference_and_its_gap_to_the_bound(cli, monkeypatch):
+    networks = [generate_plants(3, 1, seed, horizon=5, name=f"n{seed}") for seed in range(2)]
+    monkeypatch.setattr("agents.cli.compare.suite", lambda *_: networks)
+    found = json.loads(cli("compare", "--suite", "channels", "--policies", "joint", "--json", "--out", "out"))
+    row = next(row for row in found["policies"] if row["name"] == found["reference"] == "index")
+    above = [row["networks"][each.name]["mean"] / baselines.lower_bound(each) - 1 for each in networks]
+    assert row["gap_to_bound"]["mean"] == pytest.approx(np.mean(above))
+    assert "to the lower bound" in Path("out/comparison.tex").read_text()

@@ -346,6 +346,6 @@ def test_the_manuals_examples_run(cli, capsys):
     )
     added, _ = (cli(*shlex.split(command, comments=True), "--episodes", 3) for command in commands)
     assert "yours, trained on nothing (as stated): mine" in added
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
+    exec(re.search(r"```python\n(import json.*?)```", page, re.S)[1], {})
     ages = dict(line.split()[:2] for line in capsys.readouterr().out.splitlines())
     assert 0 < float(ages["per-relay"]) < float(ages["no-relay"])

@@ -52,6 +52,11 @@ def test_means_without_an_interval_give_a_power_without_one():
         assert estimate["mean"] == pytest.approx(true, rel=0.03) and np.isnan(estimate["interval"]).all()
 
 
+def test_only_a_mean_with_an_interval_makes_a_power_sure():
+    least = least_power(curve(1, interval=NO_INTERVAL)[:2] + curve(1)[2:], 1.4)
+    assert least["mean"] == pytest.approx(2.5, rel=0.03) and least["interval"] == [-math.inf, 4]
+
+
 def test_the_intervals_cover_the_truth():
     rng, covered = np.random.default_rng(0), []
     for _ in range(100):

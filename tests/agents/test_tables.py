@@ -165,3 +165,9 @@ def test_a_name_is_text_on_the_screen_in_latex_and_in_a_figure(formats, tmp_path
         for name in MARKUP:
             axes.plot([], label=plotting.legend_label(name))
         assert [text.get_text().strip() for text in axes.legend().texts] == MARKUP
+
+
+def test_without_power_no_format_shows_one(formats):
+    found = table({"index": around(3), "max-error": around(4)}, BOUND, preset="channels")
+    assert not any("power" in text or "budget" in text for text in formats(found))
+    assert csv_row(found, "index")["mean_power"] is csv_row(found, "index")["power_budget"] is None

@@ -120,8 +120,9 @@ def test_a_shipped_planner_keeps_its_own_model():
 )
 def test_scenarios_that_do_not_fit_are_refused(cli, believed, true, message):
     believed.save("believed.toml")
-    with pytest.raises(InputError, match=re.escape(message)):
-        agents.compare(["random@believed.toml"], true)
+    for given in ("random@believed.toml", baselines.make("random", believed)):
+        with pytest.raises(InputError, match=re.escape(message)):
+            agents.compare({"wrong": given}, true)
 
 
 @pytest.mark.parametrize(
