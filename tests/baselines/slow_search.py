@@ -69,7 +69,9 @@ def _transfer(net: Network, problem: Problem, value: Value, power: np.ndarray) -
     return power
 
 
-def _solve_for(net: Network, problem: Problem, request: Request, configuration: np.ndarray) -> Solution:
+def _solve_for(
+    net: Network, problem: Problem, request: Request, configuration: np.ndarray, effort: Effort
+) -> Solution:
     """The best powers for one configuration."""
     cost = expected_cost(net, problem, request.scheme, configuration)
 
@@ -84,19 +86,19 @@ def _solve_for(net: Network, problem: Problem, request: Request, configuration: 
     if request.power == "equal":
         tried = _equal_powers(net, problem)
     else:
-        tried = _transfer(net, problem, value, affordable(best_powers(net, problem, value, _EFFORT)[:, None]))
+        tried = _transfer(net, problem, value, affordable(best_powers(net, problem, value, effort)[:, None]))
     values = value(tried)
     power = tried[np.arange(len(tried)), values.argmin(axis=1)]
     sends = (power[:, net.sensors :] > 0) | (not net.limits.slotted)
     return Solution(configuration * sends, power, values.min(axis=1))
 
 
-def search(net: Network, problem: Problem, request: Request) -> Solution:
+def search(net: Network, problem: Problem, request: Request, effort: Effort = _EFFORT) -> Solution:
     kind = relaying_of(net, request.scheme)
     operations = [kind.operations(net, relay) for relay in range(net.relays)]
     best, rows = Solution.unsolved(net.links, len(problem.spend)), np.arange(len(problem.spend))
-    for part in chunks(len(rows), _PROBABILITIES // (_EFFORT.points * 2 ** kind.event_count(net))):
+    for part in chunks(len(rows), _PROBABILITIES // (effort.points * 2 ** kind.event_count(net))):
         own = request._replace(penalty=request.penalty and request.penalty.take(part))
         for configuration in np.array(list(itertools.product(*operations)), np.int64):
-            best.adopt(_solve_for(net, problem.take(part), own, configuration), rows[part])
+            best.adopt(_solve_for(net, problem.take(part), own, configuration, effort), rows[part])
     return best
