@@ -88,11 +88,9 @@ def _misfits(believed: Scenario, true: Scenario) -> Iterator[tuple[str, Any, Any
     for node, (peak, allowed) in enumerate(peaks):
         if peak > allowed:  # its decisions would be refused
             yield f"peak_power of transmitter {node}", None if peak == math.inf else peak, allowed
-    chains = [network(each).fading.law.chains for each in (believed, true)]
-    if all(chains) and _measures_gains(believed, true):
-        counts = [each.levels.shape[1] for each in chains]
-        if counts[0] != counts[1]:
-            yield "states of the Markov channel", *counts
+    mine, theirs = (network(each).fading.law.chains for each in (believed, true))
+    if mine and theirs and _measures_gains(believed, true) and mine.levels.shape != theirs.levels.shape:
+        yield "states of the Markov channel", mine.levels.shape[1], theirs.levels.shape[1]
 
 
 def _shown(value: Any) -> str:
@@ -128,7 +126,7 @@ def differences(own: Any, real: Any, key: str = "") -> Iterator[str]:
         for name in type(own).model_fields:
             if name not in _NOT_OF_THE_MODEL:
                 yield from differences(getattr(own, name), getattr(real, name), f"{key}.{name}".lstrip("."))
-    elif own == real:
+    elif own == real or (key.endswith("listen_gain") and len({*own, *real}) == 1):  # one may stand for all
         return
     elif as_long and isinstance(own[0], BaseModel):
         for index, (mine, theirs) in enumerate(zip(own, real, strict=True)):

@@ -132,11 +132,11 @@ def carry_out(request: Request, record: Path | bool = False) -> tuple[Table, Pat
         request.seed,
         failed,
         with_fmincon=with_fmincon,
-        keep=records and records.keep,
+        keep=records.keep if records else None,
     )
     if records:
         write_text(records.folder / "comparison.json", to_json(content))
-    return GapTable(content), records and records.folder
+    return GapTable(content), records.folder if records else None
 
 
 def _load(request: Request, scenario: Scenario, defaults: Sequence[str]) -> tuple[list[Entry], Failures]:

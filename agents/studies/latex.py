@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 
 from agents.terminal import spell_controls
 
-# In the em of the footnote size, of which a column of a two-column paper has about 30.
-_MOST_BESIDE_NAMES = 26.0
+# Widths are in em. A column of a two-column paper has 27 to 31 at the footnote size, and more at the next.
+_MOST_AT_FOOTNOTE_SIZE, _MOST_BESIDE_NAMES = 21.0, 26.0
 _COLUMN_GAP = 1.0
 _WIDTHS = dict.fromkeys(" .,:()fijlrt", 0.38) | dict.fromkeys("±+-<>%mw", 0.86)
 _USUAL_WIDTH, _CAPITAL_WIDTH = 0.55, 0.8
@@ -34,9 +34,9 @@ _GREEK = re.compile(
 def _character(character: str) -> str:
     if character.isascii() or character in _SPECIAL:
         return _SPECIAL.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return rf"\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", character)
+    if parts[0].isascii() and parts[1:] in _ACCENTS:
+        return rf"\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
     if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
         name = greek[1].lower() if greek[1] else greek[2].capitalize()
         return f"$\\{name.replace('amda', 'ambda')}$"
@@ -85,6 +85,8 @@ def latex(cells: Sequence[Sequence[str]], notes: Sequence[str] = (), bold: Colle
     fits = taken <= _MOST_BESIDE_NAMES
     first, ragged = (rf"p{{\dimexpr\linewidth-{taken:.1f}em\relax}}", r"\raggedright ") if fits else ("l", "")
 
+    size = "scriptsize" if fits and taken > _MOST_AT_FOOTNOTE_SIZE else "footnotesize"
+
     def title(lines: Sequence[str]) -> str:
         stacked = r" \\ ".join(map(_figure, lines))
         return rf"\shortstack[r]{{{stacked}}}" if len(lines) > 1 else stacked
@@ -98,7 +100,7 @@ def latex(cells: Sequence[Sequence[str]], notes: Sequence[str] = (), bold: Colle
     return "\n".join(
         [
             r"% Needs \usepackage{booktabs}. It fits a " + ("table" if fits else "table*") + " environment.",
-            rf"{{\footnotesize\setlength{{\tabcolsep}}{{{_COLUMN_GAP / 2}em}}\noindent",
+            rf"{{\{size}\setlength{{\tabcolsep}}{{{_COLUMN_GAP / 2}em}}\noindent",
             rf"\begin{{tabular}}{{@{{}}{first}{'r' * len(columns)}@{{}}}}",
             r"\toprule",
             " & ".join([_escaped(corner), *map(title, titles)]) + r" \\",

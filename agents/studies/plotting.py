@@ -56,7 +56,7 @@ def short_label(name: str) -> str:
 
 def legend(drawn: Figure, columns: int, title: str | None = None) -> None:
     """One for all the panels, below them, with each label once."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for axes in drawn.axes:
         handles, labels = axes.get_legend_handles_labels()
         keys |= dict(zip(labels, handles, strict=True))

@@ -2,7 +2,7 @@
 
     saving at the power u = 1 - u / (the power at which the reference has the same mean cost)
 
-The logarithm of the power is interpolated over the cost by a monotone cubic (PCHIP), and never extrapolated.
+Power is interpolated over cost by a monotone cubic (PCHIP), on logarithmic scales, and never extrapolated.
 An interval is that of the cost, mapped through the same curve. It leaves out the error of interpolation.
 """
 
@@ -32,11 +32,11 @@ def power_needed(powers: Any, means: Any, costs: Any) -> np.ndarray:
     """
     from scipy.interpolate import PchipInterpolator
 
-    costs, lowest = np.asarray(costs, float), np.minimum.accumulate(np.asarray(means, float))
-    falling = lowest - 1e-12 * abs(lowest[0]) * np.arange(len(lowest))  # strictly, so that it has an inverse
+    costs, means = (np.log(np.maximum(each, np.finfo(float).tiny)) for each in (costs, means))
+    falling = np.minimum.accumulate(means) - 1e-12 * np.arange(len(means))  # strictly, to have an inverse
     outside = np.where(costs > falling[0], 0.0, math.inf)
-    if len(lowest) < 2 or not (np.diff(falling) < 0).all():
-        return np.where(costs == lowest[0], powers[0], outside)
+    if len(falling) < 2:
+        return np.where(costs == falling[0], powers[0], outside)
     found = np.exp(PchipInterpolator(falling[::-1], np.log(powers)[::-1], extrapolate=False)(costs))
     return np.where(np.isnan(found), outside, found)
 

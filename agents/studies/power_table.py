@@ -1,7 +1,7 @@
 """Error against power: a comparison at each of several budgets, with the power that is saved and needed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -70,15 +70,15 @@ def summarise_budgets(
 
 
 def _weakest(curves: Mapping[str, Sequence[Point]]) -> str:
-    """Of those with the most points, since a saving needs a curve to be read from."""
-    return max(curves, key=lambda name: (len(curves[name]), math.prod(point.mean for point in curves[name])))
+    """At its highest budget, of those that have a curve to read a saving from."""
+    return max(curves, key=lambda name: curves[name][-1].mean if len(curves[name]) > 1 else -math.inf)
 
 
-def _in_words(estimate: Mapping[str, Any], show: Any) -> str:
+def _in_words(estimate: Mapping[str, Any], show: Callable[[float], str]) -> str:
     """An estimate with its interval, either end of which may lie beyond what was measured."""
     mean, (low, high) = estimate["mean"], estimate["interval"]
     if math.isfinite(low) and math.isfinite(high):
-        span = f"{show(low).removesuffix('%')} to {show(high)}"
+        span = f"{show(low)} to {show(high)}"
     else:
         span = f"> {show(low)}" if math.isfinite(low) else f"< {show(high)}" if math.isfinite(high) else ""
     if not math.isfinite(mean):
@@ -102,10 +102,12 @@ class PowerTable(Table):
         return f"{title} ({self.content['power_unit']})" if self.content["power_unit"] else title
 
     def _curve_cells(self) -> tables.Cells:
-        cells = [["policy", self._with_unit("budget"), tables.mean_label(self.content), "power saved"]]
+        cells = [["policy", self._with_unit("budget"), tables.mean_label(self.content), "power saved (%)"]]
         for name in self.content["policies"]:
             for index, (comparison, row) in enumerate(self._rows(name)):
-                saved = _in_words(row["saving"], "{:z.0%}".format) if "saving" in row else "-"
+                saved = (
+                    _in_words(row["saving"], lambda share: f"{100 * share:z.0f}") if "saving" in row else "-"
+                )
                 cells.append(
                     [
                         "" if index else tables.name_cell(row, comparison),

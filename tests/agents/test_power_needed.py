@@ -38,6 +38,10 @@ def test_the_power_is_interpolated_and_never_extrapolated():
     assert list(power_needed([2.0], [3.0], [4, 3, 2])) == [0, 2, math.inf]
 
 
+def test_a_curve_that_falls_over_decades_is_followed():
+    assert power_needed(BUDGETS, [1e4 / power**4 for power in BUDGETS], 1e4 / 1.5**4) == pytest.approx(1.5)
+
+
 def test_beyond_the_budgets_only_bounds_are_given():
     low, high = least_power(curve(1), 5), least_power(curve(1), 1.01)
     assert (low["reached"], low["interval"]) == (True, [-math.inf, 1])

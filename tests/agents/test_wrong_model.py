@@ -53,7 +53,7 @@ def test_a_row_plays_the_policy_of_the_believed_scenario_and_says_so(says, chang
     frame, expected = table.to_frame(), evaluate(made, true, 2).mean
     for name in ("word", "object"):
         assert (frame.loc[name, "mean"], frame.loc[name, "believes"]) == (expected, "paper-one-relay")
-        assert says in frame.loc[name, "wrong_about"]
+        assert frame.loc[name, "wrong_about"].removeprefix("channel.correlation is 0 (truly 0.5), ") == says
     assert table.content["best"] == "true"
     for text in (str(table), table.to_markdown(), table.to_latex().replace(r"\allowbreak{}", "")):
         assert "believe paper-one-relay, where" in " ".join(text.split())
