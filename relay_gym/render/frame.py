@@ -118,9 +118,9 @@ def _in_words(net: Network, scheme: str, relay: int, word: int, names: list[str]
 def _in_blends(net: Network, words: list[int], arrived: np.ndarray) -> np.ndarray:
     """(sensors,) whether each was a part of a blend that reached the gateway."""
     result = np.zeros(net.sensors, bool)
-    for relay in np.flatnonzero(net.links.split(np.array(words, np.int64))[1] == BLEND):
+    for relay in np.flatnonzero(net.links.split(np.array(words, np.int64))[1] == BLEND).tolist():
         heard = net.links.heard(relay)[arrived[net.links.first[relay] : net.links.first[relay + 1]]]
-        result[np.intersect1d(heard, net.links.inputs(relay, words[relay]))] |= arrived[net.sensors + relay]
+        result[heard[words[relay] >> heard & 1 == 1]] |= arrived[net.sensors + relay]
     return result
 
 

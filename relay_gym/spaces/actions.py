@@ -64,9 +64,8 @@ class ActionCodec:
                 self.columns[name] = slice(self.size, self.size + size)
                 self.size += size
         self.counts = self._choices.counts
-        self.discrete = self._choices.distinct <= MAX_DISCRETE and not (
-            continuous and (self.size or self.counts)
-        )
+        only_choices = not continuous or not (self.size or self.counts)
+        self.discrete = only_choices and self._choices.distinct <= MAX_DISCRETE
         self._flat = mode == "flat" and not self.discrete
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -179,7 +179,7 @@ def observing(scenario: Scenario, known: Known, out: np.ndarray, tie: Callable[.
         low, high = chance_range(scenario)
         slope, offset = 2 * net.fading.mean / (high - low), (low + high) / (low - high)
         stages.append(tie(_write_chances, layout.links, slope, offset, known.fade, out[-len(layout.links) :]))
-    return stages[0] if len(stages) == 1 else functools.partial(_run_both, *stages)
+    return stages[0] if len(stages) == 1 else functools.partial(_run_both, stages[0], stages[1])
 
 
 def _run_both(first: Stage, second: Stage, start: int, stop: int) -> None:
