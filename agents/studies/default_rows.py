@@ -23,8 +23,13 @@ def _runs(name: str, scenario: Scenario) -> bool:
         return False
 
 
+def one_step_scheduler(scenario: Scenario) -> str:
+    """The paper's scheduler, or what stands in for it on a network that is too large for it."""
+    return next((name for name in _ONE_STEP if _runs(name, scenario)), _ONE_STEP[0])
+
+
 def default_schedulers(scenario: Scenario) -> list[str]:
-    best = next((name for name in _ONE_STEP if _runs(name, scenario)), _ONE_STEP[0])
+    best = one_step_scheduler(scenario)
     stores = network(scenario).limits.keeps
     wanted = ["optimal"] * (stores or scenario.sends_estimates) + ["power-price"] * stores
     # One state and no store leave nothing to tune, and without relays no policy is listed twice.

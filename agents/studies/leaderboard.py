@@ -10,7 +10,7 @@ import baselines
 from agents.runs.loading import ANY, shipped
 from agents.runs.storage import to_json, write_csv
 from agents.runs.weights import Weights
-from agents.studies import comparison, tables
+from agents.studies import comparison, shipped_curves, tables
 from agents.studies.board import TABLE, Board
 from agents.studies.gap_plot import draw_gaps
 from agents.studies.plotting import figure, legend
@@ -45,6 +45,10 @@ _PREFACE = """# Leaderboard
 Written by `python train.py leaderboard`. Lower is better. Gaps between policies are paired, and ± is a 95%
 interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
 `python train.py leaderboard --add` sets a policy of your own beside these.
+
+An agent's steps to get below the paper's scheduler are read from each training seed's learning curve, at the
+first of its 12 or so points from which it stays below. Both are scored on the curve's few short episodes, so
+a near tie can fall either way. Agents that were trained before curves were kept have no curve.
 """
 
 
@@ -119,6 +123,12 @@ def training_facts(preset: str, name: str) -> dict[str, Any]:
     return facts if trained else {}
 
 
+def _curve_facts(preset: str, name: str) -> dict[str, Any]:
+    """An agent that trained across networks has no curve on this one."""
+    files = shipped(preset).get(name, {}).values()
+    return shipped_curves.curve_facts(preset, [Weights.read(path) for path in files])
+
+
 def outdated(board: Board) -> list[str]:
     """The official rows that a board lacks, or has for other agents than those that are shipped now."""
     rows, preset = board.rows, board.preset
@@ -143,7 +153,8 @@ def measure(board: Board, names: Collection[str], folder: Path) -> None:
         for name, words in wanted.items():
             entry = load_entry(name, words, scenario)
             most = FMINCON_EPISODES[board.preset] if name == "fmincon" else None
-            board.put(entry, play(board, entry, most), training_facts(board.preset, name))
+            facts = training_facts(board.preset, name) | _curve_facts(board.preset, name)
+            board.put(entry, play(board, entry, most), facts)
             board.save(folder)
             advance(1)
 
@@ -169,15 +180,18 @@ def _agent_cells(board: Mapping[str, Any]) -> tables.Cells:
     def gap(row: Mapping[str, Any], rival: str) -> str:
         return tables.percent(row["gaps"].get(rival, {"mean": None})) if row["settled"] else "not ranked"
 
-    return [["agent", *(f"gap to {name}" for name in rivals), "longest training", "command for seed 0"]] + [
-        [
-            row["name"],
-            *(gap(row, name) for name in rivals),
-            f"{max(row['training_seconds']) / 60:.1f} min" if "training_seconds" in row else "",
-            tables.Code(row["commands"][0]) if "commands" in row else "",
-        ]
-        for row in agents
-    ]
+    columns = {
+        "agent": [row["name"] for row in agents],
+        **{f"gap to {name}": [gap(row, name) for row in agents] for name in rivals},
+        **shipped_curves.steps_column(agents),
+        "longest training": [
+            f"{max(row['training_seconds']) / 60:.1f} min" if "commands" in row else "" for row in agents
+        ],
+        "command for seed 0": [
+            tables.Code(row["commands"][0]) if "commands" in row else "" for row in agents
+        ],
+    }
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
@@ -186,6 +200,7 @@ def write(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
     write_text(folder / "leaderboard.tex", "\n\\bigskip\n".join(map(tables.as_latex, boards)))
     write_csv(folder / "leaderboard.csv", (row for board in boards for row in tables.flat_rows(board)))
     _write_figure(boards, folder)
+    shipped_curves.write_figure(boards, folder / "leaderboard-curves")
 
 
 def _write_figure(boards: Sequence[Mapping[str, Any]], folder: Path) -> None:
