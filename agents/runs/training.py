@@ -268,7 +268,6 @@ class _Trainer:
             learner.save(file)
         arrays = arrays_of(learner.network)
         seconds = round(time.monotonic() - self.started, 1)
-        Weights(run.settings, run.scenario.name, shape_of(run.scenario), learner.steps, seconds, arrays).save(
-            run.folder / AGENT
-        )
+        facts = run.settings, run.scenario.name, shape_of(run.scenario), learner.steps, seconds
+        Weights(*facts, arrays, self.curve).save(run.folder / AGENT)
         self.saved_at = time.monotonic()

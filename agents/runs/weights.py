@@ -1,7 +1,7 @@
 """A trained agent as plain arrays and a JSON description, in one .npz file with no pickle."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +59,7 @@ class Weights:
     steps: int
     seconds: float  # of wall time spent training
     arrays: dict[str, np.ndarray]
+    curve: list[dict[str, float]] = field(default_factory=list)  # the rows of progress.csv, with None for inf
     source: str = "the agent"  # the file that it was read from, for messages
 
     def save(self, path: Path) -> None:
@@ -71,7 +72,13 @@ class Weights:
         found, arrays = read_archive(path)
         try:
             facts = {key: found[key] for key in ("scenario_name", "shape", "steps", "seconds")}
-            return cls(Settings(**found["settings"]), **facts, arrays=arrays, source=str(path))
+            return cls(
+                Settings(**found["settings"]),
+                **facts,
+                arrays=arrays,
+                curve=found.get("curve", []),
+                source=str(path),
+            )
         except (KeyError, TypeError):
             raise InputError(f"{path} is damaged") from None
 

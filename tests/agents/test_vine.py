@@ -71,6 +71,15 @@ def test_picks_are_drawn_and_scored_as_a_list_of_all_says(scenario, wants, slots
         assert set(np.flatnonzero(member >= 0)) == {node for option in order for node in wants[option][0]}
 
 
+def test_a_node_that_nobody_listens_to_stays_off():
+    """On `chain` only s3, r1 and r2 reach the gateway. r1 hears s2 and r0, and r0 hears s0 and s1."""
+    rng, options = np.random.default_rng(0), options_of(network(Scenario.load("chain")))
+    drawn = draw(options, np.zeros((200, len(options.column) + 7)), rng.random((1, 200, 7)))
+    on, (r0, r1, _) = drawn.member[0] >= 0, drawn.configuration[0].T
+    assert (on[:, :2] == r0[:, None] >> np.arange(2) & 1).all() and (on[:, 2] == r1 >> 2 & 1).all()
+    assert on[:, 4].any() and (r1[on[:, 4]] >> 4 & 1).all() and not r0[~on[:, 4]].any()
+
+
 def test_branches_that_decide_alike_meet_the_same_luck():
     scenario = Scenario.load("battery")
     learner = VineLearner(scenario, Settings.choose("hybrid-ppo", scenario, hyperparams={"n_envs": 256}), CPU)

@@ -25,18 +25,12 @@ from relay_gym.model.network import network
 from relay_gym.spaces.observation import observation_size
 
 _COUNTS = ("branches", "n_envs", "n_steps", "batch_size", "n_epochs")
-_OTHER_KEYS = (
-    "learning_rate",
-    "clip_range",
-    "ent_coef",
-    "gamma",
-    "gae_lambda",
-    "power_std",
-    "net_arch",
-    "reward",
-)
+_FRACTIONS = ("gamma", "gae_lambda", "sum_coef")
+_OTHER_KEYS = ("learning_rate", "clip_range", "ent_coef", "power_std", "net_arch", "reward")
 _ADAM = {"betas": (0.9, 0.99), "fused": True}
 _MOST_LOG_RATIO = 5.0
+# A larger gamma is reached gradually, as far-sighted values of a poor policy would mislead for long.
+_FIRST_GAMMA = 0.9
 
 
 def _widths(net_arch: Any, part: str) -> Sequence[int]:
@@ -69,14 +63,14 @@ class VineLearner(TorchLearner):
 
     def __init__(self, scenario: Scenario, settings: Settings, device: torch.device) -> None:
         given, net = settings.hyperparams, network(scenario)
-        check_keys(settings.algo, given, {*_COUNTS, *_OTHER_KEYS})
+        check_keys(settings.algo, given, {*_COUNTS, *_FRACTIONS, *_OTHER_KEYS})
         self.branches, n_envs, self.n_steps, batch_size, self.n_epochs = (
             check_count(given[key], key) for key in _COUNTS
         )
         if self.branches % 2 or self.branches < 4:
             raise InputError(f"branches must be 1, or an even number from 4 up, not {self.branches}")
         self.episodes, self.batch_states = (math.ceil(size / self.branches) for size in (n_envs, batch_size))
-        self.gamma, self.td_lambda = (check_fraction(given[key], key) for key in ("gamma", "gae_lambda"))
+        self.gamma, self.td_lambda, self.sum_coef = (check_fraction(given[key], key) for key in _FRACTIONS)
         self.clip_range, self.ent_coef = Schedule(given["clip_range"]), Schedule(given["ent_coef"])
         self.power_std = _checked_std(given["power_std"])
         choices = len(net.fading.mean) + sum(net.operation_counts) + net.transmitters
@@ -109,21 +103,14 @@ class VineLearner(TorchLearner):
             self.set_learning_rate()
             remaining, (first, last) = 1 - self.steps / self.settings.n_timesteps, self.power_std
             power_std = last * (first / last) ** remaining
-            rollout = self.vines.roll_out(self.n_steps, power_std, self.gamma, self.td_lambda)
+            gamma = self.gamma - max(self.gamma - _FIRST_GAMMA, 0) * remaining**4
+            rollout = self.vines.roll_out(self.n_steps, power_std, gamma, self.td_lambda)
             logger.record("train/entropy", -rollout.choices.log_probability.mean().item())
-            rollout = self._with_entropy(rollout, self.ent_coef(remaining))
-            logger.record("train/value_loss", self._update(rollout, power_std, self.clip_range(remaining)))
+            loss = self._update(rollout, power_std, self.clip_range(remaining), self.ent_coef(remaining))
+            logger.record("train/value_loss", loss)
             self.steps += self.vines.simulator.count * self.n_steps
 
-    @staticmethod
-    def _with_entropy(rollout: Rollout, ent_coef: float) -> Rollout:
-        """Advantages with a spread of 1, and a bonus for picks that were less likely than the others."""
-        pick, power, likely = rollout.pick_advantage, rollout.power_advantage, rollout.choices.log_probability
-        spread = (pick.square().mean() + power.square().mean()).sqrt() + 1e-12
-        bonus = ent_coef * (likely.mean(dim=1, keepdim=True) - likely)
-        return rollout._replace(pick_advantage=pick / spread + bonus, power_advantage=power / spread)
-
-    def _update(self, rollout: Rollout, power_std: float, clip: float) -> float:
+    def _update(self, rollout: Rollout, power_std: float, clip: float, ent_coef: float) -> float:
         """Returns the critic's last loss."""
         for _ in range(self.n_epochs):
             order = torch.as_tensor(self.vines.rng.permutation(len(rollout.cost)), device=self.device)
@@ -131,17 +118,25 @@ class VineLearner(TorchLearner):
                 choices = Choices(*(part.index_select(0, rows) for part in rollout.choices))
                 batch = Rollout(choices, *(part.index_select(0, rows) for part in rollout[1:]))
                 observation, cost = batch.observation.T.contiguous(), batch.cost.T
-                error = (self.critic(observation, cost) - batch.target.T) / error_size(cost)
-                value_loss = error.square().mean()
+                value_loss = self._value_loss(self.critic(observation, cost) - batch.target.T, cost)
                 self.optimizer.zero_grad()
-                (value_loss - self._objective(observation, batch, power_std, clip)).backward()
+                (value_loss - self._objective(observation, batch, power_std, clip, ent_coef)).backward()
                 self.optimizer.step()
         return value_loss.item()
 
-    def _objective(self, observation: Tensor, batch: Rollout, power_std: float, clip: float) -> Tensor:
+    def _value_loss(self, error: Tensor, cost: Tensor) -> Tensor:
+        """Of each value, and of their sum, which also holds what one plant's needs cost the others."""
+        share = self.critic.share()
+        joint = share @ error / error_size(share @ cost)
+        return (error / error_size(cost)).square().mean() + self.sum_coef * len(share) * joint.square().mean()
+
+    def _objective(
+        self, observation: Tensor, batch: Rollout, power_std: float, clip: float, ent_coef: float
+    ) -> Tensor:
         (logits, log_powers), old = self.network(observation), batch.choices
         likely = log_probability(logits, old.picks.transpose(0, 1), old.last.transpose(0, 1)).T
-        objective = _clipped(likely - old.log_probability, batch.pick_advantage, clip)
+        surprise = old.log_probability.mean(dim=1, keepdim=True) - old.log_probability  # rewards entropy
+        objective = _clipped(likely - old.log_probability, batch.pick_advantage + ent_coef * surprise, clip)
         if not self.scenario.has_power:
             return objective
         # A mean that moves by `shift` spreads multiplies the density at +-noise by exp(+-along - away).

@@ -20,7 +20,10 @@ from relay_gym.spaces.observation import observation_size
 
 _OWN_RATE = 0.3  # a unit's own weights have less data than the shared ones, so they learn more slowly
 _SCORE_SCALE = 4.0  # scores must part by ten or so before a pick is sure
-_SLOPE_SCALE = 0.5  # of a value in the cost, for an output of 1
+# Powers must learn more slowly than picks. Otherwise an option that is seldom good loses its power in all
+# states, and comes to stand for silence.
+_POWER_SCALE = 0.4
+_VALUE_SCALE = 4.0  # a value adds up the rewards of many steps
 
 
 class UnitLinear(nn.Module):
@@ -116,7 +119,7 @@ class Actor(nn.Module):
         sums = self.bias.expand(-1, terms.shape[1]).index_add(0, self.rows, terms)
         scores, log_powers, stops = sums.tensor_split([len(self.options.column), -len(self.stop)])
         logits = torch.cat([scores, stops + _SCORE_SCALE * (self.stop @ mean)])
-        return logits.T.contiguous(), log_powers.T
+        return logits.T.contiguous(), _POWER_SCALE * log_powers.T
 
 
 class Critic(nn.Module):
@@ -131,10 +134,14 @@ class Critic(nn.Module):
         self.register_buffer("cost_unit", torch.zeros(sensors, 1))
         self.register_buffer("reward_unit", torch.zeros(sensors, 1))
 
+    def share(self) -> Tensor:
+        """(sensors,) each one's usual share of the reward."""
+        return self.reward_unit[:, 0] / self.reward_unit.sum()
+
     def forward(self, observation: Tensor, cost: Tensor) -> Tensor:
         """(sensors, batch) relative values in reward units, given the last costs in cost units.
 
         A value is linear in a large cost, as the true one is.
         """
         slope, rest = self.units(self.features.for_critic(observation))[0].unbind(dim=1)
-        return rest + _SLOPE_SCALE * slope * cost
+        return _VALUE_SCALE * rest + slope * cost

@@ -5,6 +5,8 @@ that it uses. Options are picked one after another. Pick t takes one of those th
 the channels, or stops:
 
     P(option o) = exp(score_o) / (exp(stop_t) + sum of exp(score) over the options that still fit).
+
+In the end, a node whose packet has no way to the gateway stays off.
 """
 
 from typing import NamedTuple
@@ -28,7 +30,8 @@ class Options(NamedTuple):
     value: np.ndarray  # (options,) what it sets there: an operation or a channel
     channel: np.ndarray  # (options,) the channel that it takes, or -1
     idle: np.ndarray  # (choices,) the configuration before any pick
-    transmitters: int
+    direct: np.ndarray  # (transmitters,) whether the node has a link to the gateway
+    sensors: int
     slots: int  # the most nodes that may be on, and so the most picks
 
 
@@ -60,7 +63,10 @@ def options_of(net: Network) -> Options:
                 channels.append(-1)
     parts = np.cumsum([0, *map(len, nodes)]), np.concatenate(nodes), column, value, channels
     idle = np.full(net.transmitters, -1) if net.channels else np.zeros(net.relays)
-    return Options(*(np.array(part, np.int64) for part in (*parts, idle)), net.transmitters, slots)
+    direct = (
+        net.fading.mean[: net.transmitters * max(net.channels, 1)].reshape(net.transmitters, -1).any(axis=1)
+    )
+    return Options(*(np.array(part, np.int64) for part in (*parts, idle)), direct, net.sensors, slots)
 
 
 def draw(options: Options, logits: np.ndarray, uniforms: np.ndarray | None = None) -> Draw:
@@ -78,7 +84,7 @@ def draw(options: Options, logits: np.ndarray, uniforms: np.ndarray | None = Non
     result = Draw(
         np.tile(count + np.arange(options.slots), (*shape, 1)),
         np.full((*shape, count), options.slots - 1),
-        np.full((*shape, options.transmitters), -1),
+        np.full((*shape, len(options.direct)), -1),
         np.tile(options.idle, (*shape, 1)),
     )
     _pick_all(options, odds, uniforms, likeliest, result)
@@ -110,6 +116,18 @@ def _choose(odds: np.ndarray, stop: float, fitting: np.ndarray, uniform: float, 
         if left < 0:
             return option
     return -1
+
+
+@inlined
+def _drop_unheard(options: Options, member: np.ndarray, configuration: np.ndarray) -> None:
+    heard = 0  # the mask of the nodes that the relays nearer to the gateway use
+    for node in range(len(member) - 1, -1, -1):
+        relay = node - options.sensors
+        if not (options.direct[node] or (node < 64 and heard >> node & 1)):
+            member[node] = -1
+        if relay >= 0:
+            configuration[relay] *= member[node] >= 0
+            heard |= configuration[relay]
 
 
 @entry
@@ -145,3 +163,4 @@ def _pick_all(options: Options, odds: np.ndarray, uniforms: np.ndarray, likelies
                 left = kept
                 if not left:
                     break
+            _drop_unheard(options, member, out.configuration[d, s])

@@ -53,7 +53,7 @@ class Rollout(NamedTuple):
     observation: Tensor  # (states, features)
     cost: Tensor  # (states, sensors) of the step before, in cost units
     target: Tensor  # (states, sensors) for the values
-    pick_advantage: Tensor  # (states, draws)
+    pick_advantage: Tensor  # (states, draws); both advantages are scaled to a spread of about 1
     power_advantage: Tensor  # (states, draws, transmitters) of adding the noise, and not taking it away
 
 
@@ -147,7 +147,8 @@ class Vines:
         budget = np.full(simulator.count, self.scenario.power_budget)
         power = powers(self.scenario, on, log_power.reshape(on.shape), simulator.level, budget)
         simulator.step(pack_decision(self.scenario, configuration, power), ())
-        return Choices(picks, last, member, log_probability(logits, picks, last), mean, self._tensor(noise))
+        likely = log_probability(logits, picks, last)
+        return Choices(picks, last, member, likely, mean, self._tensor(noise))
 
     def _play(
         self, steps: int, power_std: float
@@ -190,10 +191,12 @@ class Vines:
         for step in reversed(range(steps - 1)):
             error[step] += gamma * td_lambda * error[step + 1]
 
-        share = critic.reward_unit[:, 0] / critic.reward_unit.sum()
+        share = critic.share()
         quality *= share[:, None, None, None] / error_size(share @ cost)[:, None, None, None]
         pick = quality.sum(dim=1).mean(dim=1)
         power = torch.einsum("ni,tide->tden", self._credit, quality[:, :, 0] - quality[:, :, -1]) / 2
+        pick -= pick.mean(dim=1, keepdim=True)
+        spread = (pick.square().mean() + power.square().mean()).sqrt() + 1e-12
         observation = torch.stack([each[:, own] for each in observations[:-1]])
 
         def by_state(part: Tensor) -> Tensor:
@@ -201,5 +204,5 @@ class Vines:
 
         return Rollout(
             Choices(*(by_state(torch.stack(part)) for part in zip(*choices, strict=True))),
-            *map(by_state, (observation, cost, value + error, pick - pick.mean(dim=1, keepdim=True), power)),
+            *map(by_state, (observation, cost, value + error, pick / spread, power / spread)),
         )
