@@ -30,7 +30,7 @@ bench: $(READY)
 leaderboard: $(READY)
 	rm -rf results/leaderboard-for-docs
 	$(BIN)/python train.py leaderboard --update agents/official --out results/leaderboard-for-docs $(ARGS)
-	cp $(addprefix results/leaderboard-for-docs/leaderboard.,md json png) docs/
+	cp $(addprefix results/leaderboard-for-docs/leaderboard,.md .json .png -curves.png) docs/
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -39,6 +39,8 @@ class Agent(nn.Module):
     def act(self, observation):
         return self.actor(torch.as_tensor(observation)).numpy()
 
+    act.batched = True  # it takes many observations at once, so an evaluation need not check that
+
 
 @torch.no_grad()
 def collect(env, agent, observation):

@@ -12,6 +12,7 @@ from agents.studies import tables
 from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
 from agents.studies.policy_map.drawing import draw_maps
 from agents.studies.report.study import Study
+from agents.studies.shipped_curves import Curve, draw_seeds, frame_curves
 from relay_gym.evaluation.intervals import mean_interval
 from relay_gym.scenario.units import decibels
 
@@ -28,6 +29,7 @@ def choose_looks(studies: Sequence[Study]) -> Looks:
     lines = dict.fromkeys(agents, "solid") | {
         name: _DASHES[index % len(_DASHES)] for index, name in enumerate(schedulers)
     }
+    lines |= {name: "solid" for study in studies for name in study.shipped or ()}
     colours = distinct_colours(len(lines))
     return {
         name: {"color": colours[index], "marker": MARKERS[index % len(MARKERS)], "linestyle": line}
@@ -53,7 +55,8 @@ def file_stem(studies: Sequence[Study]) -> str:
 def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
     captions = {
         "learning": "Learning curves, all on the same short episodes: each seed and their mean. The band is "
-        f"a rough 95% interval over the episodes and, from {_SEEDS_FOR_A_BAND} seeds up, over the seeds too.",
+        f"a rough 95% interval over the episodes and, from {_SEEDS_FOR_A_BAND} seeds up, over the seeds too."
+        + _shipped_in_words(study),
         "tail": f"The tail of {study.comparison['cost']} over all steps.",
     }
 
@@ -71,6 +74,14 @@ def draw_study(study: Study, looks: Looks, stem: Path) -> dict[str, Path]:
             "powers. An agent is shown by its first seed. The command map takes other parts."
         )
     return {caption: Path(f"{stem}-{name}.png") for name, caption in captions.items()}
+
+
+def _shipped_in_words(study: Study) -> str:
+    if study.shipped is None:
+        return ""
+    if study.shipped:
+        return " The shipped agents have a line for each training seed, as stored with the leaderboard."
+    return " The agents that are shipped for this preset have no stored curves."
 
 
 def mean_curve(curves: Sequence[Sequence[Mapping[str, float]]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,7 +105,8 @@ def mean_curve(curves: Sequence[Sequence[Mapping[str, float]]]) -> tuple[np.ndar
 
 
 def _learning(drawn: Any, study: Study, looks: Looks) -> None:
-    axes, finals = drawn.subplots(), [*study.lines.values()]
+    axes = drawn.subplots()
+    every: list[Curve] = []
     for agent, runs in study.runs.items():
         colour = looks[agent]["color"]
         curves = [points for run in runs if (points := run.progress())]
@@ -105,12 +117,14 @@ def _learning(drawn: Any, study: Study, looks: Looks) -> None:
         axes.plot(steps, seeds.T, color=colour, linewidth=0.5, alpha=0.6)
         axes.plot(steps, mean, label=agent, **looks[agent])
         axes.fill_between(steps, mean - half_width, mean + half_width, color=colour, alpha=0.15, linewidth=0)
-        finals += [*seeds[:, -1]]
+        every += [{"steps": steps.tolist(), "mean": seed.tolist()} for seed in seeds]
+    for name, stored in (study.shipped or {}).items():
+        draw_seeds(axes, stored, name, color=looks[name]["color"])
+        every += stored
     for name, mean in study.lines.items():
         axes.axhline(mean, label=name, **{**looks[name], "marker": ""})
-    if shown := [value for value in finals if 0 < value < np.inf]:
-        axes.set_ylim(0.97 * min(shown), 1.1 * max(shown))  # an untrained agent would flatten the rest
-    axes.set(xlabel="environment steps", ylabel=tables.mean_label(study.comparison))
+    frame_curves(axes, every, [*study.lines.values()])
+    axes.set_ylabel(tables.mean_label(study.comparison))
     _legend(axes)
 
 

@@ -25,6 +25,7 @@ from agents.studies.report import scores
 from agents.studies.report.tail import Tail
 from agents.studies.resolve import USER, NamedPolicy, resolve
 from agents.studies.seeds import originals_first, uncounted
+from agents.studies.shipped_curves import Curve, official_curves
 from agents.studies.tables import Cells, with_interval
 from agents.user_modules import blaming
 from relay_gym import InputError, Result, Scenario, UnsupportedError
@@ -43,6 +44,7 @@ class Study:
     maps: dict[str, PolicyMap] = field(default_factory=dict)
     runs: dict[str, list[Run]] = field(default_factory=dict)  # by agent
     lines: dict[str, float] = field(default_factory=dict)  # schedulers on the learning curves' episodes
+    shipped: dict[str, list[Curve]] | None = None  # the curves of our own agents, if the scenario is a preset
     run_rows: list[dict[str, Any]] = field(default_factory=list)
 
     def tail_cells(self) -> Cells:
@@ -198,7 +200,7 @@ def _entry(agent: str, runs: Sequence[Run]) -> Entry:
 
 
 def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int | None, seed: int) -> Study:
-    study = Study(scenario, runs=_by_agent(runs))
+    study = Study(scenario, runs=_by_agent(runs), shipped=official_curves(scenario))
     episodes = episodes or _recorded_episodes(runs) or comparison.default_episodes(scenario)
     schedulers = {name: resolve(name, scenario) for name in default_schedulers(scenario)}
     agents = [_entry(agent, seeds) for agent, seeds in study.runs.items()]
