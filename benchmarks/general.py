@@ -42,7 +42,7 @@ def against_dense_search() -> Iterator[Row]:
             for _ in range(_NETWORKS):
                 scenario = build(rng, **keys)
                 states = scattered_states(rng, scenario, _STATES)
-                worst = max(worst, excess("joint", scenario, states, effort=_DENSE).max())
+                worst = max(worst, float(excess("joint", scenario, states, effort=_DENSE).max()))
             work = f"`joint` above a dense search, worst of {_NETWORKS * _STATES} states: {kind}, {variant}"
             yield Row(work, f"{worst:.0e}", "at most 1e-4", worst <= 1e-4)
 

@@ -125,7 +125,7 @@ class Request(NamedTuple):
             "quick" is global only where that takes no longer.
         power: the nodes that transmit share the spend equally, or as is best. With "priced" each takes what
             is best once its `penalty` is added, within its own limit but with no regard for the total.
-        scheme: the kind of relaying, as in a `Decision`.
+        scheme: as in a `Decision`; with the scenario, it names the kind of relaying.
         rule: what the relays may do.
         masks: gives the (states, relays) masks of the rule; by default, all that each relay hears. Under ANY
             they are instead the start of a local search, and by default the per-relay choice.

@@ -130,10 +130,10 @@ class Planner(Scheduler):
             problem, _ = self._valued(states, fit, unvalued, power)
             return best_at(self.net, problem, power.reshape(-1, power.shape[2]))
 
-        power = best_powers(
-            self.net, unvalued, lambda tried: best(tried).value.reshape(tried.shape[:2]), _EFFORT
-        )
-        return best(power[:, None])
+        def value(power: np.ndarray) -> np.ndarray:
+            return best(power).value.reshape(power.shape[:2])
+
+        return best(best_powers(self.net, unvalued, value, _EFFORT)[:, None])
 
     def _plan_with_penalty(self, states: States, fit: CostFit, unvalued: Problem) -> Solution:
         """With many batteries: take the cost for that of P' plus a penalty for each one's spend."""

@@ -11,7 +11,7 @@ from tests.baselines import slow_search
 from tests.cases import random_covariance, random_scenario, started
 
 EVERY_OPERATION = ["forward", "xor", "halves", "blend"]
-VARIANTS = {
+VARIANTS: dict[str, dict] = {
     "the paper's reception": {},
     "12 bits": {"link": {"bits": 12}},
     "a steep table": {"link": {"reception": "table", "table": [[-1.5, 0], [0.5, 1]]}},

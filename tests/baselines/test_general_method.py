@@ -213,3 +213,13 @@ def test_what_a_method_does_not_model_is_refused_at_once(scenario, names, messag
     for name in names:
         with pytest.raises(UnsupportedError, match=f"^{name} .*{message}"):
             baselines.make(name, scenario)
+
+
+@pytest.mark.parametrize("keys", [{}, {"slots": 3}, VARIANTS["a steep table"]])
+@pytest.mark.parametrize(("gain", "budget"), [(0, 4), (np.inf, 4), (1e12, 4), (1, 0)])
+def test_extreme_gains_and_no_budget(gain, budget, keys):
+    scenario = Scenario.load("chain", **keys)
+    state = State(np.eye(4), [0, 0, 0, gain], [0, gain, gain], np.full((3, 7), gain), power_budget=budget)
+    joint, equal = (baselines.make(name, scenario).decide(state) for name in ("joint", "exhaustive"))
+    assert joint.power.sum() <= budget * (1 + 1e-12)
+    assert cost_of(scenario, state, joint) <= cost_of(scenario, state, equal) * (1 + 1e-9)

@@ -120,10 +120,8 @@ def search(net: Network, problem: Problem, request: Request) -> Solution:
     kind, live = relaying_of(net, request.scheme), live_links(net, problem.belief)
     best = Solution.unsolved(net.links, len(problem.spend))
     for rows, held in _parts(net, request, len(problem.spend)):
-        part, own = (
-            problem.take(rows),
-            request._replace(penalty=request.penalty and request.penalty.take(rows)),
-        )
+        part, penalty = problem.take(rows), request.penalty and request.penalty.take(rows)
+        own = request._replace(penalty=penalty)
         if request.power == "priced":
             found = _solve_priced(net, part, own, list_choices(net, kind, live, held))
         elif count_slots(net):
