@@ -25,6 +25,7 @@ COMMANDS = {
     "leaderboard": "add a policy of your own to the results table, or measure it anew",
     "sweep": "train algorithms x scenarios x budgets x seeds",
     "report": "write an HTML report, tables and figures for a folder of runs",
+    "wrong-model": "compare an agent with schedulers whose model is wrong",
 }
 _LEARNING_LIBRARIES = ("torch", "stable_baselines3", "tensorboard")
 
@@ -49,7 +50,7 @@ def _dispatch(words: list[str]) -> int | None:
             + f"\n`{parser.prog} COMMAND --help` lists a command's options. Those below are for train."
         )
         parser.add_argument("--version", action="version", version=f"relay-gym {relay_gym.__version__}")
-    command = importlib.import_module(f"agents.cli.{name}")
+    command = importlib.import_module(f"agents.cli.{name.replace('-', '_')}")
     command.add_arguments(parser)
     return command.run(parser.parse_args(words))
 

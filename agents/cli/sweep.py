@@ -43,23 +43,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--budgets", "--power-budget", nargs="+", metavar="U", help="default: each scenario's own"
     )
+    add_cell_arguments(parser)
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs", "sweep"), metavar="DIR", help="default: runs/sweep"
+    )
+    parser.add_argument(
+        "--ray", metavar="ADDRESS", help="train on a running Ray cluster, such as 127.0.0.1:6379"
+    )
+
+
+def add_cell_arguments(parser: argparse.ArgumentParser) -> None:
+    """How the cells train, in any command that fills a grid."""
     parser.add_argument(
         "--seeds",
         nargs="+",
         type=options.whole_number(0),
         default=[0, 1, 2],
         metavar="SEED",
-        help="default: 0 1 2",
+        help="of the training (default: 0 1 2)",
     )
     options.add_training(parser)
     parser.add_argument(
-        "--out", type=Path, default=Path("runs", "sweep"), metavar="DIR", help="default: runs/sweep"
-    )
-    parser.add_argument(
         "--jobs", type=options.whole_number(1), help="local processes (default: one per core)"
-    )
-    parser.add_argument(
-        "--ray", metavar="ADDRESS", help="train on a running Ray cluster, such as 127.0.0.1:6379"
     )
 
 
@@ -86,7 +91,7 @@ def _problem(word: str) -> tuple[Scenario, UserEnv | None]:
     return Scenario.load(preset_behind(word) or word), None
 
 
-def _check_device(device: str, *, on_ray: bool) -> None:
+def check_device(device: str, *, on_ray: bool) -> None:
     """Once, and not in every cell. A cluster's GPUs are not this machine's, so `on_ray` looks for those."""
     if on_ray and device not in ("cpu", "cuda"):
         raise InputError(f"Ray hands out the GPUs, so with --ray --device is cpu or cuda, not {device!r}")
@@ -97,15 +102,23 @@ def _check_device(device: str, *, on_ray: bool) -> None:
         find_device(device)
 
 
-def _train_cells(cells: "Sequence[Cell]", args: argparse.Namespace) -> int:
-    """Train and store each, and return how many failed."""
+def finish_grid(grid: "Sequence[Cell]", out: Path, jobs: int | None, ray: str | None = None) -> int:
+    """Train the cells that `out` lacks, and return how many failed."""
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out):
+        waiting = [cell for cell in grid if not cell.is_finished(out)]
+        options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
+        return _train_cells(waiting, out, jobs, ray) if waiting else 0
+
+
+def _train_cells(cells: "Sequence[Cell]", out: Path, jobs: int | None, ray: str | None) -> int:
     from agents.studies.sweep import executors
 
-    results = executors.on_ray(cells, args.ray) if args.ray else executors.locally(cells, args.jobs)
+    results = executors.on_ray(cells, ray) if ray else executors.locally(cells, jobs)
     failed = 0
     with _sigterm_as_ctrl_c(), contextlib.closing(results), task("training cells", len(cells)) as advance:
         for cell, result in results:
-            error = cell.store(args.out, result)
+            error = cell.store(out, result)
             failed += error is not None
             _report(cell.name, error)
             advance(1)
@@ -115,7 +128,7 @@ def _train_cells(cells: "Sequence[Cell]", args: argparse.Namespace) -> int:
 def run(args: argparse.Namespace) -> int:
     if args.ray and args.jobs:
         raise InputError("--jobs is for local sweeps; with --ray the cluster's cores set the pace")
-    _check_device(args.device, on_ray=bool(args.ray))
+    check_device(args.device, on_ray=bool(args.ray))
     budgets = [{"power_budget": budget} for budget in args.budgets] if args.budgets else [{}]
     scenarios = [
         (Scenario.load(scenario, **budget), env)
@@ -126,11 +139,7 @@ def run(args: argparse.Namespace) -> int:
 
     hyperparams = parse_pairs(args.hyperparams)
     grid = cells.grid(args.algos, scenarios, args.seeds, args.n_timesteps, hyperparams, args.device)
-    args.out.mkdir(parents=True, exist_ok=True)
-    with locked(args.out):
-        waiting = [cell for cell in grid if not cell.is_finished(args.out)]
-        options.note(f"{len(grid)} cells, {len(grid) - len(waiting)} already finished")
-        failed = _train_cells(waiting, args) if waiting else 0
+    failed = finish_grid(grid, args.out, args.jobs, args.ray)
     print_text(
         f"{len(grid) - failed} of {len(grid)} cells are finished in {args.out}"
         + "; run again to retry the rest" * bool(failed)
