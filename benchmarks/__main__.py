@@ -4,7 +4,22 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, coverage, graph, optimum, policies, reading, rule, scale, speed, threads
+from benchmarks import (
+    accuracy,
+    channels,
+    coverage,
+    general,
+    graph,
+    local_estimates,
+    optimum,
+    policies,
+    reading,
+    relays,
+    rule,
+    scale,
+    speed,
+    threads,
+)
 
 GROUPS = {
     "speed": speed.BENCHMARKS,
@@ -17,6 +32,10 @@ GROUPS = {
     "rule": rule.BENCHMARKS,
     "accuracy": accuracy.BENCHMARKS,
     "graph": graph.BENCHMARKS,
+    "local_estimates": local_estimates.BENCHMARKS,
+    "channels": channels.BENCHMARKS,
+    "general": general.BENCHMARKS,
+    "relays": relays.BENCHMARKS,
 }
 
 

@@ -19,6 +19,10 @@ EXAMPLES = {
     "plants": ("Independent scalar plants that share slots.", "fleet", {}),
     "solar": ("Independent scalar plants, slots and solar batteries.", "solar", {}),
     "large": ("32 sensors and 16 relays.", "large", {}),
+    "blends": ("A relay may blend.", "paper-one-relay", {"operations": ["forward", "xor", "blend"]}),
+    "hops": ("Relays hear relays.", "chain", {}),
+    "channels": ("Sensors send estimates, on channels given by `success`.", "channels", {}),
+    "estimates": ("Sensors send estimates, with slots and power.", "fleet", {"link": {"sends": "estimate"}}),
 }
 PREFACE = """# What works with what
 
