@@ -88,7 +88,8 @@ def solve_fresh(
                 used[link] = taken[link] + lost * used[link]
         if mean == cost[cap] and later >= 0:  # never to send is best
             return mean, saving, np.zeros(len(price))
+        proven = mean + min(later, 0.0)  # a step ends at age 0 with a probability of at most 1
         mean += later / steps
         if abs(later / steps) <= _TOLERANCE * mean:
             break
-    return mean, saving, used / steps
+    return proven, saving, used / steps

@@ -49,8 +49,8 @@ def _within_range(model: AgeModel, caps: list[int]) -> list[int]:
 
 def _chains(model: AgeModel) -> tuple[np.ndarray, np.ndarray]:
     """A link for each chain, and the (plants, channels) chain that each link follows."""
-    plant, channel = np.indices(model.success.shape[:2])
-    follows = channel if model.shared else plant * model.channels + channel
+    plant, channel = np.indices((model.plants, model.channels))
+    follows: np.ndarray = channel if model.shared else plant * model.channels + channel
     return np.unique(follows), follows
 
 

@@ -24,6 +24,7 @@ from relay_gym.runtime.progress import task
 _FIRST_CAP, _MOST_AGES_TIMES_OFFERS = 8, 2**18
 _CAP_TOLERANCE = 1e-4  # a cap on ages is high enough once halving it changes a plant's mean by this share
 _ROUNDS, _TOLERANCE = 40, 2e-5
+_MOST_PLANES = 40  # that a round adds; with more plants, several share one
 _WIDEST_STEP = 0.5  # of a price in one round, over the highest price
 _MOST_STATES = 4096  # of one plant's links
 _MOST_WORK, _AGE_WORK = 2e7, 1000  # for one pass down all the plants' ages, in states; and an age's overhead
@@ -72,16 +73,19 @@ class _Dual:
 
     def __init__(self, model: AgeModel, *, any_level: bool) -> None:
         self.model = model
+        self._groups = np.arange(0, model.plants, math.ceil(model.plants / _MOST_PLANES))
         self.plants = [_FreshPlant(model, plant, any_level=any_level) for plant in range(model.plants)]
-        channel, level = np.indices(model.success.shape[1:])
-        self.resource = channel * level.shape[1] + level if model.shared else channel
+        levels = model.success.shape[2]
+        channel, level = np.indices((model.channels, levels))
+        self.resource = channel * levels + level if model.shared else channel
         self.supply = model.capacity * np.bincount(self.resource.ravel(), model.stationary[0].ravel())
 
     def _demand(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each plant's least mean, and its (plants, resources) use."""
+        """The least mean of each group of plants, and its (groups, resources) use."""
         used = [plant.solve(prices[self.resource], fit_cap=True) for plant in self.plants]
         use = [np.bincount(self.resource.ravel(), each.ravel()) for each in used]
-        return np.array([plant.mean for plant in self.plants]), np.array(use)
+        means = [plant.mean for plant in self.plants]
+        return np.add.reduceat(means, self._groups), np.add.reduceat(use, self._groups)
 
     def _first_prices(self) -> np.ndarray:
         """In proportion to each resource's best success, at about the scale at which all are used up."""
@@ -106,7 +110,7 @@ class _Dual:
         """Each plant's mean is concave in the prices, with its use of the resources as the slope."""
         from scipy.optimize import linprog
 
-        count, planes, heights = len(self.plants), [], []
+        count, planes, heights = len(self._groups), [], []
         prices = best = self._first_prices() * (self.model.plants > self.model.capacity)
         highest, step = -np.inf, _WIDEST_STEP / 4
         # Prices in units of what the plants cost, as the solver's tolerances are absolute.
@@ -136,6 +140,10 @@ def _trusted(saving: np.ndarray) -> np.ndarray:
     return np.maximum(saving[1 : len(saving) // 2 + 1], 0)
 
 
+def can_follow_levels(model: AgeModel) -> bool:
+    return model.transition is not None and max(map(count_states, model.stationary)) <= _MOST_STATES
+
+
 def _with_lasting_levels(dual: _Dual, start: Relaxation) -> Relaxation | None:
     """None if that would take too long."""
     from scipy.optimize import minimize_scalar
@@ -143,7 +151,7 @@ def _with_lasting_levels(dual: _Dual, start: Relaxation) -> Relaxation | None:
     model, caps = dual.model, [plant.cap for plant in dual.plants]
     states = [count_states(each) for each in model.stationary]
     work = [_AGE_WORK + each * (model.channels if model.late else 1) for each in states]
-    if model.transition is None or max(states) > _MOST_STATES or np.dot(caps, work) > _MOST_WORK:
+    if model.transition is None or not can_follow_levels(model) or np.dot(caps, work) > _MOST_WORK:
         return None
     plants = [
         LastingPlant(

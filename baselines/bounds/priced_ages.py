@@ -8,9 +8,9 @@ import math
 
 from baselines.ages.finite import rates
 from baselines.ages.model import read_model, with_estimates
-from baselines.ages.prices import relax
+from baselines.ages.prices import can_follow_levels, relax
 from baselines.bounds.method import BoundMethod
-from baselines.bounds.terms import Terms
+from baselines.bounds.terms import Terms, read_terms
 from baselines.mdp import features
 from relay_gym.model.network import network
 from relay_gym.scenario import Scenario
@@ -29,6 +29,11 @@ def _compute(scenario: Scenario, terms: Terms) -> float | None:
     return math.inf if rates(model).infinite else relax(model).bound - terms.constant
 
 
+def _takes_any_level(scenario: Scenario) -> bool:
+    model = read_model(with_estimates(scenario) or scenario, read_terms(scenario).peak)
+    return not (model.fresh or can_follow_levels(model))
+
+
 bound = BoundMethod(
     _compute,
     assumes=[
@@ -36,6 +41,7 @@ bound = BoundMethod(
     ],
     ignores=[
         features.LIMITS_IN_EACH_STEP,
+        features.Feature("that links are not always at their best", _takes_any_level),
         features.Feature("that sensors send measurements, not estimates", features.MEASUREMENTS.holds),
         features.Feature("the losses of sensors that a relay hears", lambda each: each.relays),
         features.Feature(

@@ -71,7 +71,7 @@ def best_assignment(worth: np.ndarray, senders: int) -> np.ndarray:
     from scipy.optimize import linear_sum_assignment
 
     count, sensors, channels = worth.shape
-    result = np.full((count, sensors), -1)
+    result: np.ndarray = np.full((count, sensors), -1)
     if channels == 1:
         np.put_along_axis(result, np.argsort(-worth[..., 0], axis=1, kind="stable")[:, :senders], 0, axis=1)
         return result
@@ -97,13 +97,12 @@ def _savings(net: Network, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(problem.cost, Savings):
         lost, recovered = np.moveaxis(problem.cost.ends, 2, 0)
         return lost.sum(axis=1), lost - recovered
-    if not net.estimator.by_age and net.limits.slots > 1:
-        owner = sensor_of_each_state(net)
-        if problem.covariance[:, np.not_equal.outer(owner, owner)].any():  # type: ignore[arg-type]
-            raise UnsupportedError(
-                "the covariance couples the plants of two sensors, so their channels are no linear "
-                "assignment; start from a P0 that keeps them apart, or use max-age"
-            )
+    owner = None if net.estimator.by_age or net.limits.slots == 1 else sensor_of_each_state(net)
+    if owner is not None and problem.covariance[:, owner[:, None] != owner].any():
+        raise UnsupportedError(
+            "the covariance couples the plants of two sensors, so their channels are no linear "
+            "assignment; start from a P0 that keeps them apart, or use max-age"
+        )
     cost = problem.cost.of(net, problem.covariance, as_masks([0, *(1 << i for i in range(net.sensors))]))
     return cost[:, 0], cost[:, :1] - cost[:, 1:]
 

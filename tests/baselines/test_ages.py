@@ -98,8 +98,7 @@ def test_a_fast_plant_beside_a_poor_link_has_a_narrow_error():
 
 
 def test_the_policies_reach_the_optimum_with_a_perfect_link_on_a_shared_channel():
-    fixed = BURSTS | {"gain": "perfect"}
-    scenario = plants(fixed, BURSTS, BURSTS, channel={"shared": True}, horizon=300)
+    scenario = plants({"gain": "perfect"}, {}, {}, channel=BURSTS | {"shared": True}, horizon=300)
     optimal = baselines.make("optimal", scenario)
     assert baselines.lower_bound(scenario) < optimal.value
     for policy, tolerance in (optimal, 0.015), (baselines.make("index", scenario), 0.03):
