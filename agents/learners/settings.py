@@ -90,10 +90,9 @@ class Settings:
                 f"{algo} learns from the scenario's model, and would never see the rewards or observations "
                 f"of {env.name}; train it with --scenario, or use one of {others}"
             )
-        tables = (
-            _SINGLE_PATH if algo == "hybrid-ppo" and (env or _is_single_path(hyperparams or {})) else algo
-        )
-        values, signature = _tuned(tables, "suite" if suites else closest_preset(scenario)), None
+        table = "suite" if suites else closest_preset(scenario)
+        single_path = algo == "hybrid-ppo" and (env or _is_single_path(hyperparams or {}, table))
+        values, signature = _tuned(_SINGLE_PATH if single_path else algo, table), None
         if env:
             values, signature = settings_for_env(algo, env, scenario, values, hyperparams or {})
         values |= dict(hyperparams or {})
@@ -127,11 +126,12 @@ class Settings:
         )
 
 
-def _is_single_path(chosen: Mapping[str, Any]) -> bool:
-    """Whether settings of hybrid-ppo ask for SB3's PPO: by one branch, or by what only that one takes."""
-    if "branches" in chosen:
-        return chosen["branches"] == 1
-    return bool(chosen.keys() - _tuned("hybrid-ppo", "default").keys()) or chosen.get("net_arch") == []
+def _is_single_path(chosen: Mapping[str, Any], table: str) -> bool:
+    """Whether hybrid-ppo is to be SB3's PPO: by one branch, or by a setting that only that one takes."""
+    tuned = _tuned("hybrid-ppo", table)
+    if "branches" not in chosen and (chosen.keys() - tuned.keys() or chosen.get("net_arch") == []):
+        return True
+    return chosen.get("branches", tuned["branches"]) == 1
 
 
 def _tuned(algo: str, table: str) -> dict[str, Any]:
@@ -169,8 +169,9 @@ def closest_preset(scenario: Scenario) -> str:
         return "channels" if small else "bursty"
     if scenario.slots:
         return "fleet"
-    if not scenario.bank and (scenario.several_hops or scenario.sends_estimates or scenario.plants):
-        return "chain"
+    apart = scenario.several_hops or scenario.sends_estimates or scenario.plants
+    if apart or not (small or (scenario.has_power and scenario.operations == ("forward", "xor"))):
+        return "bank" if scenario.bank else "chain"
     if not small:
         return "large" if transmitters > 14 else "mesh"
     if scenario.bank:

@@ -31,6 +31,9 @@ _ADAM = {"betas": (0.9, 0.99), "fused": True}
 _MOST_LOG_RATIO = 5.0
 # A larger gamma is reached gradually, as far-sighted values of a poor policy would mislead for long.
 _FIRST_GAMMA = 0.9
+# The entropy is relative to a prior in which each node that is on costs so many nats. Without it, picking
+# a node and giving it no power comes to stand for silence, and that node's real use is never learnt.
+_NODE_COST = 2.0
 
 
 def _widths(net_arch: Any, part: str) -> Sequence[int]:
@@ -135,8 +138,9 @@ class VineLearner(TorchLearner):
     ) -> Tensor:
         (logits, log_powers), old = self.network(observation), batch.choices
         likely = log_probability(logits, old.picks.transpose(0, 1), old.last.transpose(0, 1)).T
-        surprise = old.log_probability.mean(dim=1, keepdim=True) - old.log_probability  # rewards entropy
-        objective = _clipped(likely - old.log_probability, batch.pick_advantage + ent_coef * surprise, clip)
+        surprise = -old.log_probability - _NODE_COST * (old.member >= 0).sum(dim=2)
+        advantage = batch.pick_advantage + ent_coef * (surprise - surprise.mean(dim=1, keepdim=True))
+        objective = _clipped(likely - old.log_probability, advantage, clip)
         if not self.scenario.has_power:
             return objective
         # A mean that moves by `shift` spreads multiplies the density at +-noise by exp(+-along - away).

@@ -30,11 +30,12 @@ from relay_gym.scenario import separate_plants
 from relay_gym.simulator import Simulator
 from relay_gym.state import pack_decision
 
-_EPISODE_STEPS = 400  # on average
+_RESTARTS = 0.03  # the share of the episodes that begin anew before each rollout
+_MOST_LOG_SCALE = 4.5  # of the covariance that they then begin with, over the scenario's own
 _RUNAWAY = 300.0  # times the median cost, at which an episode ends
 _MOST_COST = 1e9  # in cost units; beyond it the critic would leave single precision
 _LEAST_UNIT = 1e-3  # of the mean unit, for a sensor whose plant costs next to nothing
-_GROWTH = 0.2  # the part of an error's typical size that grows with the cost
+_GROWTH = 0.1  # the part of an error's typical size that grows with the cost
 
 
 class Choices(NamedTuple):
@@ -108,20 +109,26 @@ class Vines:
         self._credit = self._tensor(_credit(scenario).astype(np.float32))
         self.simulator = Simulator(scenario, episodes * branches, reward=reward)
         self.simulator.seed(streams(int(self.rng.integers(2**62)), self.simulator.count))
-        self._restart(np.ones(self.simulator.count, bool))
+        self._restart(np.ones(self.simulator.count, bool), log_scale=0)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.critic.cost_unit.device)
 
-    def _restart(self, which: np.ndarray) -> None:
-        """At any time of day and any levels: an agent that never has a full store cannot learn its worth."""
+    def _restart(self, which: np.ndarray, log_scale: float) -> None:
+        """Exploring starts: at any time of day, any levels, and up to exp(log_scale) times the covariance.
+
+        An agent that never has a full store cannot learn its worth. Large covariances are rare, and yet on an
+        unstable plant they make up much of the mean.
+        """
         simulator, limits = self.simulator, self.net.limits
         simulator.restart(which)
         step = np.where(which, self.rng.integers(self.net.harvest.day, size=len(which)), simulator.steps)
         level = simulator.level.copy()
         if limits.keeps:
             level[which] = limits.capacity * self.rng.random(level[which].shape)
-        simulator.place(level=level, step=step)
+        scale = np.exp(log_scale * which * self.rng.random(len(which)))[:, None, None]
+        covariance = None if self.net.estimator.by_age else simulator.covariance * scale
+        simulator.place(covariance=covariance, level=level, step=step)
 
     def _costs(self) -> np.ndarray:
         """(sensors, copies) each sensor's part of the last cost: that of the states that it measures."""
@@ -158,8 +165,8 @@ class Vines:
         Last come the sensors' (steps, sensors, copies) parts of the rewards.
         """
         simulator, total = self.simulator, self._costs()[:, : self.episodes].sum(axis=0)
-        ends = (total > _RUNAWAY * np.median(total)) | (self.rng.random(len(total)) < steps / _EPISODE_STEPS)
-        self._restart(np.pad(ends, (0, simulator.count - len(ends))))
+        ends = (total > _RUNAWAY * np.median(total)) | (self.rng.random(len(total)) < _RESTARTS)
+        self._restart(np.pad(ends, (0, simulator.count - len(ends))), _MOST_LOG_SCALE)
         choices, rewards = [], []
         observations, costs = [self._tensor(simulator.observation.T.copy())], [self._costs()]
         for _ in range(steps):
