@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--errors", nargs="+", choices=list(ERRORS), default=list(ERRORS), help="default: all"
     )
     sweep.add_cell_arguments(parser)
-    options.add_episodes(parser, "default: 500, or 100 on batteries", least=2)
+    options.add_episodes(parser, "default: 500, or 200 on batteries", least=2)
     options.add_seed(parser, "of the episodes")
     parser.add_argument(
         "--out",

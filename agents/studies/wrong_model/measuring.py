@@ -19,7 +19,8 @@ from relay_gym import Result
 
 ALGORITHM = "hybrid-ppo"
 WRONG, TRUE = "wrong model", "true model"  # the names of the scheduler's two rows
-EPISODES = {"paper-one-relay": 500, "battery": 100}  # the best scheduler is slow on batteries
+# On fewer than 200 episodes, a slow scheduler's tail is left unchecked, and it then gets no interval.
+EPISODES = {"paper-one-relay": 500, "battery": 200}
 _NO_LIMIT = {"kind": "none", "value": math.nan, "error": 0.0}  # the table shows no bound, so none is solved
 
 Played = tuple[Entry, list[Result]]
