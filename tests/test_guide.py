@@ -20,7 +20,15 @@ def pattern(shown):
 
 
 @pytest.mark.parametrize(
-    "page", ["first-episode", "your-own-policy", "your-own-network", "radio-log", "more-from-relays"]
+    "page",
+    [
+        "first-episode",
+        "your-own-policy",
+        "your-own-network",
+        "radio-log",
+        "shared-channels",
+        "more-from-relays",
+    ],
 )
 def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
