@@ -2,6 +2,7 @@
 
 The picks and the powers each have a clipped objective, E min(ratio A, clip(ratio) A), with the advantage A
 of their own. The log powers are normal around the actor's, with a spread that narrows as training goes on.
+The critic fits each sensor's value, and with the weight `sum_coef` also their sum.
 """
 
 import math
@@ -13,6 +14,7 @@ from stable_baselines3.common.logger import Logger
 from torch import Tensor
 
 from agents.learners.base import Schedule, TorchLearner, check_fraction, check_keys
+from agents.learners.devices import CPU
 from agents.learners.settings import Settings
 from agents.learners.sizes import check_sizes
 from agents.learners.vine.agent import VineAgent
@@ -27,7 +29,7 @@ from relay_gym.spaces.observation import observation_size
 _COUNTS = ("branches", "n_envs", "n_steps", "batch_size", "n_epochs")
 _FRACTIONS = ("gamma", "gae_lambda", "sum_coef")
 _OTHER_KEYS = ("learning_rate", "clip_range", "ent_coef", "power_std", "net_arch", "reward")
-_ADAM = {"betas": (0.9, 0.99), "fused": True}
+_ADAM_BETAS = (0.9, 0.99)
 _MOST_LOG_RATIO = 5.0
 # A larger gamma is reached gradually, as far-sighted values of a poor policy would mislead for long.
 _FIRST_GAMMA = 0.9
@@ -81,7 +83,7 @@ class VineLearner(TorchLearner):
         super().__init__(scenario, settings, device)
         self.critic = Critic(scenario, _widths(given["net_arch"], "vf")).to(device)
         self.trained = torch.nn.ModuleDict({"actor": self.network, "critic": self.critic})
-        self.optimizer = torch.optim.Adam(self.trained.parameters(), **_ADAM)  # type: ignore[arg-type]
+        self.optimizer = torch.optim.Adam(self.trained.parameters(), betas=_ADAM_BETAS, fused=device == CPU)
         self.vines = self._new_episodes()
 
     def _new_episodes(self) -> Vines:
