@@ -8,7 +8,12 @@ from agents.wrapped.user_env import own_env
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("policies", nargs="+", metavar="POLICY", help=options.POLICY_HELP)
+    parser.add_argument(
+        "policies",
+        nargs="+",
+        metavar="POLICY",
+        help=f"{options.POLICY_HELP}; NAME=POLICY names a column, and of several seeds the first is drawn",
+    )
     options.add_scenario(parser)
     for axis in "xy":
         parser.add_argument(
@@ -29,12 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from agents.studies.policy_map import MapOptions, map_policies, map_rows
     from agents.studies.policy_map.drawing import draw_maps
+    from agents.studies.pooling import rows_in
     from agents.studies.resolve import resolve
 
-    scenario = options.chosen_scenario(args, args.policies).for_testing()
+    words = {name: seeds[0] for name, seeds in rows_in(args.policies).items()}
+    scenario = options.chosen_scenario(args, list(words.values())).for_testing()
     if args.out:
         refuse_used(args.out)
-    policies = {word: resolve(word, scenario, own_env(args.env)).policy for word in args.policies}
+    policies = {name: resolve(word, scenario, own_env(args.env)).policy for name, word in words.items()}
     chosen = MapOptions(args.x, args.y, args.x_range, args.y_range, args.nodes, args.seed)
     maps = map_policies(policies, scenario, chosen)
     with new_folder(args.out, Path("results", f"map-{file_name(scenario.name)}")) as out:

@@ -9,7 +9,7 @@ from agents.studies.descriptions import is_own, scheduler_of
 from agents.studies.resolve import USER
 from agents.studies.tables import Comparison, percent, reference_is_optimal
 
-_PLANNING_PAYS = ("bank", "battery", "fleet", "solar")  # more than the best single step; from the simplest
+_PLANNING_PAYS = ("bank", "battery", "fleet", "solar", "channels", "bursty")  # more than the best single step
 
 
 def conclusion(comparison: Comparison, program: str) -> str:

@@ -30,6 +30,7 @@ def draw_gaps(axes: Any, comparison: tables.Comparison, rows: Sequence[tables.Ro
     axes.axvline(0, color="black", linewidth=0.6, zorder=1)
     if widest > _WIDEST_LINEAR:
         axes.set_xscale("symlog", linthresh=10)
+        axes.autoscale(axis="x")  # the margin of the linear scale would cut the last marker
         axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks(range(len(rows)), [short_label(tables.name_with_belief(row)) for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.5)

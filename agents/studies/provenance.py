@@ -12,9 +12,12 @@ from relay_gym import Scenario
 NOTHING, UNKNOWN = "nothing", "unknown"
 MODEL, GENERATED = "the model", "generated networks"
 REWARDS = {"trace": "sampled reward", "log": "log of the sampled reward", "expected": "expected reward"}
+_BRANCHED = ", in a simulator"
 MEANINGS = {
     REWARDS["trace"]: "The cost that each step happened to have. Nothing of the model is used.",
-    REWARDS["log"]: "The same, through a logarithm.",
+    REWARDS["trace"] + _BRANCHED: "The same, but it tries several decisions from each state on the same "
+    "random numbers, which only a simulator allows. Every try counts as a step.",
+    REWARDS["log"]: "The sampled cost, through a logarithm.",
     REWARDS["expected"]: "Each step's mean cost over packet losses, computed from the model.",
     MODEL: "The plant, the reception law and the links, which it also reads as it decides.",
     GENERATED: "The models of other networks. This one's it reads only as it decides.",
@@ -34,7 +37,8 @@ def trained_on(settings: Settings) -> str:
     if settings.env:
         return f"the reward of {settings.env}"
     if kind_of(settings.algo) == "model-free":
-        return REWARDS[settings.hyperparams.get("reward", "expected")]
+        given = settings.hyperparams
+        return REWARDS[given.get("reward", "expected")] + _BRANCHED * (given.get("branches", 1) > 1)
     latest = GENERATED if settings.suites else MODEL
     first = GENERATED if settings.init == PRETRAINED else "another run's weights" if settings.init else latest
     return latest if first == latest else f"{first}, then {latest}"

@@ -17,7 +17,7 @@ from agents.studies.words import Word
 from agents.user_modules import blaming, place_of
 from agents.wrapped.scoring import WrappedPolicy
 from agents.wrapped.user_env import UserEnv, own_env, preset_behind
-from baselines.schedulers.registry import SCHEDULERS, lookup
+from baselines.schedulers.registry import FOR_ESTIMATES, SCHEDULERS, lookup
 from relay_gym import InputError, Policy, Scenario
 
 SCHEDULER, USER = "scheduler", "yours"
@@ -49,7 +49,8 @@ def resolve(text: str, scenario: Scenario, env: UserEnv | None = None) -> NamedP
             f"{text}: only an SB3 .zip or a function takes an environment after @; "
             f"for a policy that believes another model, write {word.policy}@{preset}"
         )
-    if found.kind == USER and (own := _own_scenario(found.policy, believed)):
+    # The attribute `scenario` of a user's class may mean anything, so that needs an @ to be a belief.
+    if word.checkpoint is not None and (own := _own_scenario(found.policy, believed)):
         return _believing(found, own, own.name, scenario)
     return _believing(found, believed, word.believes, scenario) if word.believes else found
 
@@ -58,7 +59,8 @@ def adopt(name: str, given: Any, scenario: Scenario, env: UserEnv | None = None)
     """A policy, a class or a function from Python. One that was made for another scenario believes that."""
     with blaming(name):
         policy = as_policy(given, scenario, env)
-    if scheduler := next((word for word, kind in SCHEDULERS.items() if type(policy) is kind), None):
+    kinds = [*SCHEDULERS.items(), *FOR_ESTIMATES.items()]
+    if scheduler := next((word for word, kind in kinds if type(policy) is kind), None):
         found = NamedPolicy(scheduler, SCHEDULER, policy)
     else:
         found = NamedPolicy(name, USER, policy, origin=place_of(given))

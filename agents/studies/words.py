@@ -24,6 +24,8 @@ class Word(NamedTuple):
         head, at, believes = policy.rpartition("@")
         if env or not at or _CALL.fullmatch(policy) or cls(policy).is_on_disk or glob.glob(cls(policy).path):
             head, believes = policy, ""
+        elif not believes:  # such as an unset variable of the shell
+            raise InputError(f"{text}: name a preset or a scenario file after the @")
         if (call := _CALL.fullmatch(head)) and not os.path.exists(head):
             return cls(call[1], call[2].strip("'\" "), env, believes or None)
         return cls(head, None, env, believes or None)

@@ -62,3 +62,50 @@ def test_a_policy_with_memory_is_refused():
     policy.reset = lambda: None
     with pytest.raises(UnsupportedError, match="no map"):
         map_policies({"rule": policy}, Scenario.load("bank"), MapOptions())
+
+
+def test_a_policy_that_spends_its_income_at_once_has_a_map_over_the_bank():
+    policies = {"rule": baselines.make("always-xor", "bank")}
+    assert list(map_policies(policies, Scenario.load("bank"), MapOptions())["rule"].axes) == [
+        "P",
+        "bank_level",
+    ]
+
+
+def test_the_sample_meets_each_turn_of_a_round_robin():
+    scenario = Scenario.load(
+        {"plants": [{"A": 0.9, "Q": 1, "C": 1, "R": 1}] * 3, "slots": 1, "power_budget": 3}
+    )
+    (drawn,) = map_policies(
+        {"rule": baselines.make("round-robin", scenario)}, scenario, MapOptions()
+    ).values()
+    assert drawn.panels["power of s0"] == pytest.approx(1, abs=0.15)
+
+
+def test_the_links_of_a_shared_chain_move_together():
+    channel = {"fading": "markov", "success": [0.3, 0.9], "probabilities": [0.5, 0.5], "shared": True}
+    plants = [{"A": 0.9, "Q": 1, "C": 1, "R": 1}] * 2
+    scenario = Scenario.load(
+        {"channels": 1, "link": {"sends": "estimate"}, "channel": channel, "plants": plants}
+    )
+
+    class ByFirstLink:
+        def decide(self, state):
+            return Decision(channel=[0, -1] if state.sensor_gain[0, 0] > 0.5 else [-1, 0])
+
+    (drawn,) = map_policies({"rule": ByFirstLink()}, scenario, MapOptions(x="sensor_gain:1,0")).values()
+    assert (drawn.panels["who of s0, s1 transmits"] == ["s1", "s0"]).all()
+    with pytest.raises(InputError, match="cannot be set apart"):
+        map_policies({"rule": ByFirstLink()}, scenario, MapOptions("sensor_gain:0,0", "sensor_gain:1,0"))
+
+
+def test_a_column_is_named_as_a_row_is(cli):
+    cli("map", "mine=always-xor", "--nodes", "s0", "--out", "out")
+    assert Path("out/map.csv").read_text(encoding="utf-8").splitlines()[1].startswith("mine,")
+
+
+def test_a_near_tie_names_both_operations():
+    """The network is symmetric, so over P and the level either sensor is forwarded as often."""
+    scenario = Scenario.load("bank")
+    (drawn,) = map_policies({"rule": baselines.make("per-relay", scenario)}, scenario, MapOptions()).values()
+    assert (drawn.panels["operation of r0"][1:] == "forward s0, or forward s1").mean() > 0.8

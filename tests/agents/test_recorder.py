@@ -70,3 +70,16 @@ def test_what_cannot_be_reported_is_named(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_a_policy_that_fails_only_on_its_map_keeps_its_scores(tmp_path):
+    class Tabular(Always):
+        def decide(self, state):
+            if np.any(state.bank_level == 0):  # which no episode reaches
+                raise KeyError(0)
+            return super().decide(state)
+
+    recorder = agents.Recorder("mine", Scenario.load("bank", horizon=5), seed=0, out=tmp_path, episodes=2)
+    with pytest.warns(UserWarning, match="no map is drawn: mine: KeyError"):
+        result = recorder.finish(10, Tabular([3], [0.3, 0.3, 0.3]))
+    assert Scores.read(tmp_path / "result.npz").result.mean == result.mean

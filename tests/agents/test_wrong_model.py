@@ -128,6 +128,7 @@ def test_scenarios_that_do_not_fit_are_refused(cli, believed, true, message):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
+        ("compare --policies joint@", "after the @"),
         ("compare --policies joint@bnak", "did you mean 'bank'"),
         ("compare --policies no-relay@RelayKF-v0", "write no-relay@paper-one-relay"),
         ("compare --suite small --policies joint@bank", "all the networks of a suite"),
@@ -137,3 +138,14 @@ def test_scenarios_that_do_not_fit_are_refused(cli, believed, true, message):
 def test_bad_input_is_refused(cli, words, message):
     assert message in cli(*words.split(), code=2)
     assert not any(Path().iterdir())
+
+
+def test_a_class_on_the_command_line_may_hold_any_scenario(tmp_path):
+    code = "import relay_gym as r\nclass Mine:\n    scenario = r.Scenario.load('mesh')\n    decide = print"
+    (tmp_path / "held.py").write_text(code, encoding="utf-8")
+    assert not pooling.load_entry("mine", [f"{tmp_path}/held.py:Mine"], Scenario.load("bank")).believes
+
+
+def test_a_scheduler_for_estimates_is_a_scheduler_as_an_object_too():
+    scenario = Scenario.load("channels")
+    assert pooling.load_entry("mine", [baselines.make("index", scenario)], scenario).scheduler == "index"

@@ -6,6 +6,7 @@ has the most frequent operation and the mean powers over that sample.
 
 import copy
 import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from relay_gym.evaluation.playing import Start, play, whole_days
 from relay_gym.simulator import Simulator
 
 _EPISODES, _WARMUP, _STEPS = 16, 20, 48  # one state of each episode enters the sample
+_CLEAR_MAJORITY = 0.75
 
 
 class PolicyMap(NamedTuple):
@@ -66,6 +68,18 @@ def map_policies(
     return maps
 
 
+def maps_if_any(policies: Mapping[str, Policy], scenario: Scenario, seed: int = 0) -> dict[str, PolicyMap]:
+    """The usual maps, beside results that must not be lost if a policy fails on states that it never met."""
+    mapped = {name: policy for name, policy in policies.items() if has_map(policy)}
+    try:
+        return map_policies(mapped, scenario, MapOptions(seed=seed)) if mapped else {}
+    except UnsupportedError:  # nothing in the state varies
+        return {}
+    except InputError as error:
+        warnings.warn(f"no map is drawn: {error}", stacklevel=2)
+        return {}
+
+
 def map_rows(maps: Mapping[str, PolicyMap]) -> Iterator[dict[str, Any]]:
     """A row of a table for each point of each map."""
     for name, each in maps.items():
@@ -102,14 +116,18 @@ def _visited_states(policy: Policy, scenario: Scenario, seed: int) -> State:
 
 
 def _axes(scenario: Scenario, visited: State, options: MapOptions) -> dict[Part, np.ndarray]:
-    named = [word and parse_part(word, scenario, visited) for word in (options.x, options.y)]
-    others = (part for part in usual_parts(scenario, visited) if part not in named)
+    named = [parse_part(word, scenario, visited) if word else None for word in (options.x, options.y)]
+    distinct: dict[int | Part, Part] = {}
+    for part in [*filter(None, named), *usual_parts(scenario, visited)]:
+        distinct.setdefault(part.tied(scenario, visited), part)
+    others = (part for part in distinct.values() if part not in named)
     x, y = (part or next(others, None) for part in named)
     if x is None or y is None:
         raise UnsupportedError(
             "fewer than two of the state's usual parts vary here; name two with --x and --y"
         )
-    if x.field == y.field and (x.index == y.index or not (x.index and y.index)):
+    nested = x.field == y.field and not (x.index and y.index)
+    if nested or x.tied(scenario, visited) == y.tied(scenario, visited):
         raise InputError(f"{x} and {y} cannot be set apart; choose two different parts")
     axes = {}
     for part, limits in (x, options.x_range), (y, options.y_range):
@@ -126,9 +144,10 @@ def _axes(scenario: Scenario, visited: State, options: MapOptions) -> dict[Part,
 def _map(
     policy: Policy, scenario: Scenario, visited: State, axes: Mapping[Part, np.ndarray], nodes: Sequence[int]
 ) -> PolicyMap:
-    # Each episode gives a state of another step, so that the sample covers the day.
-    steps = len(visited.age) // _EPISODES
-    sample = np.arange(_EPISODES) * steps // _EPISODES * _EPISODES + np.arange(_EPISODES)
+    # Each episode gives a state of another step, so that the sample covers the day. Evenly spaced steps
+    # would meet a policy that takes turns at the same turn each time.
+    episode, steps = np.arange(_EPISODES), len(visited.age) // _EPISODES
+    sample = (episode * steps // _EPISODES + episode % (steps // _EPISODES)) * _EPISODES + episode
     (x, x_values), (y, y_values) = axes.items()
     y_grid, x_grid, rows = np.meshgrid(y_values, x_values, sample, indexing="ij")
     state = y.put(scenario, x.put(scenario, visited[rows.ravel()], x_grid.ravel()), y_grid.ravel())
@@ -141,6 +160,9 @@ def _map(
 
 
 def _most_frequent(words: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """Along the last axis. Where none has a clear majority, the first two are named: a near tie is luck."""
     distinct = np.unique(words)
-    return distinct[(words[..., None] == distinct).sum(axis=-2).argmax(axis=-1)]
+    shares = (words[..., None] == distinct).mean(axis=-2)
+    leading = np.sort(np.argsort(shares, axis=-1)[..., -2:], axis=-1)
+    either = np.char.add(np.char.add(distinct[leading[..., 0]], ", or "), distinct[leading[..., -1]])
+    return np.where(shares.max(axis=-1) >= _CLEAR_MAJORITY, distinct[shares.argmax(axis=-1)], either)

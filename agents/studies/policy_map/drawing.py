@@ -33,13 +33,15 @@ def draw_maps(maps: Mapping[str, PolicyMap], scenario: Scenario, stem: Path, tit
                 _draw_powers(shown, panel + unit)
             else:
                 _draw_words(shown, panel)
+        beside = None  # a recorded run's map was made alone, and may be over other parts
         for column, (name, each) in zip(grid.T, maps.items(), strict=True):
             (x, x_values), (y, y_values) = each.axes.items()
             for axes in column:
                 axes.grid(visible=False)
                 _label(axes.xaxis, x_values)
                 _label(axes.yaxis, y_values)
-                axes.set(ylabel=y if axes in grid[:, 0] else "", xlabel=x if axes is column[-1] else "")
+                axes.set(ylabel="" if y == beside else y, xlabel=x if axes is column[-1] else "")
+            beside = y
             column[0].set_title(textwrap.fill(name, 24))
 
 

@@ -33,6 +33,16 @@ class Part(NamedTuple):
         values = _entries(self.field, state)
         return values.sum(axis=1) if self == Part("P") else values[:, *self.index]
 
+    def tied(self, scenario: Scenario, state: State) -> "int | Part":
+        """Equal for two parts that move together: for a link on a Markov chain, that chain's first link."""
+        if not (self.field in _GAINS and (chains := network(scenario).fading.law.chains)):
+            return self
+        return int(chains.leader[self._link(scenario, state)])
+
+    def _link(self, scenario: Scenario, state: State) -> int:
+        states = unpack(scenario, state[:1])
+        return int(self.read(pack(scenario, states._replace(gain=np.arange(states.gain.size)[None])))[0])
+
     def put(self, scenario: Scenario, state: State, values: np.ndarray) -> State:
         """The batch with these values. P is scaled, which keeps its correlations."""
         if self.field == "P":
@@ -42,6 +52,11 @@ class Part(NamedTuple):
         changed = getattr(state, self.field).copy()
         changed[:, *self.index] = values
         state = dataclasses.replace(state, **{self.field: changed})
+        if self.field in _GAINS and (chains := network(scenario).fading.law.chains):
+            states, link = unpack(scenario, state), self._link(scenario, state)
+            levels = chains.levels[:, chains.states(states.gain)[:, link]].T
+            gain = np.where(chains.leader == chains.leader[link], levels, states.gain)  # all on its chain
+            return pack(scenario, states._replace(gain=gain))
         if network(scenario).estimator.by_age:  # the covariance follows from the ages
             return pack(scenario, unpack(scenario, dataclasses.replace(state, covariance=None)))
         return state
@@ -104,7 +119,8 @@ def usual_parts(scenario: Scenario, state: State) -> list[Part]:
         parts = [*first_two("age"), *first_two("sensor_gain")]
     elif net.limits.keeps:
         level = Part("battery_level", (0,)) if net.limits.per_node else Part("bank_level")
-        parts = [Part("P", (0,)) if net.limits.per_node and net.states > 1 else Part("P"), level]
+        # The level runs over its store, even under a policy that leaves it where it is.
+        return [Part("P", (0,)) if net.limits.per_node and net.states > 1 else Part("P"), level]
     elif net.states > 1:
         parts = [*first_two("P"), *first_two("sensor_gain")]
     else:

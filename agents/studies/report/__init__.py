@@ -37,7 +37,8 @@ def _write(
         for number, study in enumerate(studies, 1):
             stem = out / f"{number}-{figures.file_stem([study])}"
             results, tails = tables.comparison_cells(study.comparison), study.tail_cells()
-            write_text(Path(f"{stem}-results.tex"), tables.as_latex(study.comparison))
+            write_text(Path(f"{stem}-results.tex"), latex(results, tables.footnotes(study.comparison)))
+            write_text(Path(f"{stem}-column.tex"), tables.as_latex(study.comparison))
             write_text(Path(f"{stem}-tails.tex"), latex(tails))
             sections.append(page.section(study, results, tails, figures.draw_study(study, looks, stem)))
             for alarm in tables.alarms(study.comparison):

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.runs.folder import file_name
 from agents.studies import tables
-from agents.studies.plotting import MARKERS, distinct_colours, figure, plain_log
+from agents.studies.plotting import MARKERS, distinct_colours, figure, legend_label, plain_log
 from agents.studies.policy_map.drawing import draw_maps
 from agents.studies.report.study import Study
 from agents.studies.shipped_curves import Curve, draw_seeds, frame_curves
@@ -48,7 +48,7 @@ def _title(studies: Sequence[Study]) -> str:
 
 def file_stem(studies: Sequence[Study]) -> str:
     name = studies[0].scenario.name
-    budgets = _title(studies).removeprefix(f"{name},")
+    budgets = _title(studies).removeprefix(name).removeprefix(",")
     return file_name(name) + budgets.replace(" -", " minus").replace(" ", "-")
 
 
@@ -115,7 +115,7 @@ def _learning(drawn: Any, study: Study, looks: Looks) -> None:
         steps, seeds, half_width = mean_curve(curves)
         mean = seeds.mean(axis=0)
         axes.plot(steps, seeds.T, color=colour, linewidth=0.5, alpha=0.6)
-        axes.plot(steps, mean, label=agent, **looks[agent])
+        axes.plot(steps, mean, label=legend_label(agent), **looks[agent])
         axes.fill_between(steps, mean - half_width, mean + half_width, color=colour, alpha=0.15, linewidth=0)
         every += [{"steps": steps.tolist(), "mean": seed.tolist()} for seed in seeds]
     for name, stored in (study.shipped or {}).items():
@@ -125,11 +125,11 @@ def _learning(drawn: Any, study: Study, looks: Looks) -> None:
         axes.axhline(mean, label=name, **{**looks[name], "marker": ""})
     frame_curves(axes, every, [*study.lines.values()])
     axes.set_ylabel(tables.mean_label(study.comparison))
-    _legend(axes)
+    _legend(axes, "thin lines: training seeds\nbands: 95% intervals")
 
 
-def _legend(axes: Any) -> None:
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+def _legend(axes: Any, title: str | None = None) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), title=title, alignment="left")
 
 
 def _tail(drawn: Any, study: Study, looks: Looks) -> None:
@@ -137,7 +137,7 @@ def _tail(drawn: Any, study: Study, looks: Looks) -> None:
     for name in (*study.runs, *study.lines):
         tail, look = study.tails[name], {**looks[name], "marker": ""}
         filled = tail.histogram > 0
-        axes.loglog(tail.edges[:-1][filled], tail.share_above()[filled], label=name, **look)
+        axes.loglog(tail.edges[:-1][filled], tail.share_above()[filled], label=legend_label(name), **look)
     axes.set(xlabel=study.comparison["cost"], ylabel="share of steps above")
     plain_log(axes.xaxis)
     plain_log(axes.yaxis)
@@ -171,10 +171,10 @@ def _trade_off(axes: Any, studies: Sequence[Study], looks: Looks) -> None:
     for name, curve in curves.items():
         points = np.array(curve)
         points[~np.isfinite(points)] = np.nan
-        axes.errorbar(*points.T, label=name, elinewidth=0.6, **looks[name])
+        axes.errorbar(*points.T, label=legend_label(name), elinewidth=0.6, **looks[name])
     axes.set(
         xlabel="mean power" + (f" ({unit})" if unit else ""), ylabel=tables.mean_label(studies[0].comparison)
     )
     low, high = axes.get_xlim()
     axes.set_xlim((low - 1, high + 1) if unit == "dBm" else (0, 1.1 * high))
-    _legend(axes)
+    _legend(axes, "bars: 95% intervals")

@@ -1,6 +1,5 @@
 """A learning curve and a run folder from a training loop of the user's own."""
 
-import contextlib
 import dataclasses
 import os
 import time
@@ -13,12 +12,12 @@ from agents.runs.folder import PROGRESS, RESULT, Run, make_run_folder
 from agents.runs.storage import locked, write_csv
 from agents.studies import comparison
 from agents.studies.own_policies import as_policy
-from agents.studies.policy_map import MapOptions, map_policies
+from agents.studies.policy_map import maps_if_any
 from agents.studies.provenance import UNKNOWN
 from agents.studies.report.scores import SEED, Scores
 from agents.studies.report.tail import Tail
 from baselines.schedulers.registry import lookup
-from relay_gym import InputError, Result, Scenario, UnsupportedError
+from relay_gym import InputError, Result, Scenario
 from relay_gym.errors import check_count, check_episodes
 from relay_gym.evaluation import run_episodes
 from relay_gym.scenario import Source
@@ -91,11 +90,10 @@ class Recorder:
         """Add the last point, and keep the final policy's scores. Returns its result, as `evaluate` would."""
         steps = check_count(steps, "steps")
         self.record(steps, policy)
-        run, tail, drawn = self._run, Tail(), None
+        run, tail = self._run, Tail()
         policy, testing = as_policy(policy, run.scenario, env=None), run.scenario.for_testing()
         result = run_episodes(policy, testing, self._episodes, SEED, watch=tail)
-        with contextlib.suppress(UnsupportedError):
-            (drawn,) = map_policies({run.settings.algo: policy}, testing, MapOptions()).values()
+        drawn = maps_if_any({run.settings.algo: policy}, testing).get(run.settings.algo)
         dataclasses.replace(run, settings=dataclasses.replace(run.settings, n_timesteps=steps)).describe()
         Scores(result, tail, drawn).save(self.folder / RESULT)
         return result

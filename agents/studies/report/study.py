@@ -1,6 +1,5 @@
 """The numbers behind a report: the runs on one scenario, beside its schedulers."""
 
-import contextlib
 import math
 import os
 from collections import defaultdict
@@ -18,7 +17,7 @@ from agents.runs.loading import check_env, load
 from agents.runs.weights import Weights
 from agents.studies import comparison
 from agents.studies.default_rows import default_schedulers
-from agents.studies.policy_map import MapOptions, PolicyMap, has_map, map_policies
+from agents.studies.policy_map import PolicyMap, maps_if_any
 from agents.studies.pooling import Entry
 from agents.studies.provenance import trained_on
 from agents.studies.report import scores
@@ -28,7 +27,7 @@ from agents.studies.seeds import originals_first, uncounted
 from agents.studies.shipped_curves import Curve, official_curves
 from agents.studies.tables import Cells, with_interval
 from agents.user_modules import blaming
-from relay_gym import InputError, Result, Scenario, UnsupportedError
+from relay_gym import InputError, Result, Scenario
 from relay_gym.evaluation.intervals import mean_interval
 
 _QUANTILES = {"median": 0.5, "p99": 0.99, "p99.9": 0.999}
@@ -234,9 +233,7 @@ def measure(scenario: Scenario, runs: Sequence[Run], root: Path, episodes: int |
     study.lines = {name: curve_point(schedulers[name].policy, scenario).mean for name in marks[:_LINES]}
     mapped = {entry.name: entry.policies[0].policy for entry in agents if entry.policies}
     mapped |= {name: schedulers[name].policy for name in marks[:_MAPPED_SCHEDULERS]}
-    with contextlib.suppress(UnsupportedError):  # nothing in the state varies
-        mapped = {name: policy for name, policy in mapped.items() if has_map(policy)}
-        study.maps |= map_policies(mapped, scenario.for_testing(), MapOptions(seed=seed))
+    study.maps |= maps_if_any(mapped, scenario.for_testing(), seed)
     return study
 
 
@@ -249,6 +246,6 @@ def _run_row(run: Run, root: Path, agent: str, result: Result) -> dict[str, Any]
         "training_seed": run.settings.seed,
         "steps": _steps(run),
         "mean": result.mean,
-        "mean_power": result.mean_power,
+        "mean_power": result.mean_power if run.scenario.has_power else None,
         "note": result.note,
     }
