@@ -29,7 +29,7 @@ def local_filters() -> Iterator[Row]:
         Q, R = Q_root @ Q_root.T * 10 ** rng.uniform(-4, 4), R_root @ R_root.T
         T, U = np.diag(10 ** rng.uniform(-3, 3, n)), np.diag(10 ** rng.uniform(-3, 3, p))
         back = np.linalg.inv(T)
-        rescaled = OwnPlant(T @ A @ back, T @ Q @ T, U @ C @ back, U @ R @ U, np.eye(n))
+        rescaled = OwnPlant(T @ A @ back, T @ Q @ T, U @ C @ back, U @ R @ U, np.eye(len(A)))
         found = A @ back @ steady_filter(rescaled, "plant").covariance @ back @ A.T + Q
         expected = solve_discrete_are(A.T, C.T, Q, R)
         errors.append(np.abs(found - expected).max() / np.abs(expected).max())

@@ -52,7 +52,8 @@ def paired_gap(result: Result, reference: Result) -> dict[str, Any]:
 def beats_limit(result: Result, limit: Mapping[str, Any]) -> bool:
     """Whether a mean lies below the optimum or the lower bound by more than chance and round-off explain."""
     floor = limit["value"] * (1 - 1e-5) - limit["error"]
-    if not has_interval(result) or result.note == DRAINED:  # that explains it
+    # A drained store explains it, and any finite run lies below an infinite mean.
+    if not has_interval(result) or result.note == DRAINED or floor == math.inf:
         return False
     return mean_interval(result.episode_means, _ALARM_LEVEL, result.stretches)[1] < floor
 

@@ -207,7 +207,7 @@ def _below_limit_by_chance(row: Row, comparison: Comparison) -> bool:
         return False
     below_optimal = reference_is_optimal(comparison) and row["gap_to_best"]["mean"] < 0
     shown = not _on_fewer_episodes(row, comparison)
-    return below_optimal or (shown and row["mean"] < comparison["limit"]["value"])
+    return below_optimal or (shown and row["mean"] < comparison["limit"]["value"] < math.inf)
 
 
 def _beliefs_in_words(rows: Sequence[Row]) -> list[str]:
@@ -225,7 +225,12 @@ def footnotes(comparison: Comparison) -> list[str]:
     """What must be read with the table, wherever it is shown."""
     rows, notes = comparison["policies"], alarms(comparison)
     notes += _beliefs_in_words(rows)
-    if caveat := comparison["limit"].get("caveat"):
+    if comparison["limit"]["value"] == math.inf:
+        notes.append(
+            "No policy keeps the long-run mean finite, so these means hold only for episodes of this length "
+            "and number; `scenario check` names the plant."
+        )
+    elif caveat := comparison["limit"].get("caveat"):
         notes.append(f"The lower bound may be out of reach: {caveat}.")
     if any(_below_limit_by_chance(row, comparison) for row in rows):
         notes.append("A simulated mean can fall a little below the best possible by sampling error.")

@@ -159,7 +159,7 @@ def _with_lasting_levels(dual: _Dual, start: Relaxation) -> Relaxation | None:
         )
         for i, own in enumerate(dual.plants)
     ]
-    worth = model.capacity * float((start.prices * model.stationary[0]).sum())
+    revenue = model.capacity * float((start.prices * model.stationary[0]).sum())
 
     def solve(i: int, scale: float = 1.0) -> float:
         return plants[i].solve(dual.plants[i].costs(caps[i]), scale * start.prices)
@@ -167,7 +167,7 @@ def _with_lasting_levels(dual: _Dual, start: Relaxation) -> Relaxation | None:
     def relaxation(means: list[float], scale: float) -> Relaxation:
         # D(0) is 0 but for a plant that never sends, whose savings all count from it.
         savings = [_trusted(each.saving - each.chain.expect(each.saving[0])) for each in plants]
-        return Relaxation(sum(means) - scale * worth, scale * start.prices, savings)
+        return Relaxation(sum(means) - scale * revenue, scale * start.prices, savings)
 
     means = []
     for i, plant in enumerate(plants):
@@ -188,7 +188,7 @@ def _with_lasting_levels(dual: _Dual, start: Relaxation) -> Relaxation | None:
         return -tried.bound
 
     # The bound is flat at its best prices, so they need a new scale only if memory has moved it.
-    if worth and abs(best.bound - start.bound) > _LITTLE_MEMORY * start.bound:
+    if revenue and abs(best.bound - start.bound) > _LITTLE_MEMORY * start.bound:
         minimize_scalar(negative_bound, bounds=np.log(_SCALES), options={"xatol": 0.15})
     return best
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from baselines.one_step.size import count_starts
 from baselines.one_step.solve import can_solve_globally
+from relay_gym.model.knowledge import dependent_losses
 from relay_gym.model.network import network
 from relay_gym.model.relaying import relaying_of
 from relay_gym.scenario import Scenario
@@ -41,6 +42,11 @@ PAPER_MODEL = MEASUREMENTS, POWER, NO_CHANNELS, ONE_HOP, ONE_HOP_XOR
 
 SEPARATE_LINKS = Feature(
     "links that share no Markov chain", lambda each: not network(each).fading.law.together
+)
+# The one-step search multiplies the links' losses. That does not matter where each plant has one link.
+INDEPENDENT_LOSSES = Feature(
+    "current knowledge of a Markov chain that the links share",
+    lambda each: not dependent_losses(each) or (each.sends_estimates and not each.relays),
 )
 SCALAR_PLANT = Feature(
     "a scalar plant with Q > 0", lambda each: each.num_states == 1 and network(each).plant.Q.item() > 0

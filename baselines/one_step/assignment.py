@@ -63,19 +63,19 @@ def chances(net: Network, known: Belief, power: np.ndarray) -> np.ndarray:
     return 1 - link_losses(known, net.links.sender, power).reshape(len(power), net.sensors, -1)
 
 
-def best_assignment(worth: np.ndarray, senders: int) -> np.ndarray:
-    """(states, sensors) channels, or -1, for so many senders with the largest total `worth`.
+def best_assignment(benefit: np.ndarray, senders: int) -> np.ndarray:
+    """(states, sensors) channels, or -1, for so many senders with the largest total `benefit`.
 
-    `worth` is (states, sensors, channels). A single channel carries any number, as slots do.
+    `benefit` is (states, sensors, channels). A single channel carries any number, as slots do.
     """
     from scipy.optimize import linear_sum_assignment
 
-    count, sensors, channels = worth.shape
+    count, sensors, channels = benefit.shape
     result: np.ndarray = np.full((count, sensors), -1)
     if channels == 1:
-        np.put_along_axis(result, np.argsort(-worth[..., 0], axis=1, kind="stable")[:, :senders], 0, axis=1)
+        np.put_along_axis(result, np.argsort(-benefit[..., 0], axis=1, kind="stable")[:, :senders], 0, axis=1)
         return result
-    cost = -worth
+    cost = -benefit
     if senders < min(sensors, channels):  # stand-ins take up the other sensors and channels
         cost = np.pad(cost, [(0, 0), (0, channels - senders), (0, sensors - senders)])
         cost[:, sensors:, channels:] = np.inf
@@ -88,8 +88,8 @@ def best_assignment(worth: np.ndarray, senders: int) -> np.ndarray:
 def best_channels(net: Network, known: Belief, power: np.ndarray) -> np.ndarray:
     """For the sensors that have power, the channels on which the most packets arrive."""
     sends = power > 0
-    worth = (1 + chances(net, known, power)) * sends[..., None]  # the 1 secures each of them a channel
-    return np.where(sends, best_assignment(worth, net.limits.slots), -1)
+    benefit = (1 + chances(net, known, power)) * sends[..., None]  # the 1 secures each of them a channel
+    return np.where(sends, best_assignment(benefit, net.limits.slots), -1)
 
 
 def _savings(net: Network, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -112,10 +112,10 @@ def search(net: Network, problem: Problem, request: Request) -> Solution:
     best, most = None, net.limits.slots
     for senders in range(most, 0, -1) if _shares_power(net) else [most]:
         power = np.minimum(problem.cap, problem.spend[:, None] / (senders if _shares_power(net) else 1))
-        worth = chances(net, problem.belief, power) * saving[..., None]
-        channel = best_assignment(worth, senders)
+        benefit = chances(net, problem.belief, power) * saving[..., None]
+        channel = best_assignment(benefit, senders)
         sends = (channel >= 0) & (power > 0)
-        saved = (np.take_along_axis(worth, channel[..., None], axis=2)[..., 0] * sends).sum(axis=1)
+        saved = (np.take_along_axis(benefit, channel[..., None], axis=2)[..., 0] * sends).sum(axis=1)
         found = Solution(np.where(sends, channel, -1)[:, : net.choices], power * sends, -saved)
         if best is None:
             best = found

@@ -3,8 +3,8 @@
 A relay sends one packet a step, so it can be on one route. For a limit of m transmitters:
 
 1. Each link gets its chance of success at the power total / m.
-2. The sensor with the highest worth times chance takes its likeliest path over the relays that are still
-   free (Bellman-Ford with a limit on the hops). That repeats until the m places are taken. A sensor's worth
+2. The sensor with the highest saving times chance takes its likeliest path over the relays that are still
+   free (Bellman-Ford with a limit on the hops). That repeats until the m places are taken. A sensor's saving
    is what it would take off the next cost if it alone arrived.
 3. The nodes on the routes share the power in proportion to gain^-e (fractional channel inversion).
 
@@ -59,24 +59,24 @@ def _routes(
     sender: np.ndarray,
     receiver: np.ndarray,
     success: np.ndarray,
-    worth: np.ndarray,
+    saving: np.ndarray,
     places: int,
     longest: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(states, transmitters) the link on which each node sends, and the sensor whose packet it carries."""
     transmitters = np.count_nonzero(receiver == _GATEWAY)
-    link = np.full((len(worth), transmitters), _UNUSED)
+    link = np.full((len(saving), transmitters), _UNUSED)
     carried = link.copy()
     best, via = np.empty((longest + 1, transmitters)), np.empty((longest + 1, transmitters), np.int64)
-    for s in range(len(worth)):
+    for s in range(len(saving)):
         left = places
         while left:
             hops = min(left, longest)
             _likeliest_paths(sender, receiver, success[s], link[s], best[: hops + 1], via)
             sensor, highest = _UNUSED, 0.0
-            for i in range(worth.shape[1]):
-                if worth[s, i] * best[hops, i] > highest:
-                    sensor, highest = i, worth[s, i] * best[hops, i]
+            for i in range(saving.shape[1]):
+                if saving[s, i] * best[hops, i] > highest:
+                    sensor, highest = i, saving[s, i] * best[hops, i]
             if sensor == _UNUSED:
                 break
             t = sensor
@@ -87,10 +87,10 @@ def _routes(
 
 
 def _valuation(net: Network, states: States) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The (states, sensors) worths, and what such an array of chances takes off each state's next cost."""
+    """The (states, sensors) savings, and what such an array of chances takes off each state's next cost."""
     if net.estimator.by_age:
-        worth = net.estimator.cost_at(states.age + 1) - net.estimator.cost_at(0 * states.age)
-        return worth, lambda chance: (worth * chance).sum(axis=1)
+        saving = net.estimator.cost_at(states.age + 1) - net.estimator.cost_at(0 * states.age)
+        return saving, lambda chance: (saving * chance).sum(axis=1)
     G, owner = cost_weight(net), net.plant.owner
     seen = measurements_at(net, states.covariance, G)
     shared, energy = seen.rows @ seen.cross, seen.cross.mT @ G @ seen.cross
@@ -130,7 +130,7 @@ class BestRoute(Scheduler):
         net, known = self.net, belief(self.scenario, states.gain)
         sender, rows = net.links.sender, np.arange(len(states.gain))[:, None]
         allowed = net.limits.steady(states.level, states.budget)
-        worth, taken_off = _valuation(net, states)
+        saving, taken_off = _valuation(net, states)
 
         def success_at(power: np.ndarray) -> np.ndarray:
             return (1 - net.links.failure[sender]) * (1 - link_losses(known, sender, power))
@@ -138,7 +138,7 @@ class BestRoute(Scheduler):
         links, powers, values = [], [], []
         for places in self._places:
             success = success_at(np.minimum(allowed.cap, allowed.total[:, None] / places))
-            link, carried = _routes(sender, self._receiver, success, worth, places, self._longest)
+            link, carried = _routes(sender, self._receiver, success, saving, places, self._longest)
             amplitude = np.where(link == _UNUSED, np.inf, known.scale[rows, link])
             weakest = np.minimum(amplitude.min(axis=1, keepdims=True), np.finfo(float).max)
             for inversion in _INVERSIONS:

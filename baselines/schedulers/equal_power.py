@@ -31,6 +31,9 @@ def _divided(net: Network, states: States, weights: np.ndarray) -> np.ndarray:
 class Exhaustive(Scheduler):
     """The configuration with the least expected cost; with slots or channels, the best senders too."""
 
+    assumes = (features.INDEPENDENT_LOSSES,)
+    instead = "per-relay, which takes the losses as independent"
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         coupled = False if scenario.sends_estimates else scenario.process.covariance("P0") != 0

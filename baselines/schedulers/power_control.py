@@ -37,7 +37,8 @@ class Joint(_PowerControl):
     """The best configuration, scheduled set and powers together, from a search with many starts."""
 
     request = Request("joint", "global")
-    assumes = ()
+    assumes = (features.INDEPENDENT_LOSSES,)
+    instead = "local-search, which takes the losses as independent"
 
 
 class Fmincon(_PowerControl):

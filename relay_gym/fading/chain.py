@@ -122,6 +122,7 @@ class ChainKeys(Section):
             key = "transition" if self.transition else "probabilities"
             raise ValueError(
                 f"{key}: is for {len(moves[0])} states, but {name} has {len(levels)}; match them"
+                + ", or for one chance on each channel write [[0.8], [0.9]]" * (name == "success")
             )
         # The gateway sees a link's level, and must be able to tell the state from it.
         if repeated := [level for level in levels if levels.count(level) > 1]:

@@ -107,14 +107,26 @@ def load_with_findings(source: Source, overrides: Mapping[str, Any]) -> tuple[Sc
             loading.with_keys_spelt(content, Scenario), path.parent if path else Path()
         )
         content.setdefault("name", path.stem if path else "custom")
-        content = loading.merged(
-            content, measured.with_paths(loading.with_keys_spelt(overrides, Scenario), Path())
-        )
+        overrides = measured.with_paths(loading.with_keys_spelt(overrides, Scenario), Path())
+        content = loading.merged(content, overrides)
         content = {key: value for key, value in content.items() if value is not None or key not in _REMOVABLE}
         unit = loading.power_unit(content)
-        return validated(Scenario, measured.with_measurements(content, unit, findings), "", unit), findings
+        scenario = validated(Scenario, measured.with_measurements(content, unit, findings), "", unit)
+        _refuse_hidden_law(scenario, overrides)
+        return scenario, findings
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def _refuse_hidden_law(scenario: Scenario, overrides: Mapping[str, Any]) -> None:
+    """A sensor's own Markov law comes before that of [channel], so this override would change nothing."""
+    laws, channel = {"transition", "probabilities"}, overrides.get("channel")
+    given = [key for key in laws if isinstance(channel, Mapping) and channel.get(key) is not None]
+    if given and not scenario.relays and all(laws & sensor.own_chain.keys() for sensor in scenario.sensors):
+        raise ValueError(
+            f"channel.{given[0]}: would change nothing, as each sensor has a law of its own; "
+            "change theirs, or give this one to generate_plants"
+        )
 
 
 def saved_files(scenario: Scenario, path: Path) -> dict[Path, bytes]:

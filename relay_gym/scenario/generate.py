@@ -1,6 +1,6 @@
 """Random scenarios: networks from geometry and a path-loss law, and plants that share channels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,8 @@ def generate_plants(
     A plant has two states and one output. A has normal entries, scaled to a spectral radius that is uniform
     on `radius`; C is uniform on (0, 1), and Q = R = I. Each link has its own law over the chances of
     success `levels`, from a Dirichlet(2). In a step it keeps its level with probability `persistence`,
-    and otherwise draws it anew.
+    and otherwise draws it anew. If the override `channel` has `transition` or `probabilities`, all links
+    follow that instead.
     """
     rng = np.random.default_rng(check_count(seed, "seed", 0))
     if check_count(plants, "plants") > MAX_PLANTS or check_count(channels, "channels") > MAX_CHANNELS:
@@ -108,6 +109,10 @@ def generate_plants(
         raise InputError(f"radius must be (least, most), above 0 and at most 100, not {radius}")
     if np.ndim(levels) != 1 or not len(levels) or not 0 <= persistence < 1:
         raise InputError("need a list of one or more levels, and a persistence from 0 to below 1")
+    given = overrides.get("channel")
+    has_law = isinstance(given, Mapping) and any(key in given for key in ("transition", "probabilities"))
+    if has_law and persistence:
+        raise InputError("persistence is for the laws that are drawn; remove it, or the law in channel")
     content = {
         "name": "generated",
         "channels": channels,
@@ -115,7 +120,7 @@ def generate_plants(
         "channel": {"fading": "markov", "success": levels},
         "cost": {"covariance": "filtered"},
         "plants": [
-            plant | _draw_chains(rng, channels, len(levels), persistence)
+            plant if has_law else plant | _draw_chains(rng, channels, len(levels), persistence)
             for plant in _draw_plants(rng, plants, radius)
         ],
     }

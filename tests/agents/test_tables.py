@@ -105,6 +105,13 @@ def test_a_mean_below_the_optimum_is_explained(formats):
     assert not any("sampling error" in text for text in formats(table({"joint": around(2.01)})))
 
 
+def test_an_infinite_bound_is_explained_and_raises_no_alarm(formats):
+    found = table({"joint": around(2.0)}, BOUND | {"value": np.inf, "caveat": "it ignores fading"})
+    for text in formats(found):
+        assert "No policy keeps" in text
+        assert not any(words in text for words in ("sampling error", "out of reach", "Something is wrong"))
+
+
 def test_a_bounds_caveat_is_in_every_format(formats, monkeypatch):
     monkeypatch.setattr(baselines, "best_bound", lambda _: Bound(2.0, "packet-rate", "it ignores fading"))
     found = table({"joint": around(3)}, comparison.reference_value(Scenario.load("tracking")))

@@ -99,3 +99,12 @@ def test_what_is_no_assignment_is_refused():
         baselines.make("joint", scenario).decide(State([[2, 1], [1, 2]], np.full((2, 2), 0.9)))
     served = {"index", "joint", "exhaustive", "round-robin", "max-age", "max-error", "random"}
     assert set(baselines.names("bursty")) == served
+
+
+def test_the_exact_schedulers_refuse_losses_that_an_unseen_shared_chain_makes_dependent():
+    sensors = [{"C": 1, "R": 1, "success": levels} for levels in ([0, 1], [0, 1], [0.95, 0])]
+    channel = {"fading": "markov", "probabilities": [0.5, 0.5], "shared": True, "knowledge": "statistics"}
+    names = baselines.names(
+        {"process": {"A": 0.95, "Q": 1}, "slots": 2, "sensors": sensors, "channel": channel}
+    )
+    assert "local-search" in names and not {"joint", "exhaustive", "optimal"} & set(names)

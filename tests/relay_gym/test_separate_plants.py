@@ -273,6 +273,13 @@ def test_generated_plants_follow_their_description():
     assert scenario.horizon == 7
 
 
+def test_generated_plants_follow_a_law_that_is_given():
+    moves = [[0.7, 0.3], [0.1, 0.9]]
+    scenario = generate_plants(4, 2, levels=(0.3, 0.95), channel={"transition": moves, "shared": True})
+    assert_allclose(link_law(scenario).chains.transition, [moves] * 8)
+    assert [plant.A for plant in scenario.plants] == [plant.A for plant in generate_plants(4, 2).plants]
+
+
 def test_the_gains_of_chain_follow_from_its_positions():
     chain = Scenario.load("chain")
     at = [node.position[0] for node in chain.nodes]
@@ -280,3 +287,8 @@ def test_the_gains_of_chain_follow_from_its_positions():
     listening = [4 / abs(at[t] - at[r]) ** 3 for t, r in ((0, 4), (1, 4), (2, 5), (4, 5), (3, 6), (5, 6))]
     assert at == [4, 3.5, 2.5, 1.5, 3, 2, 1]
     assert_allclose(link_gains(chain), direct + listening)
+
+
+def test_an_override_of_a_law_that_every_sensor_hides_is_refused():
+    with pytest.raises(InputError, match=r"channel\.probabilities: would change nothing"):
+        Scenario.load("channels", channel={"probabilities": [0.6, 0.1, 0.1, 0.1, 0.1]})

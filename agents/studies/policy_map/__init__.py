@@ -146,7 +146,7 @@ def _map(
 ) -> PolicyMap:
     # Each episode gives a state of another step, so that the sample covers the day. Evenly spaced steps
     # would meet a policy that takes turns at the same turn each time.
-    episode, steps = np.arange(_EPISODES), len(visited.age) // _EPISODES
+    episode, steps = np.arange(_EPISODES), len(visited.sensor_gain) // _EPISODES
     sample = (episode * steps // _EPISODES + episode % (steps // _EPISODES)) * _EPISODES + episode
     (x, x_values), (y, y_values) = axes.items()
     y_grid, x_grid, rows = np.meshgrid(y_values, x_values, sample, indexing="ij")

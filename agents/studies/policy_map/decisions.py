@@ -35,7 +35,7 @@ def describe(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each panel's title, and its word or its power in each decision."""
     net, names = network(scenario), _node_names(scenario)
-    configuration, power = unpack_decision(scenario, decision, len(state.age))
+    configuration, power = unpack_decision(scenario, decision, len(state.sensor_gain))
     decision = unpack(scenario, state).decision(configuration, power, decision.scheme)  # with all its axes
     if net.limits.slotted or net.channels:
         senders = [" and ".join(names[t] for t in nodes if row[t] > 0) or NOBODY for row in power]

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,8 @@ _FEWEST_AGES = 8
 _WIDEST_RATIO = 1e3  # of a logarithmic axis, so that a policy that diverges does not squeeze the others
 
 
-class Part(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Part:
     """`P` alone is the trace of the covariance, and `P[i]` is the variance of state i."""
 
     field: str
@@ -31,7 +31,7 @@ class Part(NamedTuple):
     def read(self, state: State) -> np.ndarray:
         """Its value in each state of a batch."""
         values = _entries(self.field, state)
-        return values.sum(axis=1) if self == Part("P") else values[:, *self.index]
+        return values.sum(axis=1) if self == Part("P") else values[..., *self.index]
 
     def tied(self, scenario: Scenario, state: State) -> "int | Part":
         """Equal for two parts that move together: for a link on a Markov chain, that chain's first link."""
@@ -58,7 +58,7 @@ class Part(NamedTuple):
             gain = np.where(chains.leader == chains.leader[link], levels, states.gain)  # all on its chain
             return pack(scenario, states._replace(gain=gain))
         if network(scenario).estimator.by_age:  # the covariance follows from the ages
-            return pack(scenario, unpack(scenario, dataclasses.replace(state, covariance=None)))
+            return pack(scenario, unpack(scenario, State(**vars(state) | {"covariance": None})))
         return state
 
     def axis(self, scenario: Scenario, seen: np.ndarray, limits: Sequence[float] | None = None) -> np.ndarray:

@@ -68,7 +68,8 @@ def find_runs(
     folder: Path, episodes: int | None = None, seed: int = 0
 ) -> tuple[dict[Scenario, list[Run]], list[str]]:
     """The runs that count, by scenario, and what is wrong with the others."""
-    found, skipped = defaultdict(list), []
+    found: dict[Scenario, list[Run]] = defaultdict(list)
+    skipped = []
     for path in sorted(folder.rglob(RUN)):
         if any(part.startswith(".") for part in path.relative_to(folder).parts):
             continue

@@ -51,16 +51,16 @@ class BlendRows(NamedTuple):
     half_delta: float
 
 
-def _best_weights(worth: np.ndarray, spread: np.ndarray, sign: np.ndarray) -> np.ndarray:
-    """The w with the highest w' worth w / w' spread w, and of several the nearest to the plain mean.
+def _best_weights(reduction: np.ndarray, spread: np.ndarray, sign: np.ndarray) -> np.ndarray:
+    """The w with the highest w' reduction w / w' spread w, and of several the nearest to the plain mean.
 
     That mean is of measurements of unit variance and with these signs, so no unit or sign can sway it.
     """
     variance = np.diag(spread)
     scale = sign / np.sqrt(np.where(variance > 0, variance, 1))
-    worth, spread = (matrix * np.outer(scale, scale) for matrix in (worth, spread))
+    reduction, spread = (matrix * np.outer(scale, scale) for matrix in (reduction, spread))
     spread += 1e-9 * np.eye(len(scale))  # measurements without noise may be linearly dependent
-    quotients, vectors = scipy.linalg.eigh(worth, spread)
+    quotients, vectors = scipy.linalg.eigh(reduction, spread)
     best = vectors[:, quotients >= quotients[-1] - _TIE * abs(quotients[-1])]
     # The mean may be orthogonal to all the best weights. Then the first sensor that is not decides.
     nearest = np.vstack([np.ones(len(scale)), np.eye(len(scale))]) @ spread @ best @ best.T
@@ -82,13 +82,13 @@ def blend_weights(plant: Plant, cost: TraceCost, P: np.ndarray, blends: np.ndarr
     noise = np.diag(plant.R + plant.delta * (np.diag(signal) + plant.R))
     spread = C @ P @ C.T + noise + plant.delta * (signal + noise)
     moved = plant.A @ P @ C.T
-    worth = moved.T @ cost.weight @ moved
+    reduction = moved.T @ cost.weight @ moved
     sign = np.where(C[sensors, (C != 0).argmax(axis=1)] < 0, -1.0, 1.0)
     weights = np.zeros((len(blends), len(C)))
     for row, mask in zip(weights, blends, strict=True):
         inputs = np.flatnonzero(mask >> sensors & 1)
         block = np.ix_(inputs, inputs)
-        row[inputs] = _best_weights(worth[block], spread[block], sign[inputs])
+        row[inputs] = _best_weights(reduction[block], spread[block], sign[inputs])
     return weights
 
 
