@@ -83,8 +83,9 @@ def _wiring(net: Network, options: Options) -> list[tuple[int, int, int, float]]
     for option in range(net.sensors * channels, count):
         relay, word = options.column[option], options.value[option : option + 1]
         inputs, combine = net.links.inputs(relay, int(word[0])), int(net.links.split(word)[1][0])
-        score, row = 3 * (combine + (len(inputs) > 1)), count + options.first[option]
-        for place, link in enumerate(np.flatnonzero((net.listener == relay) & np.isin(net.speaker, inputs))):
+        score, row = 3 * (combine + (len(inputs) > 1)), count + int(options.first[option])
+        links = np.flatnonzero((net.listener == relay) & np.isin(net.speaker, inputs)).tolist()
+        for place, link in enumerate(links):
             unit = net.sensors + link
             terms += [(option, unit, score, _SCORE_SCALE), (row, unit, score + 1, 1 / len(inputs))]
             if net.speaker[link] < net.sensors:  # a relay that it hears has an option of its own

@@ -61,12 +61,18 @@ def options_of(net: Network) -> Options:
                 column.append(relay)
                 value.append(word)
                 channels.append(-1)
-    parts = np.cumsum([0, *map(len, nodes)]), np.concatenate(nodes), column, value, channels
-    idle = np.full(net.transmitters, -1) if net.channels else np.zeros(net.relays)
-    direct = (
-        net.fading.mean[: net.transmitters * max(net.channels, 1)].reshape(net.transmitters, -1).any(axis=1)
+    uplinks = net.fading.mean[: net.transmitters * max(net.channels, 1)]
+    return Options(
+        np.cumsum([0, *map(len, nodes)]),
+        np.concatenate(nodes),
+        np.array(column),
+        np.array(value),
+        np.array(channels),
+        idle=np.full(net.choices, -1 if net.channels else 0),
+        direct=uplinks.reshape(net.transmitters, -1).max(axis=1) > 0,
+        sensors=net.sensors,
+        slots=slots,
     )
-    return Options(*(np.array(part, np.int64) for part in (*parts, idle)), direct, net.sensors, slots)
 
 
 def draw(options: Options, logits: np.ndarray, uniforms: np.ndarray | None = None) -> Draw:
