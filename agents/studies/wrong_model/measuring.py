@@ -13,6 +13,7 @@ from agents.studies import comparison
 from agents.studies.gaps import gap_over_seeds
 from agents.studies.pooling import Entry, load_entry
 from agents.studies.report.scores import Scores
+from agents.studies.report.study import interquartile_mean
 from agents.studies.report.tail import Tail
 from agents.studies.wrong_model.cases import Case
 from relay_gym import Result
@@ -50,7 +51,7 @@ def compare_with_agent(
     agent = load_entry(ALGORITHM, list(map(str, runs)), case.true)
     learned = comparison.score_entry(agent, case.true, len(true[0].episode_means), seed)
     rows = [
-        comparison.summarise_entry(entry, results, true, _NO_LIMIT)
+        comparison.summarise_entry(entry, results, true, _NO_LIMIT) | interquartile_mean(results)
         for entry, results in (*schedulers, (agent, learned))
     ]
     trained = Weights.read(runs[0] / AGENT)

@@ -16,8 +16,7 @@ _STEM = "wrong-model"
 
 class Section(NamedTuple):
     title: str
-    means: tables.Cells
-    gaps: tables.Cells
+    parts: list[tables.Cells]
     notes: list[str]
 
 
@@ -44,9 +43,17 @@ def _notes(cases: Sequence[tables.Comparison]) -> list[str]:
     return list(dict.fromkeys([method, *beliefs, *training, *doubts]))
 
 
+def _interquartile_cells(cases: Sequence[tables.Comparison]) -> tables.Cells:
+    def cell(row: tables.Row) -> str:
+        return tables.with_interval(row["iqm"], [row["iqm_low"], row["iqm_high"]])
+
+    header = ["interquartile mean", WRONG, TRUE, ALGORITHM]
+    return [header, *([case["error"], *map(cell, _rows(case))] for case in cases)]
+
+
 def _section(env: str, cases: Sequence[tables.Comparison]) -> Section:
     means = [["error", WRONG, TRUE, ALGORITHM, "each training seed"]]
-    gaps = [["error", f"{WRONG} to {TRUE}", f"{ALGORITHM} to {TRUE}", f"{ALGORITHM} to {WRONG}"]]
+    gaps = [["error", "wrong to true", f"{ALGORITHM} to true", f"{ALGORITHM} to wrong"]]
     for case in cases:
         wrong, true, agent = rows = _rows(case)
         seeds = " ".join(tables.with_interval(one["mean"], [None]) for one in agent["seeds"])
@@ -54,7 +61,10 @@ def _section(env: str, cases: Sequence[tables.Comparison]) -> Section:
         to_true = [_gap(row, true, "gap_to_best") for row in (wrong, agent)]
         gaps.append([case["error"], *to_true, _gap(agent, wrong, "gap_to_wrong_model")])
     title = f"{env}: {tables.mean_label(cases[0])} and paired gaps, lower is better."
-    return Section(title, means, gaps, _notes(cases))
+    parts = [means, gaps]
+    if any(row["note"] for case in cases for row in case["policies"]):  # a heavy tail spares this interval
+        parts.append(_interquartile_cells(cases))
+    return Section(title, parts, _notes(cases))
 
 
 def _sections(cases: Sequence[tables.Comparison]) -> list[Section]:
@@ -64,7 +74,7 @@ def _sections(cases: Sequence[tables.Comparison]) -> list[Section]:
 def print_study(cases: Sequence[tables.Comparison]) -> None:
     for section in _sections(cases):
         print_text(section.title)
-        for cells in section.means, section.gaps:
+        for cells in section.parts:
             print()
             print_table(cells)
         print_text("\n".join(["", *section.notes, ""]))
@@ -73,7 +83,7 @@ def print_study(cases: Sequence[tables.Comparison]) -> None:
 def write_study(cases: Sequence[tables.Comparison], folder: Path) -> None:
     parts = []
     for section in _sections(cases):
-        parts += [tables.markdown_text(section.title) + "\n", tables.markdown(section.means)]
-        parts.append(tables.markdown_with_notes(section.gaps, section.notes))
+        parts += [tables.markdown_text(section.title) + "\n", *map(tables.markdown, section.parts)]
+        parts += [tables.markdown_text(note) + "\n" for note in section.notes]
     write_text(folder / f"{_STEM}.md", "\n".join(parts))
     write_text(folder / f"{_STEM}.json", to_json({"cases": cases}))
