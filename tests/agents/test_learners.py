@@ -152,18 +152,23 @@ def test_a_seed_repeats_its_run(tmp_path, run_folder):
 
 
 @pytest.mark.parametrize(("env_id", "preset"), [pair for pair in ENVIRONMENTS.items() if shipped(pair[1])])
-def test_every_shipped_agent_beats_the_per_relay_rule(env_id, preset):
+def test_every_shipped_agent_beats_a_simple_rule(env_id, preset):
     """Where nodes compete for slots, plain `ppo` is only a starting mark, and need only beat taking turns."""
     scenario, files = Scenario.load(preset, horizon=15), shipped(preset)
     large, slotted = len(scenario.nodes) > 7, scenario.slots is not None
-    assert files.keys() >= {"hybrid-ppo" if large else "ppo", "lookahead"}
+    assert files.keys() >= {"hybrid-ppo" if large or scenario.several_hops else "ppo", "lookahead"}
+
+    def simple_rule(algo):
+        if scenario.several_hops:
+            return "exhaustive"
+        return "round-robin" if scenario.channels or (slotted and algo == "ppo") else "per-relay"
 
     def mean(policy):
         return evaluate(policy, scenario, 3 if large else 30, warmup=24 if slotted else 5).mean
 
     for algo, seeds in files.items():
         assert list(seeds) == [0, 1, 2]
-        rule = mean(baselines.make("round-robin" if slotted and algo == "ppo" else "per-relay", scenario))
+        rule = mean(baselines.make(simple_rule(algo), scenario))
         for seed, path in seeds.items():
             weights = Weights.read(path)
             trained = algo.removesuffix(SAMPLED)

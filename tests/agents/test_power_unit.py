@@ -16,7 +16,9 @@ from relay_gym.registry import ENVIRONMENTS
 from relay_gym.spaces.observation import observe
 from tests.cases import random_scenario, random_states, scalar
 
-SHIPPED = [(preset, algo) for preset in ENVIRONMENTS.values() for algo in shipped(preset)]
+# The helpers below draw states of one hop, and `channels` and `bursty` have no power.
+ONE_HOP = [preset for preset in ENVIRONMENTS.values() if preset not in ("channels", "bursty", "chain")]
+SHIPPED = [(preset, algo) for preset in ONE_HOP for algo in shipped(preset)]
 TINY = {"n_envs": 8, "n_steps": 8, "batch_size": 32, "net_arch": [8]}
 
 
