@@ -102,14 +102,9 @@ def playable_rows(preset: str) -> dict[str, list[str]]:
 
 
 def official_rows(preset: str) -> list[str]:
-    """`graph` would repeat `message-passing`, and without power `exhaustive` would repeat `joint`.
-
-    `best-route` is left to the networks with several hops, which it is made for.
-    """
-    scenario = Scenario.load(preset)
-    left_out = [*shipped(ANY)] + ["exhaustive"] * (not scenario.has_power)
-    left_out += ["best-route"] * (not scenario.several_hops)
-    return [name for name in playable_rows(preset) if name not in left_out]
+    """`graph` would repeat `message-passing`, and without power `exhaustive` would repeat `joint`."""
+    repeats = [*shipped(ANY)] + ["exhaustive"] * (not Scenario.load(preset).has_power)
+    return [name for name in playable_rows(preset) if name not in repeats]
 
 
 def _agents(preset: str) -> dict[str, dict[int, Path]]:
