@@ -41,7 +41,7 @@ from agents.cli import COMMANDS, main
 main("compare --env RelayKF-Tracking-v0 --policies always-xor --episodes 2".split())
 studies = "paper.figures", "paper.claims", "sweep.executors"
 for name in [*(f"studies.{name}" for name in studies), *(f"cli.{name}" for name in COMMANDS)]:
-    importlib.import_module(f"agents.{name}")
+    importlib.import_module(f"agents.{name}".replace("-", "_"))
 print("torch" in sys.modules)
 """
     assert python(code).endswith("False")

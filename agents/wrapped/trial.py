@@ -15,7 +15,6 @@ from gymnasium import spaces
 
 from agents.wrapped.user_env import UserEnv, arguments_of, core_of, layers
 from relay_gym import InputError
-from relay_gym.state import unpack_decision
 
 _STEPS = 30
 _SIGNATURE_TOLERANCE = 1e-5  # above the round-off of float32 on another machine
@@ -78,6 +77,8 @@ def try_out(user_env: UserEnv) -> Trial:
 
 
 def _episode(env: gym.Env, seed: int) -> Iterator[_Step]:
+    from relay_gym.state import unpack_decision  # only now, so that flags are read before Numba loads
+
     core, rng = core_of(env), np.random.default_rng(seed)
     simulator, same_actions = core.simulator, env.action_space == core.action_space
     env.action_space.seed(seed)
