@@ -31,7 +31,7 @@ class Part:
     def read(self, state: State) -> np.ndarray:
         """Its value in each state of a batch."""
         values = _entries(self.field, state)
-        return values.sum(axis=1) if self == Part("P") else values[..., *self.index]
+        return values.sum(axis=1) if self == Part("P") else np.moveaxis(values, 0, -1)[self.index]
 
     def tied(self, scenario: Scenario, state: State) -> "int | Part":
         """Equal for two parts that move together: for a link on a Markov chain, that chain's first link."""
