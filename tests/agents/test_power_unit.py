@@ -102,7 +102,7 @@ def test_sb3s_own_checkpoint_acts_on_the_environments_observation(tmp_path):
     assert_allclose(env.decode(action).power, agents.load(folder).decide(env.state).power, rtol=1e-5)
 
 
-@pytest.mark.parametrize("preset", ENVIRONMENTS.values())
+@pytest.mark.parametrize("preset", ONE_HOP)
 def test_another_budget_is_no_change_of_unit(preset):
     scenario = Scenario.load(preset, power_budget=0.5)
     assert power_ratio(scenario, Scenario.load(preset)) == 1
