@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from baselines.ages.growth import Rise, minimal_rise
+from baselines.caching import timeless
 from baselines.gains import faded
 from relay_gym.errors import InputError
 from relay_gym.model.knowledge import certain, dependent_losses, link_losses
@@ -123,8 +124,7 @@ def read_model(scenario: Scenario, power: np.ndarray, *, optimistic: bool = True
     add nothing. An `optimistic` model rounds a continuous law of gains up, and a sensor that a relay hears
     always gets through. Otherwise gains are rounded down, and relays are silent.
     """
-    timeless = scenario.model_copy(update={"name": "", "horizon": 1})
-    return _read_model(timeless, tuple(power.tolist()), optimistic)
+    return _read_model(timeless(scenario), tuple(power.tolist()), optimistic)
 
 
 @functools.lru_cache(maxsize=8)  # models are compared by identity, and other caches are keyed by them

@@ -13,7 +13,8 @@ from baselines.bounds import (
     recent_losses,
     route_rate,
 )
-from baselines.bounds.terms import Terms, read_terms, timeless
+from baselines.bounds.terms import Terms, read_terms
+from baselines.caching import timeless
 from baselines.mdp.features import unmet
 from relay_gym.runtime.progress import task
 from relay_gym.scenario import Scenario, Source

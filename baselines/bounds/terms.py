@@ -24,11 +24,6 @@ class Terms:
     batteries: tuple[Store, ...] = ()  # one for each transmitter
 
 
-def timeless(scenario: Scenario) -> Scenario:
-    """Without the name and horizon, which no long-run result depends on, so that caches are shared."""
-    return scenario.model_copy(update={"name": "", "horizon": 1})
-
-
 @functools.lru_cache(maxsize=16)  # terms are compared by identity, and other caches are keyed by them
 def read_terms(scenario: Scenario) -> Terms:
     """The only place where the bounds read a scenario's cost or limits."""

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from baselines.bounds.priced import CAN_PRICE, PricedPlants, price_plants
-from baselines.bounds.terms import read_terms, timeless
+from baselines.bounds.terms import read_terms
+from baselines.caching import timeless
 from baselines.mdp.features import unmet
 from baselines.mdp.refills import mean_refills
 from baselines.schedulers.planner import Planner

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from baselines.bounds.terms import timeless
+from baselines.caching import timeless
 from baselines.mdp.features import unmet
 from baselines.mdp.optimum import Optimum, assumptions, solve_optimum
 from baselines.mdp.store import Store

@@ -27,10 +27,8 @@ from relay_gym.evaluation.deciding import (
     check_policy,
     one_by_one,
 )
-from relay_gym.evaluation.playing import ByEpisode
-from relay_gym.runtime.draws import streams
+from relay_gym.evaluation.playing import ByEpisode, sample_state
 from relay_gym.scenario import Scenario
-from relay_gym.simulator import Simulator
 from relay_gym.state import Policy, State
 
 Play = Callable[[Decide, range], ByEpisode]  # runs the episodes of these numbers
@@ -171,10 +169,7 @@ class Player:
 
     @functools.cached_property
     def _sample_state(self) -> State:
-        simulator = Simulator(self._scenario, 1)
-        simulator.seed(streams(0, 1))
-        simulator.restart()
-        return simulator.state()
+        return sample_state(self._scenario)
 
     def _warn_of_memory(self) -> None:
         if self._warning_is_due:

@@ -11,7 +11,7 @@ from relay_gym.model.network import network
 from relay_gym.runtime.draws import streams
 from relay_gym.scenario import Scenario
 from relay_gym.simulator import Simulator
-from relay_gym.state import Decision
+from relay_gym.state import Decision, State
 
 WARMUP = 50  # steps, wherever that is enough
 
@@ -66,6 +66,14 @@ def whole_days(scenario: Scenario, steps: int, days: int = 1) -> int:
 def usual_warmup(scenario: Scenario, steps: int = WARMUP) -> int:
     """A warm-up of at least `steps`. Its quarters are whole days, so that they can be compared."""
     return whole_days(scenario, steps, days=4)
+
+
+def sample_state(scenario: Scenario) -> State:
+    """A batch of one state, as an episode begins."""
+    simulator = Simulator(scenario, 1)
+    simulator.seed(streams(0, 1))
+    simulator.restart()
+    return simulator.state()
 
 
 def play(

@@ -17,8 +17,7 @@ from agents.studies.policy_map.parts import Part, parse_part, usual_parts
 from agents.user_modules import blaming
 from relay_gym import Decision, InputError, Policy, Scenario, State, UnsupportedError
 from relay_gym.evaluation.deciding import Batched, FollowingPolicy
-from relay_gym.evaluation.playing import Start, play, whole_days
-from relay_gym.simulator import Simulator
+from relay_gym.evaluation.playing import Start, play, sample_state, whole_days
 
 _EPISODES, _WARMUP, _STEPS = 16, 20, 48  # one state of each episode enters the sample
 _CLEAR_MAJORITY = 0.75
@@ -52,7 +51,7 @@ def map_policies(
     """A map of each policy, all on one grid."""
     visited, nodes = {}, [parse_node(word, scenario) for word in options.nodes]
     for word in filter(None, (options.x, options.y)):  # so that a misspelt part is refused at once
-        parse_part(word, scenario, _first_state(scenario))
+        parse_part(word, scenario, sample_state(scenario))
     for name, policy in policies.items():
         with blaming(name):
             if not has_map(policy):
@@ -87,12 +86,6 @@ def map_rows(maps: Mapping[str, PolicyMap]) -> Iterator[dict[str, Any]]:
         for row, column in np.ndindex(len(y_values), len(x_values)):
             panels = {title: values[row, column].item() for title, values in each.panels.items()}
             yield {"policy": name, x: x_values[column].item(), y: y_values[row].item()} | panels
-
-
-def _first_state(scenario: Scenario) -> State:
-    simulator = Simulator(scenario, 1)
-    simulator.restart()
-    return simulator.state()
 
 
 def _joined(batches: Sequence[State]) -> State:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.bounds.priced import PricedPlants
-from baselines.bounds.terms import timeless
+from baselines.caching import timeless
 from baselines.mdp import features
 from baselines.mdp.refills import mean_refills
 from baselines.mdp.store import Store

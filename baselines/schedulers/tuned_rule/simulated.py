@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.bounds.terms import timeless
+from baselines.caching import timeless
 from baselines.one_step.ranks import node_ranks
 from baselines.schedulers.tuned_rule.rule import FULL_STEPS
 from relay_gym.expectation import lossless_covariance
