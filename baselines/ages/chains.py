@@ -41,6 +41,22 @@ class ProductChain:
         """(chains, states) from a (chains, levels) table."""
         return np.take_along_axis(by_level, self.levels, axis=1)
 
+    def classes(self) -> np.ndarray:
+        """(states,) the number of each one's recurrent class.
+
+        There are several if the periods of two chains have a common factor, as those then stay in phase.
+        """
+        lowest: np.ndarray = np.arange(len(self.law))  # the lowest state that each is known to reach
+        before = np.empty(0)
+        while not np.array_equal(lowest, before):
+            before, after = lowest, len(lowest)
+            for factor in self._factors:
+                after //= len(factor)
+                by_level = lowest.reshape(-1, len(factor), after)
+                lowest = np.stack([by_level[:, row > 0].min(axis=1) for row in factor], axis=1)
+            lowest = np.minimum(before, lowest.ravel())
+        return np.unique(lowest, return_inverse=True)[1]
+
     def expect(self, values: np.ndarray) -> np.ndarray:
         """T values: the mean of next step's values, from each state."""
         return _multiply(self._factors, values)

@@ -146,14 +146,19 @@ class _CappedMDP:
         return moved if self.model.late else self.chain.advance(moved)
 
     def iterate(self, values: np.ndarray, work: float) -> tuple[float, float, np.ndarray]:
-        """The mean g, the largest residual over (cost + g), and the values."""
+        """The mean, the largest residual over (cost + g), and the values.
+
+        Each recurrent class of the levels has its own g. An episode stays in the one that it starts in.
+        """
+        law, classes = self.chain.law, self.chain.classes()
+        within_class = law / np.bincount(classes, law)[classes]
         while True:
             change = self.backup(values).min(axis=0) - values
-            mean = float(self.chain.law @ change[:, 0])
-            residual = float((np.abs(change - mean) / (self.cost + mean + 1e-300)).max())
+            g = np.bincount(classes, within_class * change[:, 0])[classes, None]
+            residual = float((np.abs(change - g) / (self.cost + g + 1e-300)).max())
             if residual < _TOLERANCE / 20 or self.work > work:
-                return mean, residual, values
-            values = values + _DAMPING * (change - mean)
+                return float(law @ change[:, 0]), residual, values
+            values = values + _DAMPING * (change - g)
 
     def policy(self, values: np.ndarray, mean: float) -> tuple[np.ndarray, np.ndarray]:
         """Each state's assignment, and what it loses against the best.

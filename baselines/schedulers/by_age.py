@@ -123,8 +123,8 @@ class AgeOptimal(_ByAge):
         optimum = solve_ages(self.model)
         if optimum is None or optimum.error > _LARGEST_ERROR * optimum.mean:
             raise UnsupportedError(
-                "optimal cannot follow the ages as far as they matter here; use index, and "
-                "baselines.lower_bound"
+                "optimal does not converge here, as the ages that matter are too high or the links' Markov "
+                "chains mix too slowly; use index, and baselines.lower_bound"
             )
         return optimum
 
