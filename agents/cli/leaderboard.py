@@ -94,7 +94,7 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
     if missing := [preset for preset in presets if preset not in stored]:
         raise InputError(f"{source} has no results for {missing[0]}; it has {', '.join(stored)}")
     boards, entries = [stored[preset] for preset in presets], {}
-    failed: Failures = {}
+    failed: dict[str, Failures] = {preset: {} for preset in presets}
     with task("loading policies"):
         for board in boards if rows else ():
             _check_episodes(
@@ -102,8 +102,8 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
             )
             if taken := [name for name in rows if name in board.rows]:
                 raise InputError(f"{board.table['env']} has a row {taken[0]!r}; add yours as NAME=POLICY")
-            entries[board.preset], unloaded = load_entries(rows, Scenario.load(board.preset), args.trained_on)
-            failed |= unloaded
+            scenario = Scenario.load(board.preset)
+            entries[board.preset], failed[board.preset] = load_entries(rows, scenario, args.trained_on)
     with new_folder(args.out, _RESULTS) as folder:
         for done, board in enumerate(boards, 1):
             board.refresh()
@@ -111,15 +111,17 @@ def _beside_stored(args: argparse.Namespace, presets: Sequence[str]) -> None:
                 try:
                     results = leaderboard.play(board, entry, args.episodes)
                 except InputError as error:
-                    failed[entry.name] = str(error)
+                    failed[board.preset][entry.name] = str(error)
                 else:
                     board.put(entry, results)
                     board.save(folder)
+            if failed[board.preset]:
+                board.table["failed"] = failed[board.preset]
             _print(board)
             if rows or done == len(boards):
                 leaderboard.write([each.table for each in boards[:done]], folder)
     print(f"wrote the table and its figure to {folder}")
-    raise_any(failed)
+    raise_any({name: why for each in failed.values() for name, why in each.items()})
 
 
 def _usual_preset(policies: Sequence[str]) -> str:

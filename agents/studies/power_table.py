@@ -134,13 +134,14 @@ class PowerTable(Table):
     def _parts(self) -> list[tuple[tables.Cells, list[str]]]:
         """Each table, with its notes."""
         budgets, against = self.content["budgets"], self.content["against"]
+        failed = {"failed": self.failed}  # also at a budget where no row finished
         every_row = [row for each in budgets for row in each["policies"]]
         notes = [
             f"{self.content['scenario']}: {tables.method_in_words(budgets[0] | {'policies': every_row})}. "
             "± and brackets are 95% intervals.",
             f"The saving is on the power that {against} needs for the same mean. That power is interpolated "
             "between the budgets, which the intervals do not cover. Beyond them only a bound is shown.",
-            *dict.fromkeys(note for each in budgets for note in tables.footnotes(each)),
+            *dict.fromkeys(note for each in budgets for note in tables.footnotes(each | failed)),
         ]
         parts = [(self._curve_cells(), notes)]
         if self.content["target"] is not None:

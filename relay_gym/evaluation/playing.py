@@ -54,7 +54,9 @@ def cost_of(info: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def cost_name(scenario: Scenario) -> str:
     """What tables and figures call `cost_of` on this scenario."""
-    return "LQG cost" if scenario.control else "Tr WP" if scenario.weighted else "Tr P"
+    if scenario.control:
+        return "LQG cost"
+    return "filtered " * scenario.filtered + ("Tr WP" if scenario.weighted else "Tr P")
 
 
 def whole_days(scenario: Scenario, steps: int, days: int = 1) -> int:

@@ -98,7 +98,7 @@ class Picture:
         time, cost, error = np.array(history).T
         name = cost_name(self.scenario)
         if not np.isnan(error).any():
-            dots = "squared error" if name == "Tr P" else "of the true error"
+            dots = "squared error" if name.endswith("Tr P") else "of the true error"
             axes.plot(time, error, ".", color=GREY, markersize=4, label=dots)
         axes.plot(time, cost, color=BLUE, label=name)
         axes.set(xlabel="step", xlim=(time[0], max(time[-1], 20)), ylim=(0, 2 * cost.max() or 1.0))
