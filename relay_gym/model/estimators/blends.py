@@ -25,10 +25,9 @@ from relay_gym.model.estimators.kalman import (
     Estimate,
     Measurements,
     Workspace,
-    add_product,
     correct,
     measurement_variance,
-    predict,
+    time_update,
     update,
 )
 from relay_gym.model.estimators.measurements import MeasurementFilter
@@ -107,6 +106,7 @@ class BlendFilter(MeasurementFilter):
         noise = RowNoise(np.hstack([C, mixing]), np.zeros(len(C)), signal, own.innovation, floor)
         bit = np.concatenate([np.arange(sensors), 2 * sensors + np.arange(len(blends))])
         self.rows = BlendRows(noise, bit, plant.delta, plant.half_delta)
+        self._constants = plant.A, plant.Q, plant.Q_root, own, self.rows  # the first arguments of `_step`
 
     def allocate(self, copies: int) -> tuple[Estimate, Measurements, Workspace]:
         rows, size = self.rows.noise.C.shape
@@ -130,30 +130,18 @@ class BlendFilter(MeasurementFilter):
         return mark
 
     def step(self, estimate: Estimate, seen: Measurements, work: Workspace) -> Stage:
-        plant = self.plant
-        return stage(_step, plant.A, plant.Q, plant.Q_root, plant.row_noise, self.rows, estimate, seen, work)
+        return stage(_step, *self._constants, estimate, seen, work)
 
     def look_ahead(self, prior: np.ndarray, outcomes: np.ndarray, as_cost: bool) -> np.ndarray:
         n, shape = len(self.plant.A), (len(prior), outcomes.shape[1])
         flat = np.broadcast_to(outcomes, shape).ravel()
         out = np.empty(len(flat) if as_cost else (len(flat), n, n))
-        plant, (estimate, seen, work) = self.plant, self.allocate(min(_LANES, len(flat)))
+        estimate, seen, work = self.allocate(min(_LANES, len(flat)))
         for first in range(0, len(flat), _LANES):
             cases = np.arange(first, min(first + _LANES, len(flat)))
             P = estimate.covariance[:n, :n, : len(cases)].transpose(2, 0, 1)
             P[...], seen.recovered[: len(cases)] = prior[cases // shape[1]], flat[cases]
-            _step(
-                plant.A,
-                plant.Q,
-                plant.Q_root,
-                plant.row_noise,
-                self.rows,
-                estimate,
-                seen,
-                work,
-                0,
-                len(cases),
-            )
+            _step(*self._constants, estimate, seen, work, 0, len(cases))
             out[cases] = self.cost.of(P) if as_cost else P
         return out.reshape(*shape, *out.shape[1:])
 
@@ -211,10 +199,4 @@ def _step(
                 vector[0, j] = math.sqrt(max(variance[row, j], 0.0)) * seen.noise[len(P) + row, j]
             correct(rows.noise.C[row], vector[0], error, work, lanes)
 
-    predict(A, Q, P, work.matrix, lanes)
-    for a in range(n):
-        for j in lanes:
-            vector[a, j] = error[a, j]
-            error[a, j] = 0.0
-    add_product(A, vector, error, lanes)
-    add_product(Q_root, seen.noise, error, lanes)
+    time_update(A, Q, Q_root, seen.noise, estimate, work, lanes)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_gym.model.plant import Outputs, RowNoise
-from relay_gym.runtime.jit import compiled, kernel, span
+from relay_gym.runtime.jit import compiled, inlined, kernel, span
 
 # Each prediction raises the diagonal of P by its own round-off. Otherwise, after a P0 of 1e15, the
 # next update could leave a negative variance.
@@ -175,6 +175,27 @@ class Measurements(NamedTuple):
     noise: np.ndarray  # standard normal draws by copy: for the rows, the plant and, if p > 0, the rows again
 
 
+@inlined
+def time_update(
+    A: np.ndarray,
+    Q: np.ndarray,
+    Q_root: np.ndarray,
+    noise: np.ndarray,
+    estimate: Estimate,
+    work: Workspace,
+    lanes: range,
+) -> None:
+    """`predict`, and e <- A e + Q_root noise."""
+    error, vector = estimate.error, work.vector
+    predict(A, Q, estimate.covariance, work.matrix, lanes)
+    for a in range(len(A)):
+        for j in lanes:
+            vector[a, j] = error[a, j]
+            error[a, j] = 0.0
+    add_product(A, vector, error, lanes)
+    add_product(Q_root, noise, error, lanes)
+
+
 @kernel
 def filter_step(
     A: np.ndarray,
@@ -208,10 +229,4 @@ def filter_step(
         for a in range(n, len(P)):
             for j in lanes:
                 error[a, j] = 0.0
-    predict(A, Q, P, work.matrix, lanes)
-    for a in range(n):
-        for j in lanes:
-            vector[a, j] = error[a, j]
-            error[a, j] = 0.0
-    add_product(A, vector, error, lanes)
-    add_product(Q_root, seen.noise[rows:], error, lanes)
+    time_update(A, Q, Q_root, seen.noise[rows:], estimate, work, lanes)
