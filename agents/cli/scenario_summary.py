@@ -74,10 +74,7 @@ def _chains_in_words(scenario: Scenario, chains: dict[str, Any]) -> str:
 def _relaying(scenario: Scenario) -> dict[str, Any]:
     if not scenario.relays or (not scenario.several_hops and scenario.operations == OPERATIONS[:2]):
         return {}
-    hops: list[int] = []  # the most that a packet has taken once each relay has sent it
-    for relay in scenario.relays:
-        hops.append(1 + max((hops[r] for r in relay.heard_relays), default=1))
-    return {"hops": max(hops), "operations": list(scenario.operations)}
+    return {"hops": max(network(scenario).hops), "operations": list(scenario.operations)}
 
 
 def _span(numbers: list[float]) -> str:

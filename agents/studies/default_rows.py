@@ -7,7 +7,7 @@ import baselines
 from baselines.schedulers.registry import NAIVE
 from relay_gym import Scenario, UnsupportedError
 from relay_gym.model.network import network
-from relay_gym.scenario import presets
+from relay_gym.scenario import is_preset
 
 ANY_NETWORK = "message-passing"
 _ONE_STEP = ("joint", "local-search", "exhaustive")  # the first that runs is the best single step
@@ -71,17 +71,9 @@ def _without_relays(scenario: Scenario, best: str) -> list[str]:
     return wanted
 
 
-def _is_preset(scenario: Scenario) -> bool:
-    """At any budget."""
-    if scenario.name not in presets():
-        return False
-    preset = Scenario.load(scenario.name)
-    return scenario.model_copy(update={"power_budget": preset.power_budget}) == preset
-
-
 def default_rows(scenario: Scenario) -> list[str]:
     """On a user's own scenario, message-passing joins them."""
-    joins = not _is_preset(scenario) and _runs(ANY_NETWORK, scenario)
+    joins = not is_preset(scenario, apart_from="power_budget") and _runs(ANY_NETWORK, scenario)
     return default_schedulers(scenario) + [ANY_NETWORK] * joins
 
 

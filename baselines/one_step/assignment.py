@@ -16,19 +16,16 @@ from relay_gym.errors import UnsupportedError
 from relay_gym.model.knowledge import Belief, link_losses
 from relay_gym.model.links import as_masks
 from relay_gym.model.network import Network
+from relay_gym.scenario import owned_states
 
 
 @functools.lru_cache(maxsize=8)
 def sensor_of_each_state(net: Network) -> np.ndarray | None:
     """With measurements: whose plant each state is in, or -1. None if two sensors' plants are coupled."""
-    from scipy.sparse.csgraph import connected_components
-
     plant = net.plant
     reads = np.logical_or.reduceat(plant.C != 0, plant.outputs.first[:-1])
-    coupled = (plant.A != 0) | (plant.Q != 0) | (net.cost.weight != 0) | (reads.T @ reads)
-    part = connected_components(coupled, directed=False)[1]
-    is_read = reads @ (part[:, None] == part)  # (sensors, states)
-    return None if is_read.sum(axis=0).max() > 1 else (np.arange(1, net.sensors + 1) @ is_read) - 1
+    owns = owned_states(reads, plant.A, plant.Q, net.cost.weight)
+    return None if owns.sum(axis=0).max() > 1 else (np.arange(1, net.sensors + 1) @ owns) - 1
 
 
 def _shares_power(net: Network) -> bool:

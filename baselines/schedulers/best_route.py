@@ -120,10 +120,6 @@ class BestRoute(Scheduler):
         if "forward" not in net.links.names:
             raise UnsupportedError('best-route only forwards; add "forward" to operations, or use joint')
         self._receiver = np.concatenate([np.full(net.transmitters, _GATEWAY), net.sensors + net.listener])
-        hops = [1] * net.sensors  # of the longest path that each transmitter may end
-        for heard in net.heard:
-            hops.append(1 + max(hops[t] for t in heard))
-        self._longest = max(hops)
         self._places = np.unique(np.geomspace(1, net.limits.slots, _LIMITS).round().astype(int)).tolist()
 
     def schedule(self, states: States) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +134,7 @@ class BestRoute(Scheduler):
         links, powers, values = [], [], []
         for places in self._places:
             success = success_at(np.minimum(allowed.cap, allowed.total[:, None] / places))
-            link, carried = _routes(sender, self._receiver, success, saving, places, self._longest)
+            link, carried = _routes(sender, self._receiver, success, saving, places, max(net.hops))
             amplitude = np.where(link == _UNUSED, np.inf, known.scale[rows, link])
             weakest = np.minimum(amplitude.min(axis=1, keepdims=True), np.finfo(float).max)
             for inversion in _INVERSIONS:

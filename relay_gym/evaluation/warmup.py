@@ -20,7 +20,7 @@ from relay_gym.evaluation.playing import WARMUP, ByEpisode, Start, cost_of, play
 from relay_gym.expectation import steady_covariance
 from relay_gym.model.network import network
 from relay_gym.runtime.progress import task
-from relay_gym.scenario import Scenario, presets
+from relay_gym.scenario import Scenario, is_preset
 from relay_gym.state import Decision
 
 LONGEST_WARMUP = WARMUP * 2**7
@@ -114,20 +114,10 @@ def _run_pilot(player: Player, scenario: Scenario, start: Start, twin: Start) ->
     )
 
 
-_preset = functools.cache(Scenario.load)
-
-
-def _is_preset(scenario: Scenario) -> bool:
-    if scenario.name not in presets():
-        return False
-    preset = _preset(scenario.name)
-    return scenario.model_copy(update={"horizon": preset.horizon}) == preset
-
-
 def choose_start(player: Player, scenario: Scenario) -> Start:
     """The start for a policy's episodes. On a preset it is the same for all policies."""
     usual = usual_warmup(scenario)
-    if _is_preset(scenario):
+    if is_preset(scenario, apart_from="horizon"):
         return Start(_PRESET_WARMUPS.get(scenario.name, usual))
     with task("finding the warm-up"):
         start, twin = _start_and_twin(scenario, usual, rates=None)

@@ -43,6 +43,9 @@ class Network:
         self.heard = [[t for t, _ in relay.heard] for relay in scenario.relays]
         self.audible = self.transmitters if self.several_hops else self.sensors  # columns of `listen_gain`
         self.listen_masks = as_masks([sum(1 << t for t in heard) for heard in self.heard])
+        self.hops = [1] * self.sensors  # the most that a packet has taken once each transmitter has sent it
+        for heard in self.heard:
+            self.hops.append(1 + max(self.hops[t] for t in heard))
         # The ends of each listening link.
         self.listener = np.array([r for r, heard in enumerate(self.heard) for _ in heard], dtype=np.int64)
         self.speaker = np.array([t for heard in self.heard for t in heard], dtype=np.int64)

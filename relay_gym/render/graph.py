@@ -49,9 +49,7 @@ def _positions(scenario: Scenario) -> np.ndarray:
 def _in_columns(scenario: Scenario) -> np.ndarray:
     """The sensors, a column of relays for each hop, and the gateway."""
     net = network(scenario)
-    hops = np.zeros(net.transmitters, int)
-    for relay, heard in enumerate(net.heard):
-        hops[net.sensors + relay] = 1 + hops[heard].max()
+    hops = np.array(net.hops) - 1
     at = np.zeros((net.transmitters + 1, 2))
     at[:, 0] = [*hops, max(hops.max(), 1) + 1.3]
     for hop in range(hops.max() + 1):

@@ -1,5 +1,6 @@
 """A scenario: the plants, their network and its power, validated once and then frozen."""
 
+import functools
 import io
 import json
 import os
@@ -17,6 +18,7 @@ from relay_gym.scenario.checks import MAX_PLANTS, MAX_RELAYS, MAX_SENSORS, check
 from relay_gym.scenario.files import MAX_BYTES, to_toml
 from relay_gym.scenario.loading import FORMAT_VERSION, PRESETS, presets  # noqa: F401  (for importers)
 from relay_gym.scenario.measured.findings import Findings
+from relay_gym.scenario.plants import owned_states  # noqa: F401
 from relay_gym.scenario.tables import (  # noqa: F401
     MAX_CHANNELS,
     OPERATIONS,
@@ -127,6 +129,17 @@ def _refuse_hidden_law(scenario: Scenario, overrides: Mapping[str, Any]) -> None
             f"channel.{given[0]}: would change nothing, as each sensor has a law of its own; "
             "change theirs, or give this one to generate_plants"
         )
+
+
+_preset = functools.cache(Scenario.load)
+
+
+def is_preset(scenario: Scenario, *, apart_from: str) -> bool:
+    """Whether it is the preset of its name, in all but one key."""
+    if scenario.name not in presets():
+        return False
+    preset = _preset(scenario.name)
+    return scenario.model_copy(update={apart_from: getattr(preset, apart_from)}) == preset
 
 
 def saved_files(scenario: Scenario, path: Path) -> dict[Path, bytes]:

@@ -93,13 +93,18 @@ def joined(plants: Sequence[Plant]) -> tuple[Process, tuple[Sensor, ...], values
     return process, sensors, _block_diagonal([each.weight for each in own])
 
 
+def owned_states(reads: np.ndarray, *matrices: np.ndarray) -> np.ndarray:
+    """(sensors, states) those that each sensor `reads`, and all that these (n, n) matrices tie to them."""
+    tied = np.any([(matrix != 0) | (matrix.T != 0) for matrix in matrices], axis=0)
+    while (more := reads | reads @ tied).sum() > reads.sum():
+        reads = more
+    return reads
+
+
 def separated(process: Process, sensors: Sequence[Sensor], weight: np.ndarray) -> tuple[OwnPlant, ...]:
-    """Each sensor's states and all that A, Q or the weight ties to them; a ValueError if these overlap."""
+    """The plant of each sensor's `owned_states`; a ValueError unless each state has just one owner."""
     A, Q = np.array(process.A), process.covariance("Q")
-    tied = (A != 0) | (A.T != 0) | (Q != 0) | (weight != 0) | np.eye(len(A), dtype=bool)
-    owns = np.array([sensor.rows.any(axis=0) for sensor in sensors])  # (sensors, states)
-    for _ in A:
-        owns = owns @ tied
+    owns = owned_states(np.array([sensor.rows.any(axis=0) for sensor in sensors]), A, Q, weight)
     if len(shared := np.flatnonzero(owns.sum(axis=0) > 1)):
         first, second = np.flatnonzero(owns[:, shared[0]])[:2]
         raise ValueError(

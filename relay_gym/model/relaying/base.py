@@ -135,9 +135,14 @@ class Relaying:
             )
         return (recovered | halved << net.sensors).reshape(states, patterns)
 
-    def outcome_table(self, net: Network, configuration: np.ndarray) -> np.ndarray:
-        """The (2^events,) outcomes of one configuration. Bit e of the index says that event e succeeded."""
-        succeeded = all_patterns(np.ones(self.event_count(net), bool))
+    def outcome_table(
+        self, net: Network, configuration: np.ndarray, possible: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The (2^events,) outcomes of one configuration. Bit e of the index says that event e succeeded.
+
+        With an (events,) mask, the index counts only the `possible` events, and the others fail.
+        """
+        succeeded = all_patterns(np.ones(self.event_count(net), bool) if possible is None else possible)
         return self.outcomes(net, configuration[None], succeeded[None])[0]
 
     def distribution(

@@ -6,7 +6,6 @@ import numpy as np
 
 from relay_gym.model.network import Network
 from relay_gym.model.relaying.base import Relaying
-from relay_gym.model.relaying.patterns import all_patterns
 
 
 class Events(NamedTuple):
@@ -26,7 +25,7 @@ def fewest_events(net: Network, kind: Relaying, configuration: np.ndarray, live:
     needs &= kind.used_links(net, configuration[None])
     possible = needs.any(axis=1) & ~(needs & ~live).any(axis=1)  # an event with no used link cannot matter
     needs, up = needs[possible], 1 - kind.event_failure(net)[possible]
-    table = kind.outcomes(net, configuration[None], all_patterns(possible)[None])[0]
+    table = kind.outcome_table(net, configuration, possible)
 
     # Two events matter only together if losing either one leaves the same table as losing the other.
     patterns = np.arange(len(table))
