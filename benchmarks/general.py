@@ -15,8 +15,6 @@ from tests.baselines.small_networks import VARIANTS, excess, scattered_states, w
 
 _DENSE = Effort(points=7**4, starts=10, halvings=np.arange(0.5, 12, 0.5))
 _NETWORKS, _STATES = 6, 6  # for each kind of relaying and each variant
-# By budget, from an independent program with a coarse grid of powers, which is up to 0.3% high.
-_REFERENCE_MEANS = {"halves": {2: 1.758, 4: 1.529, 8: 1.408}, "blend": {2: 1.735, 4: 1.496, 8: 1.385}}
 
 
 def rate() -> Iterator[Row]:
@@ -47,13 +45,4 @@ def against_dense_search() -> Iterator[Row]:
             yield Row(work, f"{worst:.0e}", "at most 1e-4", worst <= 1e-4)
 
 
-def long_run_means() -> Iterator[Row]:
-    for operation, means in _REFERENCE_MEANS.items():
-        for budget, mean in means.items():
-            keys = {"operations": ["forward", "xor", operation], "power_budget": budget}
-            value = baselines.make("optimal", Scenario.load("paper-one-relay", **keys)).value
-            work = f"`optimal` on `paper-one-relay` with `{operation}`, budget {budget}"
-            yield Row(work, f"{value:.4f}", f"{mean} within 0.5%", abs(value / mean - 1) <= 0.005)
-
-
-BENCHMARKS = (rate, against_dense_search, long_run_means)
+BENCHMARKS = (rate, against_dense_search)

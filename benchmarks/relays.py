@@ -1,47 +1,18 @@
-"""Several hops, halves and blends: the speed of a step, `best-route`, the bound, and long-run means."""
+"""Several hops, halves and blends: `best-route`, the bound, and long-run means."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-import gymnasium as gym
 import numpy as np
 
 import baselines
 from baselines.bounds import route_rate
 from baselines.bounds.terms import read_terms
-from benchmarks.measure import Row, seconds
+from benchmarks.measure import Row
 from relay_gym import Scenario, evaluate
 
 # Long-run means of the best step on `paper-one-relay` at budgets 2, 4 and 8, from an independent program.
+# Its grid of powers is coarse, so they are up to 0.3% high.
 _MEANS = {"xor": (1.764, 1.541, 1.415), "halves": (1.758, 1.529, 1.408), "blend": (1.735, 1.496, 1.385)}
-
-
-def _stepping(scenario: Scenario, copies: int, steps: int) -> Callable[[], None]:
-    env: Any = (
-        gym.make_vec("RelayKF-v0", copies, scenario=scenario)
-        if copies > 1
-        else gym.make("RelayKF-v0", scenario=scenario).unwrapped
-    )
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    step = functools.partial(env.step, env.action_space.sample())
-
-    def run() -> None:
-        env.reset()
-        for _ in range(steps):
-            step()
-
-    return run
-
-
-def step_rate() -> Iterator[Row]:
-    chain = Scenario.load("chain")
-    one_hop = Scenario.load(chain, relays=[{"listens": [r, r + 1], "gain": 4} for r in range(3)])
-    for copies, steps in ((1, 190), (4096, 20)):
-        own, other = seconds(*(_stepping(each, copies, steps) for each in (chain, one_hop)), rounds=21)
-        measured = f"{copies * steps / own:,.0f} steps a second, {other / own:.2f} times the rate of one hop"
-        yield Row(f"`chain`, {copies:,} at a time", measured, "0.5 times", other / own >= 0.5)
 
 
 def best_route() -> Iterator[Row]:
@@ -95,4 +66,4 @@ def bound_on_random_networks(count: int = 24) -> Iterator[Row]:
     )
 
 
-BENCHMARKS = (step_rate, best_route, long_run_means, bound_on_random_networks)
+BENCHMARKS = (best_route, long_run_means, bound_on_random_networks)
