@@ -114,9 +114,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for seed in range(3):
         train(seed, steps, episodes)
-    command(
-        ["report", "runs/my-ppo", "--out", "results/my-ppo"]
-    )  # the learning curves, the tails and the map
+    # The learning curves, the tails and the map.
+    command(["report", "runs/my-ppo", "--out", "results/my-ppo"])
 
     seeds = [load(path) for path in sorted(Path("runs/my-ppo").glob("*/final.pt"))]
     table = agents.compare(

@@ -261,21 +261,14 @@ class Simulator:
         covariance: np.ndarray | None = None,
         level: np.ndarray | None = None,
         step: np.ndarray | None = None,
-        age: np.ndarray | None = None,
     ) -> None:
         """Put the copies at (copies, n, n) covariances or (copies, stores) levels, to explore from there.
 
-        With estimates, (copies, sensors) ages take the place of the covariances. `step` (copies,) sets the
-        time of day. The simulated error stays as it is, so `info["squared_error"]` no longer goes with P.
+        `step` (copies,) sets the time of day. The simulated error stays as it is, so `info["squared_error"]`
+        no longer goes with P.
         """
-        if age is not None:
-            self.age[...] = age
-        if self._estimator.by_age:
-            if covariance is not None:
-                raise InputError(
-                    "the sensors send estimates, so the covariance follows from the ages; give age"
-                )
-            covariance = self._estimator.covariance_at(self.age)
+        if covariance is not None and self._estimator.by_age:
+            raise InputError("the sensors send estimates, so the covariance follows from the ages")
         if covariance is not None:
             self.covariance[...] = covariance
         if level is not None:

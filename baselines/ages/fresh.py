@@ -71,11 +71,8 @@ def solve_fresh(
     saving, used = np.empty(cap + 1), np.empty(len(price))
     for _ in range(_ITERATIONS):
         mean = min(mean, cost[cap])
-        later, steps, used[:] = (
-            len(cost) * cost[cap],
-            0.0,
-            0.0,
-        )  # D, and the steps and packets until a recovery
+        # D, and the steps and packets until a recovery.
+        later, steps, used[:] = len(cost) * cost[cap], 0.0, 0.0
         for link in range(len(price)):
             if price[link] < later * success[link]:
                 later, used[:] = price[link] / success[link], 0.0

@@ -34,12 +34,9 @@ class PricedSavings:
         self._ages, self._states = np.transpose([table.shape for table in tables])
         self._first = np.cumsum(self._ages * self._states) - self._ages * self._states
         self._flat = np.concatenate([table.ravel() for table in tables])
-        self._places = np.array([state_places(each) for each in model.stationary]) if self.tracks else None
+        by_level = self._states.max() > 1
+        self._places = np.array([state_places(each) for each in model.stationary]) if by_level else None
         self._last_rise = net.estimator.cost_at(self._ages) - model.least
-
-    @property
-    def tracks(self) -> bool:
-        return bool(self._states.max() > 1)
 
     def __call__(self, states: States) -> np.ndarray:
         entry = self._first + np.minimum(states.age, self._ages - 1) * self._states

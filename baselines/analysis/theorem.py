@@ -102,9 +102,8 @@ class _Integrand:
             policy = PerRelay(scenario) if self.relaying.one_hop_xor else BestRoute(scenario)
         self.policy = None if policy is None else Batched(policy)
         self.nominal = self._decide(scenario.power_budget)
-        if (
-            net.limits.per_node or net.limits.slotted
-        ):  # otherwise fixed powers may stand for their proportions
+        # Without batteries or slots, fixed powers may stand for their proportions.
+        if net.limits.per_node or net.limits.slotted:
             net.limits.check(
                 self.nominal[1], net.limits.income(np.full(len(self.gain), scenario.power_budget))
             )

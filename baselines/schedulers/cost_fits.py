@@ -27,9 +27,8 @@ _MOST_SETS = 128  # that are listed under slots
 
 
 class CostFit(Protocol):
-    covariance: (
-        np.ndarray
-    )  # (states, points, *estimator.shape) the P' to value; penalties are probed at the first
+    # (states, points, *estimator.shape) the P' to value; penalties are probed at the first
+    covariance: np.ndarray
 
     def costs(self, value: np.ndarray, rows: np.ndarray) -> tuple[Cost, np.ndarray | float]:
         """A Problem's cost and a constant to add, from (problems, points) values in the states `rows`."""

@@ -38,8 +38,8 @@ def _excess(points: Sequence[Point], scheme: str, over: str) -> np.ndarray:
     return (first - second) / second.mean(axis=1, keepdims=True)
 
 
-def _claim(says: str, measured: str, holds: bool, otherwise: str = "we disagree") -> dict[str, str]:
-    return {"claim": says, "measured": measured, "verdict": "we agree" if holds else otherwise}
+def _claim(says: str, measured: str, holds: bool) -> dict[str, str]:
+    return {"claim": says, "measured": measured, "verdict": "we agree" if holds else "we disagree"}
 
 
 def _close(points: Sequence[Point], scheme: str, to: str) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Pairwise coordinate search: one transmitter at a time hands power to another, with no derivatives.
 
-A descent stalls at a table's corners, and targets in the dips between them. Here each pair first tries
+A descent stalls at a table's corners, and stops in the dips between them. Here each pair first tries
 every transfer that puts one of its links on a breakpoint, and then ever smaller ones. The corners belong
 to single transmitters, so a point that no pair can improve is a local minimum. Transfers are kept
 short until that is reached, as a long one may lead away from a better minimum nearby.

@@ -59,13 +59,12 @@ def _error_dynamics(plant: OwnPlant, local: LocalFilter, filtered: bool) -> tupl
 
 
 class LocalEstimates(Estimator):
-    """`A`, `Q`, `weight`, `steady` (Pbar) and `fresh` (P at age 0) are stacks; `sizes` gives their blocks."""
+    """`A`, `Q`, `weight`, `steady` (Pbar) and `fresh` (P at age 0) are (plants, n, n) stacks."""
 
     by_age = True
 
     def __init__(self, plants: Sequence[OwnPlant], filtered: bool) -> None:
         local = [steady_filter(plant, f"plant {i}") for i, plant in enumerate(plants)]
-        self.sizes = np.array([len(plant.A) for plant in plants])
         self.A, self.Q, self.weight = map(_stack, zip(*((p.A, p.Q, p.weight) for p in plants), strict=True))
         self.steady = _stack([each.covariance for each in local])
         predicted = self.A @ self.steady @ self.A.mT + self.Q
@@ -161,12 +160,8 @@ class LocalEstimates(Estimator):
     def advance(
         self, estimate: Estimate, seen: Measurements, work: Workspace, result: StepResult
     ) -> list[Stage]:
-        (P, error), last_age, table, held = (
-            estimate,
-            self.last_age,
-            self._open_loop.table,
-            self._open_loop.held,
-        )
+        P, error = estimate
+        last_age, table, held = self.last_age, self._open_loop.table, self._open_loop.held
         return [
             stage(_age, self.A, self.Q, table, held, last_age, P, work.matrix, result),
             stage(_move_errors, self._dynamics, last_age, result.age, seen.noise, error, work),
