@@ -141,7 +141,7 @@ def text_after(scenario, decision, **options):
 def test_text_shows_ages_and_assignments():
     each = [WALK | {"success": [[1], [0]]}] * 3
     head, *rows, _ = text_after(filtered(each, SURE, 2), Decision(channel=[1, -1, 0]), age=[4, 5, 6])
-    assert head == "step 1 Tr P 11 channels 2 of 2"
+    assert head == "step 1 filtered Tr P 11 channels 2 of 2"
     assert rows == [
         "S0 age 4 missing links █▁ -> channel 1 0% lost",
         "S1 age 5 idle links █▁",
