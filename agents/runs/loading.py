@@ -1,7 +1,9 @@
 """Trained agents as policies: from a run folder, or shipped with the package."""
 
+import functools
 import os
 from pathlib import Path
+from typing import Any
 
 from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
 from agents.runs.folder import AGENT, RUN, Run
@@ -64,14 +66,19 @@ def shipped(preset: str) -> dict[str, dict[int, Path]]:
 
 def _preset_for(scenario: Scenario) -> str:
     """Among the presets with shipped agents, the one that the scenario is, or else the first of its shape."""
-    served = [name for name in ENVIRONMENTS.values() if shipped(name)]
-    fitting = [name for name in served if shape_of(Scenario.load(name)) == shape_of(scenario)]
-    if not fitting:
-        raise InputError(
-            f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
-            "Train one with `python train.py --scenario NAME_OR_FILE`, or use a scheduler"
-        )
-    return scenario.name if scenario.name in fitting else fitting[0]
+    served, shape = [name for name in ENVIRONMENTS.values() if shipped(name)], shape_of(scenario)
+    for name in sorted(served, key=lambda name: name != scenario.name):
+        if _shape_of_preset(name) == shape:
+            return name
+    raise InputError(
+        f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
+        "Train one with `python train.py --scenario NAME_OR_FILE`, or use a scheduler"
+    )
+
+
+@functools.cache
+def _shape_of_preset(name: str) -> dict[str, Any]:
+    return shape_of(Scenario.load(name))
 
 
 def _shipped_file(algo: str, folder: str, seed: int) -> Path:
@@ -87,7 +94,7 @@ def _shipped_file(algo: str, folder: str, seed: int) -> Path:
 def pretrained(algo: str, scenario: Source, seed: int = 0) -> Policy:
     """A shipped agent. `seed` is its training seed.
 
-    "graph" acts on any scenario. The others need a preset, or a scenario of a preset's shape.
+    "graph" acts wherever `message-passing` does. The others need a scenario of a preset's shape.
     """
     scenario = Scenario.load(scenario)
     return _rebuild(
