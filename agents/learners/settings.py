@@ -106,10 +106,7 @@ class Settings:
             *("-n", str(steps), "--seed", str(seed)),
         ]
         if hyperparams:
-            words += [
-                "--hyperparams",
-                *(f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in hyperparams.items()),
-            ]
+            words += ["--hyperparams", *(f"{key}={_as_text(value)}" for key, value in hyperparams.items())]
         command = shlex.join(words)
         return cls(
             algo,
@@ -179,6 +176,15 @@ def closest_preset(scenario: Scenario) -> str:
     if scenario.channel.knowledge != "current" or not is_stable(scenario):
         return "tracking"
     return "paper-two-relay" if scenario.num_relays > 1 else "paper-one-relay"
+
+
+def _as_text(value: Any) -> str:
+    """A hyperparameter as `parse_pairs` reads it."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}={_as_text(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, tuple):
+        return str(list(value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
