@@ -48,7 +48,9 @@ def random_scenario(rng, states=None, sensors=None, relays=None, hears=None, **k
 
 def random_states(rng, scenario, count):
     """A batch, with Rayleigh gains."""
-    listen = np.zeros((scenario.num_relays, scenario.num_sensors))
+    listen = np.zeros(
+        (scenario.num_relays, scenario.num_sensors + scenario.several_hops * scenario.num_relays)
+    )
     for r, relay in enumerate(scenario.relays):
         for i, gain in relay.heard:
             listen[r, i] = gain

@@ -19,6 +19,16 @@ def no_tail_check(monkeypatch):
     monkeypatch.setattr("relay_gym.evaluation._MOST_OTHER_SECONDS", 0)
 
 
+@pytest.fixture
+def short_episodes(monkeypatch):
+    """For tests of what is done with results: every evaluation counts at most 12 steps, after 4."""
+    from relay_gym import evaluation  # not above, as NumPy must find the settings of threads
+
+    counting = evaluation._counting
+    monkeypatch.setattr(evaluation, "_counting", lambda scenario, steps: counting(scenario, min(steps, 12)))
+    monkeypatch.setattr(evaluation, "choose_start", lambda *_: evaluation.Start(4))
+
+
 @pytest.fixture(autouse=True)
 def brief_tuning(monkeypatch):
     """Commands give `tuned-rule` no options, and its full tuning takes half a minute."""

@@ -4,6 +4,13 @@ import agents
 from agents.cli import main
 
 
+@pytest.fixture(autouse=True)
+def short_curves(monkeypatch):
+    """The points of a whole learning curve take longer than most runs here."""
+    monkeypatch.setattr("agents.runs.curve._WARMUP", 2)
+    monkeypatch.setattr("agents.runs.curve._STEPS", 6)
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs a command in an empty folder, and returns its output or, for a non-zero `code`, its errors."""

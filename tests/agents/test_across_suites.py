@@ -55,6 +55,7 @@ def test_a_policy_that_diverges_on_one_network_has_no_mean(capsys):
     assert "diverged on 1" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_a_run_across_a_suite_resumes_and_acts_anywhere(cli, few):
     assert "validation networks" in cli("--suite", "small", "--out", "run", *TINY)
     assert "--algo graph --suite small -n 64" in Run.open("run").settings.command
@@ -76,6 +77,7 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli, few):
     assert 0 < max(np.abs(start[name] - tuned[name]).max() for name in start) < 1e-3
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_the_default_comparison_includes_message_passing_on_a_scenario_of_ones_own(cli, monkeypatch):
     monkeypatch.setattr("agents.studies.comparison.FMINCON_SECONDS", 0.01)
     monkeypatch.setattr("agents.studies.default_rows.default_schedulers", lambda _: ["no-relay"])

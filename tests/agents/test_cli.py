@@ -30,6 +30,7 @@ def rows(output):
     return {row["name"]: row for row in json.loads(output)["policies"]}
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_training_saves_the_run_and_prints_the_comparison(cli):
     words = (
         *TRACKING,
@@ -79,7 +80,7 @@ def test_the_gap_is_a_ratio_with_the_delta_methods_interval(cli):
     assert found["gap_to_limit"]["mean"] == pytest.approx(other.mean / baselines.lower_bound("tracking") - 1)
 
 
-@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
 def test_a_users_class_function_and_model_join_the_comparison(cli):
     model = A2C("MlpPolicy", gym.make("RelayKF-Tracking-v0"), seed=0)
     model.save("mine")
@@ -132,7 +133,7 @@ def test_watch_saves_a_gif(cli):
         assert gif.n_frames == 3
 
 
-@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
 def test_the_paper_with_an_agent_on_top(cli, monkeypatch):
     for module in ("experiments", "claims"):
         monkeypatch.setattr(f"agents.studies.paper.{module}.BUDGETS", (1.0, 4.0, 20.0))
@@ -144,14 +145,12 @@ def test_the_paper_with_an_agent_on_top(cli, monkeypatch):
         assert Path(f"figures/{name}.png").stat().st_size > 10_000
     points = list(csv.DictReader(Path("figures/power-control.csv").read_text().splitlines()))
     point = next(p for p in points if (p["scheme"], p["power_budget"]) == ("joint", "4.0"))
-    assert (
-        float(point["mean_trace"])
-        == evaluate(baselines.make("joint", "paper-one-relay"), "paper-one-relay", 2).mean
-    )
+    direct = evaluate(baselines.make("joint", "paper-one-relay"), "paper-one-relay", 2, warmup=50)
+    assert float(point["mean_trace"]) == direct.mean
     assert points[-1]["scheme"] == "pretrained:ppo"
 
 
-@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
 def test_the_leaderboard_has_every_scheduler_and_seed(cli):
     output = cli("leaderboard", *TRACKING, "--episodes", 2, "--out", "board")
     assert max(map(len, output.splitlines())) <= 80

@@ -167,6 +167,7 @@ def test_without_relays_each_distinct_policy_is_listed_once(gains, keys, expecte
         assert np.isclose(mean(left_out), means, rtol=1e-5).any()
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_a_model_based_agent_says_which_model_it_was_given():
     def trained_on(word, **changes):
         return load_entry(word, [word], Scenario.load("bank", **changes)).trained_on

@@ -13,6 +13,11 @@ from agents.studies.report.figures import mean_curve
 from relay_gym import Scenario
 
 
+@pytest.fixture
+def short_curves():
+    """Here the points are whole."""
+
+
 def test_a_point_on_solar_agrees_with_the_leaderboard():
     official = Board.read(OFFICIAL / "solar.npz").results["hybrid-ppo"][0].mean
     point = curve_point(agents.pretrained("hybrid-ppo", "solar"), Scenario.load("solar"))

@@ -1,3 +1,5 @@
+import shlex
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import agents
 import baselines
 from agents.learners.devices import CPU
 from agents.learners.registry import learner_of
-from agents.learners.settings import ALGORITHMS, SAMPLED, Settings
+from agents.learners.settings import ALGORITHMS, SAMPLED, Settings, parse_pairs
 from agents.runs.folder import Run
 from agents.runs.loading import SHIPPED, shipped
 from agents.runs.weights import Weights
@@ -113,14 +115,16 @@ def test_lookahead_learns_to_save_power(tmp_path):
     assert learned < optimal + 0.2 * (joint - optimal)
 
 
-@pytest.mark.parametrize("scenario", [scalar(), Scenario.load("paper-two-relay", bank={"capacity": 9})])
+@pytest.mark.parametrize(
+    "scenario", [scalar(horizon=20), Scenario.load("paper-two-relay", bank={"capacity": 9}, horizon=20)]
+)
 @pytest.mark.parametrize("network", NETWORKS[1:])
 def test_shared_weights_train_on_any_network(tmp_path, scenario, network):
     hyperparams = network | {"n_envs": 16, "batch_size": 256}
     agent = agents.load(
         agents.train("hybrid-ppo", scenario, n_timesteps=512, hyperparams=hyperparams, out=tmp_path)
     )
-    assert 1 < evaluate(agent, scenario, 2).mean < 10
+    assert 1 < evaluate(agent, scenario, 2, warmup=5).mean < 10
 
 
 def test_max_concentration_holds_the_spread_of_a_saved_policy(tmp_path):
@@ -140,6 +144,13 @@ def test_a_bad_max_concentration_is_named(tmp_path, limits):
         agents.train("hybrid-ppo", hyperparams={"max_concentration": limits}, out=tmp_path)
 
 
+def test_a_run_names_a_command_that_gives_its_settings():
+    chosen = {"net_arch": {"pi": [8, 8], "vf": (4,)}, "normalize_advantage": False, "activation": "relu"}
+    words = shlex.split(Settings.choose("ppo", Scenario.load("bank"), hyperparams=chosen).command)
+    read = parse_pairs(words[words.index("--hyperparams") + 1 :])
+    assert read == chosen | {"net_arch": {"pi": [8, 8], "vf": [4]}}
+
+
 def test_a_seed_repeats_its_run(tmp_path, run_folder):
     again, other = (
         agents.train("ppo", "tracking", n_timesteps=16_000, seed=s, out=tmp_path / str(s)) for s in (0, 1)
@@ -156,7 +167,7 @@ def test_every_shipped_agent_beats_a_simple_rule(env_id, preset):
     """Where nodes compete for slots, plain `ppo` is only a starting mark, and need only beat taking turns."""
     scenario, files = Scenario.load(preset, horizon=15), shipped(preset)
     large, slotted = len(scenario.nodes) > 7, scenario.slots is not None
-    assert files.keys() >= {"hybrid-ppo" if large or scenario.several_hops else "ppo", "lookahead"}
+    assert files.keys() >= {"hybrid-ppo" if preset in ("mesh", "large") else "ppo", "lookahead"}
 
     def simple_rule(algo):
         if scenario.several_hops:
@@ -172,8 +183,12 @@ def test_every_shipped_agent_beats_a_simple_rule(env_id, preset):
         for seed, path in seeds.items():
             weights = Weights.read(path)
             trained = algo.removesuffix(SAMPLED)
-            assert weights.settings.command.startswith(f"python train.py --algo {trained} --env {env_id} ")
-            assert weights.settings.seed == seed and weights.steps >= weights.settings.n_timesteps
+            command, _, pairs = weights.settings.command.partition(" --hyperparams ")
+            steps = weights.settings.n_timesteps
+            assert command == f"python train.py --algo {trained} --env {env_id} -n {steps} --seed {seed}"
+            again = Settings.choose(trained, scenario, hyperparams=parse_pairs(shlex.split(pairs)))
+            assert again.hyperparams == weights.settings.hyperparams
+            assert weights.settings.seed == seed and weights.steps >= steps
             assert mean(agents.pretrained(algo, scenario, seed)) < rule
 
 

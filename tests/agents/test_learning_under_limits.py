@@ -39,6 +39,7 @@ def tiny(algo):
 )
 def test_a_learner_trains_saves_loads_and_resumes(tmp_path, monkeypatch, algo, choice):
     monkeypatch.setattr("agents.runs.training.CURVE_POINTS", 1)
+    monkeypatch.setattr("agents.runs.curve._WARMUP", 0)  # any other is a whole day
     agents.train(algo, EVERYTHING, n_timesteps=16, hyperparams=tiny(algo) | choice, out=tmp_path)
     first = Weights.read(tmp_path / "agent.npz").arrays
     second = Weights.read(agents.resume(tmp_path, n_timesteps=17) / "agent.npz").arrays

@@ -58,7 +58,7 @@ def seeds(cli):
 
 
 @pytest.fixture
-def small(cli, monkeypatch):
+def small(cli, monkeypatch, short_episodes):
     """A board of two schedulers and three episodes in the folder `small`, and a list of what is played."""
     played, score = [], comparison.score
 
@@ -270,7 +270,7 @@ def test_no_update_drops_a_row_of_ones_own(cli, small, monkeypatch):
     assert "your own row 'mine'" in cli(*update, "--rows", "mine", code=2)
 
 
-@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
 def test_a_graph_row_of_an_earlier_release_stays_and_is_no_longer_asked_for(tmp_path):
     old = leaderboard.begin("paper-one-relay", 0, 2)
     assert "graph" not in leaderboard.outdated(old)

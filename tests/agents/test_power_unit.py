@@ -16,18 +16,19 @@ from relay_gym.registry import ENVIRONMENTS
 from relay_gym.spaces.observation import observe
 from tests.cases import random_scenario, random_states, scalar
 
-# The helpers below draw states of one hop, and `channels` and `bursty` have no power.
-ONE_HOP = [preset for preset in ENVIRONMENTS.values() if preset not in ("channels", "bursty", "chain")]
-SHIPPED = [(preset, algo) for preset in ONE_HOP for algo in shipped(preset)]
+POWERED = [preset for preset in ENVIRONMENTS.values() if preset not in ("channels", "bursty")]
+SHIPPED = [(preset, algo) for preset in POWERED for algo in shipped(preset)]
 TINY = {"n_envs": 8, "n_steps": 8, "batch_size": 32, "net_arch": [8]}
 
 
 def in_unit(scenario, scale):
     """The same scenario with every power times `scale`, and every gain over it."""
-    sensors = [{"C": s.C, "R": s.R, "gain": s.gain / scale} for s in scenario.sensors]
+    key = "plants" if scenario.plants else "sensors"
+    sensors = [s.model_dump(exclude_unset=True) | {"gain": s.gain / scale} for s in getattr(scenario, key)]
+    names = [*range(scenario.num_sensors), *(f"r{r}" for r in range(scenario.num_relays))]
     relays = [
         {
-            "listens": [sensor for sensor, _ in r.heard],
+            "listens": [names[node] for node, _ in r.heard],
             "listen_gain": [gain / scale for _, gain in r.heard],
             "gain": r.gain / scale,
             "failure_probability": r.failure_probability,
@@ -39,14 +40,15 @@ def in_unit(scenario, scale):
         for name, store in [("bank", scenario.bank), ("battery", scenario.battery)]
         if store
     }
-    return Scenario.load(
-        scenario, sensors=sensors, relays=relays, power_budget=scenario.power_budget * scale, **stores
-    )
+    budget = scenario.power_budget * scale
+    return Scenario.load(scenario, relays=relays, power_budget=budget, **{key: sensors}, **stores)
 
 
 def assert_same_decisions(agent, scaled_agent, scenario, scale, rng):
     drawn = random_states(rng, scenario, 3)
     gains = drawn.sensor_gain, drawn.relay_gain, drawn.listen_gain
+    if scenario.plants:  # which are independent
+        drawn = State(drawn.covariance * np.eye(scenario.num_states), *gains)
     name, level = "bank_level", rng.uniform(0, scenario.bank.capacity, 3) if scenario.bank else np.zeros(3)
     if scenario.battery:
         name, level = "battery_level", rng.uniform(0, scenario.battery.capacity, (3, len(scenario.nodes)))
@@ -102,7 +104,7 @@ def test_sb3s_own_checkpoint_acts_on_the_environments_observation(tmp_path):
     assert_allclose(env.decode(action).power, agents.load(folder).decide(env.state).power, rtol=1e-5)
 
 
-@pytest.mark.parametrize("preset", ONE_HOP)
+@pytest.mark.parametrize("preset", POWERED)
 def test_another_budget_is_no_change_of_unit(preset):
     scenario = Scenario.load(preset, power_budget=0.5)
     assert power_ratio(scenario, Scenario.load(preset)) == 1

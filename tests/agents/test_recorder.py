@@ -22,6 +22,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_the_example_goes_from_training_to_a_figure_and_a_table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["my_ppo", "8192", "4"])

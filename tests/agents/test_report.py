@@ -27,7 +27,8 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
-def test_a_report_on_two_seeds_with_hostile_names(cli):
+def test_a_report_on_two_seeds_with_hostile_names(cli, monkeypatch):
+    monkeypatch.setattr("agents.studies.report.study.default_schedulers", lambda _: ["per-relay"])
     scenario, folders = (
         Scenario.load("tracking", name=NAME, horizon=400, process={"A": 0.8 * np.eye(2)}),
         ["study/=1+1", "study/<script>"],
@@ -115,7 +116,7 @@ def test_the_histogram_of_costs_against_the_steps_themselves():
     assert tail.quantile(0.99) == pytest.approx(np.quantile(traces, 0.99), rel=0.015)
 
 
-@pytest.mark.usefixtures("no_tail_check")
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
 def test_a_run_of_the_first_release_opens_in_a_report(cli):
     shutil.copytree(Path(__file__).with_name("format-1"), "old")
     cli("report", "old", "--episodes", 2, "--out", "report")
@@ -124,11 +125,15 @@ def test_a_run_of_the_first_release_opens_in_a_report(cli):
     assert float(run["mean"]) == pytest.approx(evaluate(policy, policy.scenario, 2).mean)
 
 
-@pytest.mark.usefixtures("no_tail_check")
-def test_a_fine_tuned_run_does_not_share_a_row_with_one_from_scratch(cli):
+@pytest.mark.usefixtures("no_tail_check", "short_episodes")
+def test_a_fine_tuned_run_does_not_share_a_row_with_one_from_scratch(cli, monkeypatch):
+    monkeypatch.setattr(figures, "draw_study", lambda *_: {})
+    scenario = Scenario.load("paper-one-relay", horizon=5)
     for seed, init in enumerate([None, "pretrained"]):
         small = {"n_envs": 4, "batch_size": 4}
-        agents.train("graph", n_timesteps=4, seed=seed, hyperparams=small, init=init, out=f"study/{seed}")
+        agents.train(
+            "graph", scenario, n_timesteps=4, seed=seed, hyperparams=small, init=init, out=f"study/{seed}"
+        )
     cli("report", "study", "--episodes", 2, "--out", "report")
     sources = {row["name"]: row["trained_on"] for row in table("report/results.csv")}
     assert sources["graph init=None"] == "the model"

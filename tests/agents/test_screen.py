@@ -26,6 +26,7 @@ def test_a_table_fits_and_breaks_no_name_or_number(columns, capsys):
     assert all(cell in output for row in cells[1:] for cell in row)
 
 
+@pytest.mark.usefixtures("short_episodes")
 @pytest.mark.parametrize("encoding", ["utf-8", "cp932", "gbk", "ascii"])
 def test_a_comparison_fits_in_any_encoding(encoding, monkeypatch, tmp_path):
     (file := tmp_path / "réglé.py").write_text("def act(observation):\n    return [0] * 6")

@@ -36,6 +36,7 @@ def test_ppo_and_the_best_other_model_free_agent_with_a_curve_are_drawn():
     assert [row["name"] for row in shipped_curves.rows_drawn({"policies": rows})] == ["ppo", "hybrid-ppo"]
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_curves_go_from_the_agents_to_the_board_and_from_there_to_a_report(cli, monkeypatch):
     level = curve_point(baselines.make("joint", TRACKING), TRACKING).mean
     trained, folder = Weights.read(loading.shipped("tracking")["ppo"][0]), Path("shipped", "tracking")

@@ -33,7 +33,7 @@ def test_a_local_sweep_keeps_what_finished_and_skips_it_next_time(cli, run_folde
     assert_equal(arrays(finished), arrays(run_folder))
     assert Path("runs/sweep/ppo-tracking-budget8-seed0/model.zip").is_file()
     written = (finished / "agent.npz").stat().st_mtime_ns
-    assert "4 cells, 2 already finished" in cli(*words, code=1)
+    assert "4 cells, 2 already finished" in cli(*words, "--jobs", 1, code=1)
     assert (finished / "agent.npz").stat().st_mtime_ns == written
     assert "other settings" in cli(*words, "gamma=0.1", code=2)
 

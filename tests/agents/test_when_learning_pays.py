@@ -44,6 +44,7 @@ def test_an_error_changes_the_losses_and_not_what_a_packet_tells(error, snr, bit
     assert lossless[0] == pytest.approx(lossless[1], rel=1e-9)
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_the_table_agrees_with_compare_and_a_second_run_repeats_no_finished_work(cli, monkeypatch):
     trained, played, score = [], [], comparison.score
 
