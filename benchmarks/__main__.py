@@ -10,6 +10,7 @@ from benchmarks import (
     coverage,
     general,
     graph,
+    learning,
     local_estimates,
     optimum,
     policies,
@@ -36,6 +37,7 @@ GROUPS = {
     "channels": channels.BENCHMARKS,
     "general": general.BENCHMARKS,
     "relays": relays.BENCHMARKS,
+    "learning": learning.BENCHMARKS,
 }
 
 
