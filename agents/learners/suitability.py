@@ -23,7 +23,7 @@ def settings_for_env(
     values = {key: value for key, value in tuned.items() if key not in ENV_KEYS}
     env = env.given(**{key: chosen[key] for key in ENV_KEYS if key in chosen}).on(scenario)
     trial = try_out(env)
-    if "action_mode" in tuned.keys() - chosen.keys() and trial.acts_as_ours and trial.action_mode == "flat":
+    if algo == "dqn" and "action_mode" not in chosen and trial.acts_as_ours and trial.action_mode == "flat":
         values["action_mode"] = tuned["action_mode"]
         trial = try_out(env.given(action_mode=tuned["action_mode"]))
     if needs := _what_is_missing(algo, trial, scenario):

@@ -48,7 +48,7 @@ interval over episodes and, for an agent, over its training seeds too. Decisions
 
 An agent's steps to get below the paper's scheduler are read from each training seed's learning curve, at the
 first of its 12 or so points from which it stays below. Both are scored on the curve's few short episodes, so
-a near tie can fall either way. Agents that were trained before curves were kept have no curve.
+a near tie can fall either way. Not every shipped agent has a curve.
 """
 
 

@@ -1,7 +1,7 @@
 """The learning curves that come with the shipped agents.
 
 A board's row stores them, with the paper's scheduler's mean on the same short episodes. Tables, figures and
-reports therefore train and play nothing for them. Agents from before curves were kept have none.
+reports therefore train and play nothing for them. Not every shipped agent has one.
 """
 
 import functools
