@@ -34,4 +34,4 @@ def draw_gaps(axes: Any, comparison: tables.Comparison, rows: Sequence[tables.Ro
         axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks(range(len(rows)), [short_label(tables.name_with_belief(row)) for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.5)
-    axes.set_xlabel(f"{tables.mean_label(comparison)} above {short_label(comparison['best'])} (%)")
+    axes.set_xlabel(f"{tables.mean_label(comparison)} above {short_label(comparison['best'])} (%)", wrap=True)

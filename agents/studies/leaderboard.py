@@ -46,9 +46,10 @@ Written by `python train.py leaderboard`. Lower is better. Gaps between policies
 interval over episodes and, for an agent, over its training seeds too. Decisions are timed in batches.
 `python train.py leaderboard --add` sets a policy of your own beside these.
 
-An agent's steps to get below the paper's scheduler are read from each training seed's learning curve, at the
-first of its 12 or so points from which it stays below. Both are scored on the curve's few short episodes, so
-a near tie can fall either way. Not every shipped agent has a curve.
+An agent's steps to get below the paper's scheduler, `joint`, are read from each training seed's learning
+curve, at the first of its 12 or so points from which it stays below. It may have got there sooner, between
+two points. Both are scored on the curve's few short episodes, so a near tie can fall either way. Where
+`joint` is too slow, `local-search` stands in for it. Not every shipped agent has a curve.
 """
 
 

@@ -123,6 +123,6 @@ def write_figure(boards: Sequence[tables.Comparison], stem: Path) -> None:
                 colour = COLOURS[names.index(row["name"]) % len(COLOURS)]
                 draw_seeds(axes, row["curves"], row["name"], color=colour)
             level = rows[0]["curve_reference"]["mean"]
-            axes.axhline(level, color="black", linestyle="dashed", label="the paper's scheduler")
+            axes.axhline(level, color="black", linestyle="dashed", label="joint, or else local-search")
             frame_curves(axes, [curve for row in rows for curve in row["curves"]], [level])
         legend(drawn, columns=3 * columns, title="a line for each training seed")
