@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.ticker import EngFormatter
+
 from agents.runs.curve import curve_point
 from agents.runs.weights import Weights
 from agents.studies import tables
@@ -91,8 +93,10 @@ def official_curves(scenario: Scenario) -> dict[str, list[Curve]] | None:
 
 
 def draw_seeds(axes: Any, curves: Sequence[Curve], label: str, **look: Any) -> None:
+    """Without the untrained agent: a line from it to the next point would pass for slow learning."""
     for seed, curve in enumerate(curves):
-        axes.plot(curve["steps"], curve["mean"], label=None if seed else label, linewidth=0.8, **look)
+        steps, means = curve["steps"][1:], curve["mean"][1:]
+        axes.plot(steps, means, ".-", label=None if seed else label, linewidth=0.8, **look)
 
 
 def frame_curves(axes: Any, curves: Sequence[Curve], levels: Sequence[float]) -> None:
@@ -104,6 +108,7 @@ def frame_curves(axes: Any, curves: Sequence[Curve], levels: Sequence[float]) ->
     if lengths and max(lengths) > _WIDEST_LINEAR * min(lengths):
         axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(lengths))))
         axes.set_xlim(left=0)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))  # the usual one writes formulas, which are off
     axes.set_xlabel("environment steps")
 
 

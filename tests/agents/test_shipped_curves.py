@@ -67,3 +67,11 @@ def test_curves_go_from_the_agents_to_the_board_and_from_there_to_a_report(cli, 
     first, second = drawn.axes[0].lines
     assert first.get_label().startswith("shipped ppo")
     assert (first.get_ydata()[-1], second.get_ydata()[-1]) == pytest.approx((0.98 * level, 1.01 * level))
+
+
+def test_a_logarithmic_axis_of_steps_has_plain_labels():
+    curves = [{"steps": [0, steps], "mean": [2, 1]} for steps in (200_000, 8_000_000)]
+    axes = Figure().add_subplot()
+    shipped_curves.draw_seeds(axes, curves, "ppo")
+    shipped_curves.frame_curves(axes, curves, [1])
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["0", "100k", "1M"]
