@@ -14,7 +14,7 @@ from agents.wrapped.user_env import ENV_KEYS, UserEnv
 from relay_gym import InputError, Scenario
 from relay_gym.errors import check_count
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import is_stable
+from relay_gym.scenario import is_preset, is_stable
 
 # What each algorithm knows beyond observations and rewards.
 ALGORITHMS = {
@@ -149,7 +149,7 @@ def _scenario_flags(scenario: Scenario, env: UserEnv | None) -> list[str]:
     if env:
         return ["--env", env.name, *["--scenario", "scenario.toml"] * (env.scenario() != scenario)]
     for env_id, preset in ENVIRONMENTS.items():
-        if scenario.name == preset and scenario == Scenario.load(preset):
+        if scenario.name == preset and is_preset(scenario):
             return ["--env", env_id]
     return ["--scenario", "scenario.toml"]  # the copy in the run folder
 

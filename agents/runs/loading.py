@@ -1,9 +1,7 @@
 """Trained agents as policies: from a run folder, or shipped with the package."""
 
-import functools
 import os
 from pathlib import Path
-from typing import Any
 
 from agents.learners.settings import ANY_NETWORK, PRETRAINED, Settings
 from agents.runs.folder import AGENT, RUN, Run
@@ -11,7 +9,7 @@ from agents.runs.weights import Weights, shape_of
 from agents.wrapped.trial import try_out
 from relay_gym import InputError, Policy, Scenario
 from relay_gym.registry import ENVIRONMENTS
-from relay_gym.scenario import Source
+from relay_gym.scenario import Source, load_preset
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 ANY = "any"  # the folder of the agents that fit every scenario
@@ -68,17 +66,12 @@ def _preset_for(scenario: Scenario) -> str:
     """Among the presets with shipped agents, the one that the scenario is, or else the first of its shape."""
     served, shape = [name for name in ENVIRONMENTS.values() if shipped(name)], shape_of(scenario)
     for name in sorted(served, key=lambda name: name != scenario.name):
-        if _shape_of_preset(name) == shape:
+        if shape_of(load_preset(name)) == shape:
             return name
     raise InputError(
         f"no shipped agent fits {scenario.name!r}; they fit {', '.join(served)}. "
         "Train one with `python train.py --scenario NAME_OR_FILE`, or use a scheduler"
     )
-
-
-@functools.cache
-def _shape_of_preset(name: str) -> dict[str, Any]:
-    return shape_of(Scenario.load(name))
 
 
 def _shipped_file(algo: str, folder: str, seed: int) -> Path:
@@ -109,7 +102,7 @@ def pretrained_file(algo: str, scenario: Scenario, seed: int) -> Path:
 
 def pretrained_scenario(algo: str, scenario: Scenario) -> Scenario | None:
     """The preset that the agent of `pretrained` was trained on; None if it trained across networks."""
-    return None if algo in ANY_NETWORK else Scenario.load(_preset_for(scenario))
+    return None if algo in ANY_NETWORK else load_preset(_preset_for(scenario))
 
 
 def initial_weights(settings: Settings) -> Weights | None:

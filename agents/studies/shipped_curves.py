@@ -20,7 +20,7 @@ from agents.studies.default_rows import one_step_scheduler
 from agents.studies.plotting import COLOURS, figure, legend
 from agents.studies.resolve import resolve
 from relay_gym import Scenario
-from relay_gym.registry import ENVIRONMENTS
+from relay_gym.scenario import is_preset
 
 Curve = Mapping[str, Sequence[float]]  # of one training seed: the "steps", and the "mean" cost at each
 
@@ -85,7 +85,7 @@ def rows_drawn(board: tables.Comparison) -> list[tables.Row]:
 
 def official_curves(scenario: Scenario) -> dict[str, list[Curve]] | None:
     """Those that the official board draws, by a label; None unless the scenario is exactly a preset."""
-    if scenario.name not in ENVIRONMENTS.values() or scenario != Scenario.load(scenario.name):
+    if not is_preset(scenario):
         return None
     path = OFFICIAL / f"{scenario.name}.npz"
     rows = rows_drawn(Board.read(path).table) if path.is_file() else []

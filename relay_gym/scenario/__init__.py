@@ -131,15 +131,16 @@ def _refuse_hidden_law(scenario: Scenario, overrides: Mapping[str, Any]) -> None
         )
 
 
-_preset = functools.cache(Scenario.load)
+load_preset = functools.cache(Scenario.load)  # by its name; a file could change between calls
 
 
-def is_preset(scenario: Scenario, *, apart_from: str) -> bool:
-    """Whether it is the preset of its name, in all but one key."""
+def is_preset(scenario: Scenario, *, apart_from: str | None = None) -> bool:
+    """Whether it is the preset of its name, in every key or in all but one."""
     if scenario.name not in presets():
         return False
-    preset = _preset(scenario.name)
-    return scenario.model_copy(update={apart_from: getattr(preset, apart_from)}) == preset
+    preset = load_preset(scenario.name)
+    ignored = {apart_from: getattr(preset, apart_from)} if apart_from else {}
+    return scenario.model_copy(update=ignored) == preset
 
 
 def saved_files(scenario: Scenario, path: Path) -> dict[Path, bytes]:
